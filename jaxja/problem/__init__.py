@@ -1,0 +1,1 @@
+"""What is minimised: costs, constraints and input checks."""

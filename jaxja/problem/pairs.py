@@ -1,0 +1,125 @@
+"""The symmetric pair cost ``S[k, l, i, j] = τ[k, l, i, j] + τ[i, j, k, l]``.
+
+`Factored` computes it on the fly and `Stored` looks it up. Selecting from either gives the
+same class over the selected entries, whose `value` and `error` can then be read. Entries with
+i = k or j = l are meaningless, and callers mask them.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxja.control import pick
+from jaxja.problem.losses import Loss
+
+Select = Callable[[Array], Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """Each side is a matrix, its transpose, and, if there are dummy points, a 0/1 matrix
+    that marks pairs of real points."""
+
+    left: tuple[Array, ...]
+    right: tuple[Array, ...]
+    loss: Loss = dataclasses.field(metadata={"static": True})
+
+    @property
+    def width(self) -> int:
+        return self.right[0].shape[1]
+
+    def _select(self, left: Select, right: Select) -> "Factored":
+        return Factored(tuple(map(left, self.left)), tuple(map(right, self.right)), self.loss)
+
+    def _both_ways(self, term: Callable[[Array, Array], Array]) -> Array:
+        total = term(self.left[0], self.right[0]) + term(self.left[1], self.right[1])
+        if len(self.left) == 2:
+            return total
+        return jnp.where(self.left[2] * self.right[2] > 0, total, 0)
+
+    def value(self) -> Array:
+        return self._both_ways(self.loss)
+
+    def error(self, rounded: Array) -> Array:
+        """A bound on the rounding error of `value`, and at least 4 eps of its terms."""
+        return self._both_ways(lambda a, b: self.loss.error(a, b, rounded))
+
+    def row(self, k: Array) -> "Factored":
+        """``S[k]``, with axes (l, i, j)."""
+        return self._select(lambda m: pick(m, k)[None, :, None], lambda m: m[:, None, :])
+
+    def column(self, l: Array) -> "Factored":
+        """``S[:, l]``, with axes (k, i, j)."""
+        return self._select(lambda m: m[:, :, None], lambda m: pick(m, l)[None, None, :])
+
+    def at(self, k: Array, l: Array, i: Array, j: Array) -> "Factored":
+        """``S[k, l, i, j]`` for index arrays that broadcast."""
+        return self._select(lambda m: _gather(m, k, i), lambda m: _gather(m, l, j))
+
+    def take(self, rows: Array, columns: Array) -> "Factored":
+        """The pair costs among some of the points."""
+        return self.at(rows[:, None], columns[:, None], rows[None, :], columns[None, :])
+
+    def widen(self, width: int) -> "Factored":
+        """Pad the axis j."""
+        return self._select(lambda m: m, lambda m: pad_to(m, 1, width))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """``cancelled`` is the most that two terms of opposite sign lost in their sum."""
+
+    table: Array
+    cancelled: Array
+
+    @property
+    def width(self) -> int:
+        return self.table.shape[3]
+
+    def value(self) -> Array:
+        return self.table
+
+    def error(self, rounded: Array) -> Array:
+        return 4 * jnp.finfo(self.table.dtype).eps * (jnp.abs(self.table) + self.cancelled)
+
+    def row(self, k: Array) -> "Stored":
+        return Stored(pick(self.table, k), self.cancelled)
+
+    def column(self, l: Array) -> "Stored":
+        return Stored(pick(self.table, l, axis=1), self.cancelled)
+
+    def at(self, k: Array, l: Array, i: Array, j: Array) -> "Stored":
+        return Stored(_gather(self.table, k, l, i, j), self.cancelled)
+
+    def take(self, rows: Array, columns: Array) -> "Stored":
+        return self.at(*jnp.ix_(rows, columns, rows, columns))
+
+    def widen(self, width: int) -> "Stored":
+        return Stored(pad_to(self.table, 3, width), self.cancelled)
+
+
+Pairs = Factored | Stored
+
+
+def _gather(array: Array, *index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pad_to(array: Array, axis: int, size: int, value: float | None = None) -> Array:
+    """Lengthen an axis with ``value``, or by repeating its last entry."""
+    widths = [(0, size - n if index == axis else 0) for index, n in enumerate(array.shape)]
+    return (
+        jnp.pad(array, widths, "edge")
+        if value is None
+        else jnp.pad(array, widths, constant_values=value)
+    )
+
+
+def entries(pairs: Pairs, k: Array, l: Array, i: Array, j: Array) -> Array:
+    """``S[k, l, i, j]``, and 0 where the two assignments share a point."""
+    return jnp.where((k != i) & (l != j), pairs.at(k, l, i, j).value(), 0)

@@ -1,0 +1,130 @@
+"""Every problem as one square problem over permutations, which is what the solvers see.
+
+Dummy points absorb unequal sizes and unmatched points. Padding for a batch becomes points
+that can only match themselves. The cost of a permutation is ``Σ linear + ½ Σ S``.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxja.control import indices
+from jaxja.problem.model import Problem, in_one_dtype, square_size, true_sizes
+from jaxja.problem.pairs import Factored, Pairs, Stored, entries
+
+
+class Square(NamedTuple):
+    """A square problem.
+
+    Attributes:
+        linear: θ plus the diagonal τ[i, j, i, j], and 0 where a pair is not allowed.
+        linear_error: a bound on the rounding error of ``linear``.
+        allowed: where i may go to j.
+        pairs: the symmetric pair costs S.
+        dummies: (2, n), the rows and the columns that stand for no point.
+        rounded: the costs were rounded to this precision on the way in.
+        whole: the costs were given as integers.
+        valid: no cost is NaN or out of range.
+    """
+
+    linear: Array
+    linear_error: Array
+    allowed: Array
+    pairs: Pairs
+    dummies: Array
+    rounded: Array
+    whole: Array
+    valid: Array
+
+
+def to_square(problem: Problem) -> Square:
+    """Embed a problem. Real points keep their indices."""
+    problem = in_one_dtype(problem)
+    n, (n1, n2) = square_size(problem), true_sizes(problem)
+    dtype = problem.quadratic[0].dtype
+    rounded = (problem._rounded > 0) & (dtype == jnp.float32)
+    i, j = indices(n)[:, None], indices(n)[None, :]
+    real = (i < n1) & (j < n2)
+
+    theta = jnp.zeros((n, n), dtype) if problem.linear is None else _pad(problem.linear, n)
+    if problem.unmatched is None:
+        active, theta = jnp.maximum(n1, n2), jnp.where(real, theta, 0)
+    else:
+        left, right = (_pad(costs, n) for costs in problem.unmatched)
+        dummy = jnp.where(i < n1, left[:, None], 0) + jnp.where(j < n2, right[None, :], 0)
+        active, theta = n1 + n2, jnp.where(real, theta, dummy)
+    theta = jnp.where((i < active) & (j < active), theta, jnp.where(i == j, 0, jnp.inf))
+    allowed = theta != jnp.inf
+    theta = jnp.where(allowed, theta, 0)
+
+    pairs = _pair_costs(problem, n)
+    diagonal = pairs.at(i, j, i, j)
+    linear = theta + jnp.where(allowed, diagonal.value() / 2, 0)
+    error = 4 * jnp.finfo(dtype).eps * jnp.abs(theta) + diagonal.error(rounded) / 2
+    given = jax.lax.stop_gradient([theta, *problem.quadratic])
+    return Square(
+        linear=linear,
+        linear_error=jnp.where(allowed, error, 0),
+        allowed=allowed,
+        pairs=pairs,
+        dummies=jnp.stack([indices(n) >= n1, indices(n) >= n2]),
+        rounded=rounded,
+        whole=_whole(given, rounded) & (linear == jnp.round(linear)).all(),
+        valid=jnp.stack([jnp.isfinite(a).all() for a in [linear, *given]]).all(),
+    )
+
+
+def _pad(array: Array, n: int) -> Array:
+    return jnp.pad(array, [(0, n - size) for size in array.shape])
+
+
+def _pair_costs(problem: Problem, n: int) -> Pairs:
+    if problem._loss is None:
+        tau = problem.quadratic[0]
+        mirror = tau.transpose(2, 3, 0, 1)
+        opposed = jnp.sign(tau) * jnp.sign(mirror) < 0
+        cancelled = 2 * jnp.where(opposed, jnp.minimum(jnp.abs(tau), jnp.abs(mirror)), 0).max()
+        return Stored(_pad(tau + mirror, n), jax.lax.stop_gradient(cancelled))
+    # Zero padding already makes a product vanish.
+    dummies = problem._loss.kind != "product" and (
+        problem._size is not None or problem.shape != (n, n)
+    )
+
+    def side(matrix: Array, size: Array) -> tuple[Array, ...]:
+        matrix, real = _pad(matrix, n), (indices(n) < size).astype(matrix.dtype)
+        return (matrix, matrix.T, jnp.outer(real, real)) if dummies else (matrix, matrix.T)
+
+    left, right = map(side, problem.quadratic, true_sizes(problem))
+    return Factored(left, right, problem._loss)
+
+
+def _whole(arrays: list[Array], rounded: Array) -> Array:
+    """Every large float is an integer, so those alone do not make an integer problem."""
+    integers = jnp.stack([(a == jnp.round(a)).all() for a in arrays]).all()
+    small = jnp.stack([((a != 0) & (jnp.abs(a) < 2**20)).any() for a in arrays]).any()
+    large = jnp.stack([(jnp.abs(a) * jnp.finfo(a.dtype).eps >= 1).any() for a in arrays]).any()
+    return integers & (small | ~large) & (large | ~rounded)
+
+
+def square_cost(square: Square, p: Array) -> Array:
+    """The cost of a permutation of the square problem, or ``inf`` if it is not allowed."""
+    i = indices(len(p))
+    terms = entries(square.pairs, i[:, None], p[:, None], i[None, :], p[None, :])
+    cost = square.linear[i, p].sum() + jnp.triu(terms).sum(1).sum()
+    return jnp.where(square.allowed[i, p].all(), cost, jnp.inf)
+
+
+def cost_error(square: Square, p: Array) -> Array:
+    """The summed rounding errors of the terms of `square_cost`: at least 4 eps of their size."""
+    i = indices(len(p))
+    errors = square.pairs.at(i[:, None], p[:, None], i[None, :], p[None, :]).error(square.rounded)
+    return square.linear_error[i, p].sum() + jnp.triu(errors, 1).sum()
+
+
+def to_matching(problem: Problem, p: Array) -> Array:
+    """A permutation of the square problem in the user's numbering, with -1 for unmatched."""
+    n1, n2 = true_sizes(problem)
+    p = p[: problem.n]
+    return jnp.where((indices(problem.n) < n1) & (p < n2), p, -1)
