@@ -1,0 +1,1 @@
+"""The Johnson-Adams relaxation: projections, β-doubling, the bound and gradients."""

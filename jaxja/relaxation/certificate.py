@@ -1,0 +1,160 @@
+"""A lower bound from any potentials at all, by weak duality.
+
+For every permutation, the potentials that are taken out of the pair costs and added to the
+linear costs cancel. Replacing each reduced pair cost by its minimum over l leaves a linear
+assignment problem, and any dual solution of that bounds the original.
+
+The cancellation must be exact, so it is done in integers. Potentials are rounded to a grid,
+which only picks other potentials. Costs are lowered by their rounding error and rounded down.
+Sums are kept as two integers of half a word each, so that they cannot overflow.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxja.control import pick
+from jaxja.problem.assignment import assign
+from jaxja.problem.pairs import pad_to
+from jaxja.problem.square import Square
+from jaxja.problem.survey import Survey
+from jaxja.relaxation.passes import Potentials, clamp, live, simd_width
+
+
+class Certificate(NamedTuple):
+    """Lower bounds, each safe against rounding.
+
+    Attributes:
+        bound: on the optimum of the relaxation.
+        rounded: on the cost of any permutation; rounded up if all costs are integers.
+        pair_bounds: (n, n), on the cost of any permutation that sends i to j.
+    """
+
+    bound: Array
+    rounded: Array
+    pair_bounds: Array
+
+
+def no_certificate(square: Square) -> Certificate:
+    nothing = jnp.asarray(-jnp.inf, square.linear.dtype)
+    return Certificate(nothing, nothing, jnp.full_like(square.linear, -jnp.inf))
+
+
+class _Grid(NamedTuple):
+    """Fixed point numbers in steps of ``unit``, a power of two, for words of ``bits`` bits."""
+
+    unit: Array
+    bits: int
+
+    @property
+    def half(self) -> int:
+        return self.bits // 2
+
+    @property
+    def top(self) -> int:
+        return 1 << (self.bits - 2)
+
+    def integer(self, steps: Array) -> Array:
+        return steps.astype(f"int{self.bits}")
+
+    def steps_below(self, value: Array, error: Array, exact: Array) -> Array:
+        """Steps, as a float, that are not above the true value. The extra 2⁻¹⁰ covers underflow."""
+        scale = 1 / self.unit
+        return jnp.floor(jnp.where(exact, value * scale, (value - error) * scale - 2.0**-10))
+
+    def wide_sum(self, numbers: Array) -> Array:
+        """The high and low halves of a sum over the first axis."""
+        halves = numbers >> self.half, numbers & ((1 << self.half) - 1)
+        return jnp.stack([part.sum(0, dtype=numbers.dtype) for part in halves])
+
+
+def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) -> Certificate:
+    """Bound the optimum. It holds whatever the potentials are, NaN included."""
+    n, dtype = len(square.linear), square.linear.dtype
+    eps = jnp.finfo(dtype).eps
+    # Everything is doubled here, because S counts each pair of assignments twice.
+    a, b, r, s = (2 * leaf.astype(dtype) / beta.astype(dtype) for leaf in potentials)
+    a, b, r, s = (
+        jnp.where(jnp.abs(v) < jnp.finfo(dtype).max / n**2 / 16, v, 0) for v in (a, b, r, s)
+    )
+    live_a, live_b = live(square.allowed)
+    a, b = jnp.where(live_a, a, 0), jnp.where(live_b, b, 0)
+    lowest_linear = 2 * (square.linear - square.linear_error).min()
+    sizes = [jnp.abs(a).max(), jnp.abs(b).max(), jnp.abs(r).max() / n, jnp.abs(s).max() / n]
+    size = jnp.stack([*sizes, -facts.floor.min(), -lowest_linear / n, facts.scale]).max()
+    bits = jnp.finfo(dtype).bits
+    grid = _Grid(jnp.ldexp(jnp.ones((), dtype), jnp.frexp(size)[1] - (bits - 5)), bits)
+    word = 2.0**grid.half
+
+    a, b = grid.integer(a / grid.unit), grid.integer(b / grid.unit)
+    least, fits = _least_reduced_costs(square, facts, grid, a, b)
+    linear = grid.steps_below(2 * square.linear, 2 * square.linear_error, facts.integral)
+    linear = jnp.minimum(linear, float(n * grid.top))
+    linear_high = jnp.floor(linear / word)
+    high, low = grid.wide_sum(jnp.where(live_a, least, 0) + 2 * a) + grid.wide_sum(2 * b)
+    low += grid.integer(linear - linear_high * word)
+    # Taking out r and s leaves numbers so small that floats lose next to nothing on them.
+    r, s = grid.integer(r / grid.unit / word), grid.integer(s / grid.unit / word)
+    high += grid.integer(linear_high) - r[:, None] - s[None, :]
+    high, low = high.astype(dtype) * word, low.astype(dtype)
+    cost = high + low - 2 * eps * (jnp.abs(high) + low)
+    rest, reduced = _assignment_bound(jnp.where(square.allowed, cost, jnp.inf))
+
+    base = (r + s).sum(dtype=r.dtype)
+    coarse = (base >> 8 << 8).astype(dtype) * word
+    fine = (base & 255).astype(dtype) * word
+    rest = fine + rest - 2 * eps * (fine + jnp.abs(rest))
+    # ``coarse`` is exact in float32, so ``total`` has one rounding, which cannot pass an integer.
+    total = jnp.where(fits, (coarse + rest) * (grid.unit / 2), -jnp.inf)
+    total = jnp.where(jnp.isfinite(total), total, -jnp.inf)
+    bound = total - 2 * eps * jnp.abs(total) - jnp.finfo(dtype).tiny
+    pair_bounds = bound + reduced * (grid.unit / 2)
+    pair_bounds = jnp.where(jnp.isfinite(pair_bounds), pair_bounds, bound)
+    pair_bounds -= 2 * eps * (jnp.abs(pair_bounds) + jnp.abs(bound))
+    least_possible = jnp.where(facts.nonnegative, 0, -jnp.inf)
+    bound = jnp.maximum(bound, least_possible)
+    exact = facts.integral & (jnp.abs(total) < 2 / eps)
+    return Certificate(
+        bound=bound,
+        rounded=jnp.where(exact, jnp.maximum(jnp.ceil(total), bound) + 0, bound),
+        pair_bounds=jnp.where(square.allowed, pair_bounds, jnp.inf),
+    )
+
+
+def _least_reduced_costs(
+    square: Square, facts: Survey, grid: _Grid, a: Array, b: Array
+) -> tuple[Array, Array]:
+    """(k, i, j): the minimum over l of S less its four potentials; and whether all of S fits."""
+    n, width = len(a), simd_width(len(a))
+    live_a, live_b = live(square.allowed)
+    # Masks as integers, and a padded axis j, let the compiler vectorise the pass.
+    barred_a, barred_b = (
+        jnp.where(on, -grid.top, grid.top).astype(a.dtype) for on in (live_a, live_b)
+    )
+    mirror_a, barred_a = a.transpose(2, 1, 0), barred_a.transpose(2, 1, 0)
+    b, mirror_b, barred_b = (pad_to(v, 2, width, 0) for v in (b, b.transpose(2, 1, 0), barred_b))
+    pairs = square.pairs.widen(width)
+
+    def visit(l: Array, least: Array) -> Array:
+        terms = pairs.column(l)
+        steps = grid.steps_below(terms.value(), terms.error(square.rounded), facts.integral)
+        cost = grid.integer(clamp(steps, float(grid.top)))
+        cost -= pick(b, l)[None] + pick(mirror_a, l)[:, :, None] + pick(mirror_b, l)[:, None, :]
+        barred = jnp.maximum(pick(barred_a, l)[:, :, None], pick(barred_b, l)[None])
+        return jnp.minimum(least, jnp.maximum(cost, barred))
+
+    least = lax.fori_loop(0, n, visit, jnp.full_like(b, grid.top))[:, :, :n]
+    # A cost that was raised to -top is still under -5/8 top after its three potentials.
+    return least - a, least.min() > -(grid.top // 8 * 5)
+
+
+def _assignment_bound(cost: Array) -> tuple[Array, Array]:
+    """A lower bound on a linear assignment problem, and the reduced costs that go with it."""
+    eps = jnp.finfo(cost.dtype).eps
+    v = assign(cost).column_duals
+    shifted = cost - v[None, :]
+    shifted = jnp.where(jnp.isinf(shifted), shifted, shifted - 2 * eps * jnp.abs(shifted))
+    u = shifted.min(1)
+    error = (len(cost) + 2) * eps * (jnp.abs(u) + jnp.abs(v)).sum()
+    return (u + v).sum() - error, (shifted - u[:, None]) * (1 - 2 * eps)

@@ -1,0 +1,208 @@
+"""`solve_lp`: the relaxation alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxja.control import choose
+from jaxja.problem import checks
+from jaxja.problem.model import Problem, check_problem, square_size
+from jaxja.relaxation import annealing, plain
+from jaxja.relaxation.annealing import Model, Relaxation
+from jaxja.relaxation.gradients import with_envelope
+from jaxja.relaxation.passes import Potentials
+from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS, MAX_STAGES, lp_status
+from jaxja.status import RUNNING, Status
+
+State = TypeVar("State", Relaxation, plain.Plain)
+
+# Starting a little warmer than the last solve ended lets x move to the new costs.
+_WARM_BETA = 1 / 4
+
+
+class History(NamedTuple):
+    """One entry a stage. Entries after the last stage repeat it."""
+
+    beta: Array
+    lower_bound: Array
+    energy: Array
+    residual: Array
+    sweeps: Array
+
+
+class LPResult(NamedTuple):
+    """The result of `solve_lp`.
+
+    Attributes:
+        x: (n1, n2), the relaxed matching.
+        lower_bound: never above the optimum of the relaxation, or of the problem.
+        rounded_bound: ``lower_bound``, rounded up if all costs are integers.
+        energy: an estimate of the optimum of the relaxation. It is not a bound.
+        potentials: the dual variables, in the units of the costs.
+        beta: the last inverse temperature.
+    """
+
+    x: Array
+    lower_bound: Array
+    rounded_bound: Array
+    energy: Array
+    sweeps: Array
+    status: Array
+    potentials: Potentials
+    beta: Array
+    stages: Array
+    history: History
+
+
+def solve_lp(
+    problem: Problem,
+    tol: Any = 1e-3,
+    *,
+    max_sweeps: Any = DEFAULT_MAX_SWEEPS,
+    warm_start: LPResult | None = None,
+    schedule: str = "tuned",
+    sweep_dtype: DTypeLike | None = None,
+) -> LPResult:
+    """Solve the Johnson-Adams relaxation, and certify a lower bound.
+
+    ``lower_bound`` and ``energy`` have the gradient of the relaxation's optimum.
+
+    Args:
+        problem: the problem to relax.
+        tol: the relative distance of ``lower_bound`` from the relaxation's optimum to aim for.
+        max_sweeps: the most sweeps, over all stages. The bound is valid however few.
+        warm_start: the result for a similar problem of the same size.
+        schedule: ``"tuned"``, or ``"paper"`` for plain projections of a stored y.
+        sweep_dtype: ``float32`` sweeps a float64 problem faster. The bound is still
+            certified in the problem's own dtype.
+
+    >>> from jaxja import koopmans_beckmann
+    >>> result = solve_lp(koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]]))
+    >>> float(result.rounded_bound)
+    11.0
+    """
+    check_problem(problem)
+    checks.check_option("tol", tol)
+    if schedule not in ("tuned", "paper"):
+        raise ValueError(f'schedule must be "tuned" or "paper", not {schedule!r}')
+    if schedule == "paper":
+        checks.check_size(square_size(problem), stored=True)
+        if warm_start is not None or sweep_dtype is not None:
+            raise ValueError("the paper's schedule takes no warm_start and no sweep_dtype")
+    limit = checks.as_count("max_sweeps", max_sweeps, positive=True)
+    return _solve_lp(
+        problem, as_tolerance(tol), limit, as_warm(problem, warm_start), schedule, sweep_dtype
+    )
+
+
+def as_tolerance(tol: Any) -> checks.AnyArray:
+    """One dtype for every tolerance, so that none of them recompiles."""
+    return jnp.asarray(tol, jnp.float32) if checks.traced(tol) else np.asarray(tol, np.float32)
+
+
+def as_warm(problem: Problem, result: LPResult | None) -> tuple[Potentials, Array] | None:
+    """What a warm start needs from an earlier result."""
+    if result is None:
+        return None
+    if not isinstance(result, LPResult):
+        raise TypeError(f"warm_start must be a result of solve_lp, not {type(result).__name__}")
+    checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
+    return result.potentials, result.beta
+
+
+def start(model: Model, warm: tuple[Potentials, Array] | None) -> Relaxation:
+    """A warm start if one is given and holds no NaN, else a cold one."""
+    cold = annealing.cold_start(model)
+    if warm is None:
+        return cold
+    duals, beta = lax.stop_gradient(warm)
+    state = annealing.warm_start(model, duals, beta * _WARM_BETA)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in state.anchor]).all()
+    return choose(finite & (beta > 0), state, cold)
+
+
+def _anneal(
+    model: Model, state: State, advance: Callable[[State, Array], State], tol: Array, limit: Array
+) -> tuple[State, History]:
+    def stage(state: State, _: None) -> tuple[State, History]:
+        stages = state.progress.stages
+        state = lax.while_loop(
+            lambda s: (
+                (s.progress.stages == stages)
+                & (lp_status(s.progress, model.facts, tol, limit) == RUNNING)
+            ),
+            lambda s: advance(s, limit - s.progress.sweeps),
+            state,
+        )
+        now = state.progress
+        return state, History(
+            state.beta, now.certificate.bound, now.energy, now.residual, now.sweeps
+        )
+
+    return lax.scan(stage, state, length=MAX_STAGES)
+
+
+@functools.partial(jax.jit, static_argnames=("schedule", "sweep_dtype"))
+def _solve_lp(
+    problem: Problem,
+    tol: Array,
+    limit: Array,
+    warm: tuple[Potentials, Array] | None,
+    schedule: str,
+    sweep_dtype: DTypeLike | None,
+) -> LPResult:
+    model, tol = annealing.prepare(problem, sweep_dtype), lax.stop_gradient(tol)
+    if schedule == "tuned":
+
+        def advance(state: Relaxation, budget: Array) -> Relaxation:
+            return annealing.advance(
+                model, state, tol, jnp.minimum(budget, annealing.SWEEPS_PER_CHECK)
+            )
+
+        state, history = _anneal(model, start(model, warm), advance, tol, limit)
+        p, x, beta, progress = (
+            state.run.potentials,
+            annealing.matching(model, state),
+            state.beta,
+            state.progress,
+        )
+    else:
+        last, history = _anneal(
+            model,
+            plain.start(model),
+            lambda s, budget: plain.advance(model, s, tol, budget),
+            tol,
+            limit,
+        )
+        p, x, beta, progress = (
+            plain.potentials(last.point),
+            jnp.exp(last.point.log_x),
+            last.beta,
+            last.progress,
+        )
+    status = lp_status(progress, model.facts, tol, limit)
+    status = jnp.where(status == RUNNING, Status.STALLED, status).astype(jnp.int32)
+    bound, rounded = (
+        jnp.where(status == Status.INFEASIBLE, jnp.inf, b) for b in progress.certificate[:2]
+    )
+    failed = status >= Status.INFEASIBLE
+    energy = jnp.where(status == Status.INVALID_INPUT, jnp.nan, progress.energy)
+    bound, energy = with_envelope((bound, energy), problem, model.square.allowed, p, beta, x)
+    return LPResult(
+        x=jnp.where(failed, jnp.nan, x[: problem.shape[0], : problem.shape[1]]).astype(bound.dtype),
+        lower_bound=bound,
+        rounded_bound=rounded,
+        energy=energy,
+        sweeps=progress.sweeps,
+        status=status,
+        potentials=jax.tree.map(lambda leaf: leaf / beta, p),
+        beta=beta,
+        stages=progress.stages,
+        history=history,
+    )

@@ -1,0 +1,78 @@
+"""How far a relaxation has come, and when it may stop. Both schedules share this."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxja.problem.square import Square
+from jaxja.problem.survey import Survey
+from jaxja.relaxation.certificate import Certificate, no_certificate
+from jaxja.status import RUNNING, Status
+
+MAX_STAGES = 48
+DEFAULT_MAX_SWEEPS = 50_000
+
+# The estimate of a stage's error can fall short of the truth by this factor.
+_SAFETY = 1.5
+
+
+class Progress(NamedTuple):
+    """The best bounds so far, and the latest iterate's figures.
+
+    Attributes:
+        stage_bound: the bound when the last stage ended.
+        ceiling: an estimate, from that stage, that the optimum should not be above.
+        exhausted: a larger β would not help at this precision.
+    """
+
+    certificate: Certificate
+    energy: Array
+    stage_bound: Array
+    ceiling: Array
+    residual: Array
+    exhausted: Array
+    stages: Array
+    sweeps: Array
+
+
+def no_progress(square: Square) -> Progress:
+    nothing = no_certificate(square)
+    unknown, count = -nothing.bound, jnp.int32(0)
+    return Progress(nothing, unknown, -unknown, unknown, unknown, jnp.bool_(False), count, count)
+
+
+def record(
+    progress: Progress, certificate: Certificate, energy: Array, ended: Array, settled: Array
+) -> Progress:
+    """Take in a new certificate. A stage may have ``ended`` without having ``settled``.
+
+    The energy of a settled stage is above the optimum, and the error of the bound halves
+    with each stage. Each fact gives an estimate that can fail, so the larger one counts.
+    """
+    best = jax.tree.map(jnp.maximum, progress.certificate, certificate)
+    error = jnp.maximum(jnp.abs(energy - best.bound), best.bound - progress.stage_bound)
+    ceiling = jnp.where(settled & jnp.isfinite(error), best.bound + _SAFETY * error, jnp.inf)
+    return progress._replace(
+        certificate=best,
+        energy=energy,
+        stage_bound=jnp.where(ended, best.bound, progress.stage_bound),
+        ceiling=jnp.where(ended, ceiling, progress.ceiling),
+        stages=progress.stages + ended.astype(jnp.int32),
+    )
+
+
+def lp_status(progress: Progress, facts: Survey, tol: Array, max_sweeps: Array) -> Array:
+    """RUNNING, or why the relaxation should stop."""
+    bound = progress.certificate.bound
+    # Around an optimum of 0, relative distance means nothing, and rounding sets the limit.
+    resolution = 4 * jnp.finfo(bound.dtype).eps * facts.scale * facts.floor.size
+    error = jnp.maximum(jnp.abs(progress.ceiling - bound), _SAFETY * (progress.energy - bound))
+    reached = jnp.isfinite(bound) & (error <= jnp.maximum(tol * jnp.abs(bound), resolution))
+    stalled = progress.exhausted | (progress.stages >= MAX_STAGES) | jnp.isnan(progress.energy)
+    return jnp.select(
+        [facts.status != RUNNING, ~(tol >= 0), reached, stalled, progress.sweeps >= max_sweeps],
+        [facts.status, Status.INVALID_INPUT, Status.CONVERGED, Status.STALLED, Status.MAX_SWEEPS],
+        RUNNING,
+    ).astype(jnp.int32)

@@ -1,0 +1,145 @@
+"""`soft_matching`: x at a chosen β, differentiated implicitly."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxja.control import choose
+from jaxja.problem import checks
+from jaxja.problem.model import Problem, check_problem
+from jaxja.problem.square import to_square
+from jaxja.relaxation import annealing
+from jaxja.relaxation.lp import as_tolerance
+from jaxja.relaxation.passes import Costs, Potentials, live, log_marginal, log_x, sweep_costs
+from jaxja.relaxation.progress import MAX_STAGES
+from jaxja.relaxation.sweeps import USUAL_RESIDUAL, converge
+from jaxja.status import RUNNING, Status
+
+_MAX_CG_STEPS = 2000
+
+
+class SoftMatching(NamedTuple):
+    """The result of `soft_matching`. ``residual`` is the mean L1 error of the marginals."""
+
+    x: Array
+    residual: Array
+    sweeps: Array
+    status: Array
+
+
+def soft_matching(
+    problem: Problem, beta: Any, *, tol: Any = 1e-5, max_sweeps: Any = 5000
+) -> SoftMatching:
+    """The x that minimises the relaxation's cost minus the entropy of x and y over ``beta``.
+
+    x is smooth in the costs and in ``beta``. Its derivative comes from one linear solve at the
+    solution, so memory does not grow with the number of sweeps.
+
+    Args:
+        problem: the problem to relax.
+        beta: the inverse temperature, in units of one over cost. Larger is sharper.
+        tol: the residual to reach.
+        max_sweeps: the most sweeps.
+    """
+    check_problem(problem)
+    checks.check_option("beta", beta, positive=True)
+    checks.check_option("tol", tol)
+    return _soft_matching(
+        problem, beta, as_tolerance(tol), checks.as_count("max_sweeps", max_sweeps, positive=True)
+    )
+
+
+@jax.jit
+def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array) -> SoftMatching:
+    square, facts, _ = annealing.prepare(problem)
+    model = annealing.Model(square, facts, sweep_costs(square, exact=True))
+    beta = jnp.asarray(beta, square.linear.dtype)
+    target, tol = lax.stop_gradient((beta, tol.astype(beta.dtype)))
+    valid = (target > 0) & jnp.isfinite(target) & (tol >= 0)
+    status = jnp.where(valid, facts.status, Status.INVALID_INPUT)
+    halvings = jnp.ceil(jnp.log2(target * facts.scale / annealing.FIRST_BETA))
+    halvings = jnp.clip(jnp.nan_to_num(halvings), 0, MAX_STAGES).astype(jnp.int32)
+
+    def stage(index: Array, state: annealing.Relaxation) -> annealing.Relaxation:
+        state = choose(index > 0, annealing.next_stage(state), state)
+        inner = jnp.where(index == halvings, tol, jnp.maximum(tol, USUAL_RESIDUAL))
+        run = converge(
+            model.costs, state.run, state.beta, inner, max_sweeps - state.progress.sweeps
+        )
+        progress = state.progress._replace(
+            stages=index + 1, sweeps=state.progress.sweeps + run.sweeps
+        )
+        return state._replace(run=run, progress=progress)
+
+    first = annealing.cold_start(model, jnp.ldexp(target, -halvings))
+    state = lax.fori_loop(jnp.int32(0), jnp.where(status == RUNNING, halvings + 1, 0), stage, first)
+    run = state.run
+    x = _at_optimum(annealing.matching(model, state), problem, beta, square.allowed, run.potentials)
+    ending = jnp.where(
+        run.residual <= tol,
+        Status.CONVERGED,
+        jnp.where(run.settled, Status.STALLED, Status.MAX_SWEEPS),
+    )
+    return SoftMatching(
+        x=jnp.where(status == RUNNING, x[: problem.shape[0], : problem.shape[1]], jnp.nan),
+        residual=run.residual,
+        sweeps=state.progress.sweeps,
+        status=jnp.where(status == RUNNING, ending, status).astype(jnp.int32),
+    )
+
+
+def _stationarity(costs: Costs, p: Potentials, beta: Array) -> tuple[Array, Potentials]:
+    """x, and the gradient of the convex dual ``Σx + Σy - Σr - Σs``, which is 0 at the optimum."""
+    logs = log_x(costs, p, beta)
+    x = jnp.where(costs.allowed, jnp.exp(logs), 0)
+    live_a, live_b = live(costs.allowed)
+    a, b = (
+        jnp.where(
+            active,
+            2 * (jnp.exp(log_marginal(axis, costs, p, beta, lax.stop_gradient(logs))) - x[None]),
+            0,
+        )
+        for axis, active in ((1, live_a), (0, live_b))
+    )
+    return x, Potentials(a, b, x.sum(1) - 1, x.sum(0) - 1)
+
+
+@jax.custom_jvp
+def _at_optimum(x: Array, problem: Problem, beta: Array, allowed: Array, p: Potentials) -> Array:
+    return x
+
+
+@_at_optimum.defjvp
+def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, problem, beta, allowed, p = primals
+
+    def conditions(problem: Problem, beta: Array, p: Potentials) -> tuple[Array, Potentials]:
+        square = to_square(problem)._replace(allowed=allowed)
+        return _stationarity(
+            sweep_costs(square, exact=True, differentiable=True).widened(), p, beta
+        )
+
+    direct, push = jax.jvp(
+        lambda problem, beta: conditions(problem, beta, p), (problem, beta), tuple(tangents[1:3])
+    )[1]
+
+    # The Hessian is singular where potentials cancel. A trace of its diagonal makes it definite.
+    eps = float(jnp.finfo(x.dtype).eps)
+    weight, ones = jnp.broadcast_to(6 * (x + eps), p.a.shape), jnp.ones_like(p.r)
+    diagonal = Potentials(weight, weight, ones, ones)
+
+    def hessian(v: Potentials) -> Potentials:
+        curvature = jax.jvp(lambda p: conditions(problem, beta, p)[1], (p,), (v,))[1]
+        return jax.tree.map(lambda h, d, v: h + 8 * eps * d * v, curvature, diagonal, v)
+
+    change, _ = jax.scipy.sparse.linalg.cg(
+        hessian,
+        push,
+        M=lambda v: jax.tree.map(jnp.divide, v, diagonal),
+        tol=eps ** (2 / 3),
+        maxiter=_MAX_CG_STEPS,
+    )
+    through = change.r[:, None] + change.s[None, :] - 2 * (change.a + change.b).sum(0)
+    return x, direct - x * through
