@@ -1,0 +1,1 @@
+"""From a relaxed matching to a good permutation."""

@@ -1,0 +1,52 @@
+"""Time limits and Ctrl-C, for solvers that the host steps."""
+
+import contextlib
+import dataclasses
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+
+from jaxja.problem.checks import check_option
+from jaxja.status import Status
+
+
+@dataclasses.dataclass
+class Clock:
+    deadline: float
+    interrupted: bool = False
+
+    @property
+    def remaining(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def stop(self) -> Status | None:
+        """The reason to stop now, if there is one."""
+        if self.interrupted:
+            return Status.INTERRUPTED
+        return Status.TIME_LIMIT if self.remaining <= 0 else None
+
+
+@contextlib.contextmanager
+def running_clock(time_limit: float | None) -> Iterator[Clock]:
+    """Within this block the first Ctrl-C asks for a stop, and a second one raises as usual."""
+    check_option("time_limit", time_limit)
+    clock = Clock(time.monotonic() + (math.inf if time_limit is None else time_limit))
+    usual = signal.default_int_handler
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not usual
+    ):
+        yield clock
+        return
+
+    def ask_to_stop(*_: object) -> None:
+        clock.interrupted = True
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, ask_to_stop)
+    try:
+        yield clock
+    finally:
+        signal.signal(signal.SIGINT, usual)

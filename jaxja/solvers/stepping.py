@@ -1,0 +1,70 @@
+"""Run the rounds of `solve` one at a time, so that the host can watch and stop them."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxja.problem.model import Problem, square_size
+from jaxja.relaxation import annealing
+from jaxja.relaxation.annealing import Model
+from jaxja.solvers import rounds
+from jaxja.solvers.clock import Clock
+from jaxja.solvers.rounds import Options, Start, State
+from jaxja.solvers.solution import Solution
+from jaxja.status import RUNNING
+
+Watcher = Callable[[Solution], None]
+
+# Rough seconds a sweep takes for each entry of y, and the longest round to aim for. They only
+# decide how often the host looks.
+_SECONDS_PER_ENTRY = 1e-9
+_SECONDS_PER_ROUND = 6.0
+
+
+@functools.partial(jax.jit, static_argnames="sweep_dtype")
+def begin(
+    problem: Problem, start: Start, options: Options, sweep_dtype: DTypeLike | None
+) -> tuple[Model, State]:
+    model = annealing.prepare(problem, sweep_dtype)
+    return model, rounds.begin(problem, model, start, options)
+
+
+@jax.jit
+def step(problem: Problem, model: Model, state: State, options: Options) -> tuple[State, Solution]:
+    state = rounds.step(model, state, options)
+    return state, rounds.solution(problem, state)
+
+
+def affordable_sweeps(n: int, clock: Clock, most: int) -> int:
+    """How many sweeps to run before looking at the clock again."""
+    return int(
+        np.clip(min(_SECONDS_PER_ROUND, clock.remaining) / (_SECONDS_PER_ENTRY * n**4), 1, most)
+    )
+
+
+def run(
+    problem: Problem,
+    start: Start,
+    options: Options,
+    sweep_dtype: DTypeLike | None,
+    clock: Clock,
+    watcher: Watcher | None,
+) -> tuple[Model, State, Solution]:
+    """Solve until the end or until the clock says stop. The first round always runs."""
+    model, state = begin(problem, start, options, sweep_dtype)
+    problem = jax.device_put(problem)
+    while True:
+        budget = np.asarray(
+            affordable_sweeps(square_size(problem), clock, int(options.budget)), np.int32
+        )
+        state, solution = step(problem, model, state, options._replace(budget=budget))
+        running = solution.status.item() == RUNNING
+        if watcher is not None:
+            watcher(solution)
+        if not running:
+            return model, state, solution
+        if (reason := clock.stop()) is not None:
+            return model, state, solution._replace(status=jax.device_put(np.int32(reason)))

@@ -1,0 +1,179 @@
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxja
+from jaxja import Status
+from jaxja.relaxation import passes
+from jaxja.relaxation.annealing import prepare
+from tests import truth
+
+EYE = np.eye(3)
+
+
+def integer_problem(seed):
+    rng = np.random.default_rng(seed)
+    return truth.build("product", lambda shape: rng.integers(0, 20, shape), 7)
+
+
+def test_finds_the_optimum_and_repeats_for_a_seed():
+    proofs = 0
+    for seed in range(10):
+        problem, theta, tau = integer_problem(seed)
+        result = jaxja.solve(problem, seed=seed)
+        assert (
+            result.cost == truth.optimum(theta, tau) == jaxja.objective(problem, result.permutation)
+        )
+        assert result.lower_bound == np.round(result.lower_bound)
+        chex.assert_trees_all_equal(result, jaxja.solve(problem, seed=jax.random.key(seed)))
+        proofs += bool(result.optimal)
+    assert proofs >= 5
+
+
+def test_stops_as_soon_as_the_gap_is_small_enough():
+    problem = integer_problem(0)[0]
+    early = jaxja.solve(problem, target_gap=0.2)
+    assert early.status == Status.GAP_REACHED and early.gap <= 0.2
+    assert early.sweeps < jaxja.solve(problem).sweeps
+
+
+def test_vmap_matches_a_loop_and_one_bad_member_spoils_nothing():
+    problems = [integer_problem(seed)[0] for seed in range(4)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    stacked.quadratic[1][1, 2, 3], stacked.linear[2, 0] = np.nan, np.inf
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def run(stacked, tol):
+        return jax.vmap(
+            lambda p: jaxja.solve(jaxja.koopmans_beckmann(*p.quadratic, p.linear), tol=tol)
+        )(stacked)
+
+    with jax.numpy_rank_promotion("raise"):
+        assert (run(stacked, np.nan).status == Status.INVALID_INPUT).all()
+        result = run(stacked, 1e-3)
+    assert result.status[1:3].tolist() == [Status.INVALID_INPUT, Status.INFEASIBLE]
+    assert not result.optimal[1:3].any() and (result.permutation[1:3] == -1).all()
+    for index in (0, 3):
+        alone = jaxja.solve(problems[index])
+        for field in ("permutation", "cost", "lower_bound", "status"):
+            np.testing.assert_array_equal(getattr(result, field)[index], getattr(alone, field))
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: jaxja.koopmans_beckmann([[1, np.nan], [0, 0]], EYE), r"flow\[0, 1\] is NaN"),
+        (lambda: jaxja.koopmans_beckmann(EYE, EYE + np.inf), "infinite"),
+        (lambda: jaxja.koopmans_beckmann(EYE, EYE * 1e300), "overflows float32"),
+        (lambda: jaxja.koopmans_beckmann(np.zeros((0, 0)), EYE), "empty"),
+        (lambda: jaxja.koopmans_beckmann(np.ones((2, 3)), EYE), "square"),
+        (lambda: jaxja.koopmans_beckmann([[1, 2], [3]], EYE), "rectangular"),
+        (lambda: jaxja.koopmans_beckmann([["a"]], EYE), "real numbers"),
+        (lambda: jaxja.koopmans_beckmann(EYE * 1j, EYE), "real numbers"),
+        (lambda: jaxja.koopmans_beckmann(EYE, EYE, np.eye(2)), "linear has shape"),
+        (lambda: jaxja.koopmans_beckmann(EYE, EYE, EYE - np.inf), "-inf"),
+        (lambda: jaxja.koopmans_beckmann(sparse.eye(10**6), EYE), "size limit"),
+        (lambda: jaxja.koopmans_beckmann(EYE, EYE, fixed=[(0, 3)]), "out of range"),
+        (lambda: jaxja.koopmans_beckmann(EYE, EYE, fixed=[(0, 1), (2, 1)]), "shares a point"),
+        (lambda: jaxja.lawler(EYE, np.ones((3, 3, 3))), "tau has shape"),
+        (lambda: jaxja.distortion(EYE, EYE, "cubed"), "loss"),
+        (lambda: jaxja.objective(jaxja.distortion(EYE, EYE), [0, 0, 1]), "twice"),
+        (lambda: jaxja.solve(jaxja.distortion(EYE, EYE), tol=-1), "tol"),
+        (lambda: jaxja.solve(jaxja.distortion(EYE, EYE), seed=0.5), "seed"),
+        (
+            lambda: jax.jit(lambda p: jaxja.solve(p, time_limit=1))(jaxja.distortion(EYE, EYE)),
+            "jit",
+        ),
+        (lambda: jaxja.jap_project(-EYE, np.ones((3,) * 4)), "negative"),
+    ],
+)
+def test_bad_input_names_its_cause(call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call()
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.ndarray.tolist,
+        np.int8,
+        np.bool_,
+        jnp.array,
+        np.float16,
+        sparse.csr_array,
+        sparse.coo_matrix,
+    ],
+)
+def test_every_kind_of_array_is_accepted(convert):
+    a, b = np.triu(np.ones((3, 3), int)), 1 - np.eye(3, k=1, dtype=int)
+    problem = jaxja.koopmans_beckmann(convert(a), convert(b))
+    assert jaxja.objective(problem, [2, 0, 1]) == (a * b[[2, 0, 1]][:, [2, 0, 1]]).sum()
+
+
+@pytest.mark.parametrize(
+    "loss", ["absolute", jnp.abs, lambda a, b: abs(a - b), lambda d, power=1: abs(d) ** power]
+)
+def test_a_loss_takes_two_distances_or_their_difference(loss):
+    assert jaxja.objective(jaxja.distortion(EYE, 3 * EYE, loss), [0, 1, 2]) == 6
+
+
+def test_tau_may_be_a_matrix():
+    tau = np.arange(81.0).reshape(3, 3, 3, 3)
+    chex.assert_trees_all_equal(jaxja.lawler(EYE, tau), jaxja.lawler(EYE, tau.reshape(9, 9)))
+
+
+@pytest.mark.parametrize("name", ["olp_project", "jap_project", "solve_lp", "solve"])
+def test_lowers_for_accelerators_without_callbacks_or_float64(name):
+    arguments = (
+        (np.ones((3, 3)), np.ones((3,) * 4)) if "project" in name else (integer_problem(0)[0],)
+    )
+    exported = jax.export.export(jax.jit(getattr(jaxja, name)), platforms=["cuda", "tpu"])(
+        *arguments
+    )
+    text = exported.mlir_module()
+    assert "callback" not in text and "f64" not in text
+    # The one matrix product finds usable pairs from zeros and ones, which any precision holds.
+    assert text.count("dot_general %") <= 1
+
+
+@pytest.mark.parametrize("kind", ["squared", "lawler"])
+def test_the_accelerators_pass_equals_the_cpus(kind, monkeypatch):
+    rng = np.random.default_rng(0)
+    costs = jax.jit(prepare)(truth.build(kind, lambda shape: rng.uniform(size=shape), 9)[0]).costs
+    p = passes.Potentials(*(np.float32(rng.normal(size=s)) for s in [(9, 9, 9)] * 2 + [9] * 2))
+
+    def marginals():
+        def both(costs):
+            return [
+                passes.log_marginal(axis, costs.widened(), p, jnp.float32(2), costs.linear)
+                for axis in (0, 1)
+            ]
+
+        return jax.jit(both)(costs)
+
+    looped = marginals()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    chex.assert_trees_all_close(marginals(), looped, atol=1e-4)
+
+
+def test_memory_grows_as_the_cube():
+    problem = jaxja.distortion(np.zeros((160, 160)), np.zeros((160, 160)))
+    gradient = jax.jit(jax.grad(lambda p: jaxja.solve_lp(p).lower_bound))
+    assert gradient.lower(problem).compile().memory_analysis().temp_size_in_bytes < 4 * 160**4 / 4
+
+
+def test_importing_and_calling_change_no_global_setting():
+    code = (
+        "import jax; before = dict(jax.config.values); import jaxja, jaxja.shapes\n"
+        "jaxja.compat.quadratic_assignment([[1]], [[2]])\n"
+        "assert {key: jax.config.values[key] for key in before} == before"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
