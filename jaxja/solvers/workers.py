@@ -1,0 +1,59 @@
+"""Keep the CPU's cores busy with independent pieces of JAX work."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def as_they_finish(
+    submit: Callable[[T], Any],
+    wait_for_one: Callable[[list[Any]], Any],
+    items: Iterable[T],
+    ahead: Callable[[], int],
+) -> Iterator[tuple[T, Any]]:
+    """Each item with the result of its future. At most ``ahead()`` are under way at a time."""
+    waiting, pending = iter(items), dict[Any, T]()
+    while True:
+        room = max(ahead() - len(pending), 0)
+        pending.update((submit(item), item) for item in itertools.islice(waiting, room))
+        if not pending:
+            return
+        for future in wait_for_one(list(pending)).done:
+            yield pending.pop(future), future.result()
+
+
+def in_threads(
+    function: Callable[[T], R], items: Iterable[T], threads: int
+) -> Iterator[tuple[T, R]]:
+    """Each item with its result, as they finish. Threads inherit the caller's precision."""
+    if threads <= 1:
+        yield from ((item, function(item)) for item in items)
+        return
+    x64 = bool(jax.enable_x64.value)
+
+    def call(item: T) -> R:
+        with jax.enable_x64(x64):
+            return function(item)
+
+    pool, first = futures.ThreadPoolExecutor(threads), futures.FIRST_COMPLETED
+    try:
+        yield from as_they_finish(
+            lambda item: pool.submit(call, item),
+            lambda some: futures.wait(some, return_when=first),
+            items,
+            lambda: 2 * threads,
+        )
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,74 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxja
+from jaxja import Status
+from jaxja.solvers import batch
+from tests import truth
+
+
+def problem_of(kind, n1, n2, seed):
+    rng = np.random.default_rng(seed)
+    return truth.build(kind, lambda shape: rng.integers(0, 9, shape), n1, n2)
+
+
+def test_mixed_sizes_share_a_program_and_come_back_in_order(capsys):
+    cases = [problem_of("squared", 5 + seed % 3, 4 + seed % 4, seed) for seed in range(40)]
+    before = batch.solve_chunk._cache_size()
+    results = jaxja.solve_batch([case[0] for case in cases], memory=1.5e6, progress=True)
+    assert batch.solve_chunk._cache_size() == before + 1
+    assert "40/40" in capsys.readouterr().err
+    for result, (_, theta, tau) in zip(results, cases, strict=True):
+        best = truth.optimum(theta, tau)
+        truth.assert_sound(result, theta, tau, best)
+        assert result.cost == best
+    assert results[3].cost == results.cost[3] and len(results[:5]) == 5
+
+
+def test_a_stack_with_a_bad_member_on_several_devices():
+    code = """
+import jax, numpy as np, jaxja
+from tests import truth
+assert jax.device_count() == 4
+flow, distance = np.random.default_rng(0).integers(0, 9, (2, 7, 5, 5)).astype(float)
+flow[2, 0, 0] = np.nan
+results = jaxja.solve_batch(jax.vmap(jaxja.koopmans_beckmann)(flow, distance))
+assert results.permutation.shape == (7, 5) and results.status[2] == jaxja.Status.INVALID_INPUT
+for at in (0, 1, 3, 4, 5, 6):
+    tau = truth.tau_of("product", flow[at], distance[at])
+    assert results.lower_bound[at] <= results.cost[at] == truth.optimum(np.zeros((5, 5)), tau)
+"""
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", code], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+        ).returncode
+        == 0
+    )
+
+
+def test_chunks_do_not_grow_with_the_number_of_problems():
+    problem = problem_of("product", 12, 12, 0)[0]
+    sizes = [
+        {chunk.size for chunk in batch._plan([problem] * count, 2e7, 1, 2, True)}
+        for count in (1000, 10_000)
+    ]
+    assert sizes[0] == sizes[1] and max(sizes[0]) * batch._working_bytes(problem) <= 2e7
+
+
+def test_an_empty_batch_and_wrong_arguments():
+    problem = problem_of("product", 3, 3, 0)[0]
+    assert len(jaxja.solve_batch([])) == 0
+    with pytest.raises(ValueError, match="batch axis"):
+        jaxja.solve_batch(problem)
+    with pytest.raises(TypeError, match="Problem"):
+        jaxja.solve_batch([np.eye(3)])
+    with pytest.raises(ValueError, match="vmap"):
+        jax.jit(jaxja.solve_batch)([problem])
+    with pytest.raises(ValueError, match="solve_batch"):
+        jaxja.solve(jax.tree.map(lambda leaf: leaf[None], problem))
+    assert all(status.message for status in Status)
