@@ -1,0 +1,77 @@
+"""Graph matching problems in the .dd format of Torresani, Kolmogorov and Rother."""
+
+import numpy as np
+
+from jaxja.formats import numbers
+from jaxja.formats.files import PathLike, read_text
+from jaxja.problem.checks import check_size
+from jaxja.problem.model import Problem, lawler
+
+_FIELDS = {"p": 4, "a": 4, "e": 3, "gm": 2}
+_IGNORED = {"c", "i0", "i1", "n0", "n1"}
+
+Block = dict[str, list[numbers.Row]]
+
+
+def read_dd(path: PathLike) -> dict[str, Problem]:
+    """The problems of a file, by their block's ``g-h``; the key is empty without ``gm`` lines."""
+    blocks: dict[str, Block] = {}
+    name = ""
+    for line, (word, *fields) in numbers.split_rows(read_text(path)):
+        kind = word.lower()
+        title = not blocks and not (kind in _FIELDS and fields and numbers.is_number(fields[0]))
+        if kind in _IGNORED or title:
+            continue
+        if kind not in _FIELDS:
+            raise ValueError(f"line {line}: {word[:40]!r} is not a record of the .dd format")
+        if len(fields) != _FIELDS[kind]:
+            raise ValueError(
+                f"line {line}: {kind!r} needs {_FIELDS[kind]} numbers, and has {len(fields)}"
+            )
+        if kind == "gm" and (name := "-".join(fields)) in blocks:
+            raise ValueError(f"line {line}: block {name} appears twice")
+        blocks.setdefault(name, {key: [] for key in _FIELDS})[kind].append((line, fields))
+    if not blocks:
+        raise ValueError("the file has no 'p' record")
+    return {name: _problem(block) for name, block in blocks.items()}
+
+
+def _indices(rows: list[numbers.Row], values: np.ndarray, limit: int, what: str) -> np.ndarray:
+    bad = ~((values >= 0) & (values < limit) & (values == np.round(values)))
+    if bad.any():
+        first = int(bad.argmax())
+        raise ValueError(
+            f"line {rows[first][0]}: {what} {values[first]:g} is not from 0 to {limit - 1}"
+        )
+    return values.astype(int)
+
+
+def _problem(block: Block) -> Problem:
+    if len(block["p"]) != 1:
+        raise ValueError(f"a problem needs one 'p' record, and has {len(block['p'])}")
+    header = numbers.to_floats(block["p"])
+    if not all(value.is_integer() for value in header) or header[:2].min() < 1:
+        raise ValueError(f"line {block['p'][0][0]}: 'p' needs two positive sizes and two counts")
+    n1, n2, *counts = (int(value) for value in header)
+    check_size(n1 + n2, stored=True)
+    for kind, count in zip("ae", counts, strict=True):
+        if len(block[kind]) != count:
+            cause = "the file is truncated: " if len(block[kind]) < count else ""
+            raise ValueError(
+                f"{cause}'p' announces {count} {kind!r} records, and there are {len(block[kind])}"
+            )
+    a, e = (numbers.to_floats(block[kind]).reshape(-1, _FIELDS[kind]) for kind in "ae")
+    ids = _indices(block["a"], a[:, 0], len(a), "candidate")
+    pairs = _indices(block["a"], a[:, 1], n1, "left point") * n2 + _indices(
+        block["a"], a[:, 2], n2, "right point"
+    )
+    if min(len(set(ids)), len(set(pairs))) < len(a):
+        raise ValueError("two 'a' records have the same number or the same pair of points")
+    theta, tau = np.full(n1 * n2, np.inf), np.zeros((n1 * n2, n1 * n2))
+    theta[pairs] = a[:, 3]
+    first, second = (
+        pairs[np.argsort(ids)][_indices(block["e"], e[:, side], len(a), "candidate")]
+        for side in (0, 1)
+    )
+    np.add.at(tau, (first, second), e[:, 2])
+    return lawler(theta.reshape(n1, n2), tau, unmatched=0.0)
