@@ -1,0 +1,44 @@
+"""Quadratic assignment and shape matching with a certified lower bound, in JAX.
+
+The names here, in `jaxja.compat` and in `jaxja.shapes` are public. All other modules are not.
+"""
+
+from jaxja import compat
+from jaxja.formats.problems import read_problem, read_problems
+from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler, objective
+from jaxja.relaxation.gradients import pairwise_distances
+from jaxja.relaxation.lp import LPResult, solve_lp
+from jaxja.relaxation.projection import Projection, jap_project, olp_project
+from jaxja.relaxation.soft import SoftMatching, soft_matching
+from jaxja.solvers.batch import Solutions, solve_batch
+from jaxja.solvers.exact import solve_exact
+from jaxja.solvers.solution import Solution
+from jaxja.solvers.solve import solve
+from jaxja.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LPResult",
+    "Problem",
+    "Projection",
+    "SoftMatching",
+    "Solution",
+    "Solutions",
+    "Status",
+    "compat",
+    "distortion",
+    "jap_project",
+    "koopmans_beckmann",
+    "lawler",
+    "objective",
+    "olp_project",
+    "pairwise_distances",
+    "read_problem",
+    "read_problems",
+    "soft_matching",
+    "solve",
+    "solve_batch",
+    "solve_exact",
+    "solve_lp",
+]

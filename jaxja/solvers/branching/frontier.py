@@ -1,0 +1,109 @@
+"""The open nodes: best bound first while memory lasts, and depth first after that."""
+
+import collections
+import dataclasses
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxja.relaxation.passes import Potentials
+
+_NODE_BYTES = 400
+
+
+@dataclasses.dataclass(eq=False)
+class Family:
+    """What the children of one node share.
+
+    Attributes:
+        allowed: (n, n), the pairs that a better permutation in the parent may still use.
+        rows, columns: the points that ``duals`` is about.
+        open: how many of the children are in the frontier.
+    """
+
+    allowed: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    duals: Potentials
+    borrowed: bool = False
+    open: int = 0
+
+    @property
+    def bytes(self) -> int:
+        own = 0 if self.borrowed else sum(leaf.nbytes for leaf in self.duals)
+        return self.allowed.nbytes + own + 4 * _NODE_BYTES
+
+
+class Node(NamedTuple):
+    """The permutations of a family that send ``row`` to ``column``."""
+
+    bound: float
+    ticket: int
+    family: Family
+    row: int
+    column: int
+    free: int
+
+
+class Frontier:
+    """Nodes wait in one heap for each subproblem size, since only equal sizes share a batch.
+
+    Once ``full``, new nodes go on a stack, which is emptied first. It holds at most one batch
+    of families for each depth.
+    """
+
+    def __init__(self, memory: float, sizes: list[int]) -> None:
+        self.memory, self.used, self.sizes = memory, 0, sizes
+        self.heaps: dict[int, list[Node]] = collections.defaultdict(list)
+        self.stack: list[Node] = []
+        self.tickets = itertools.count()
+
+    def __len__(self) -> int:
+        return len(self.stack) + sum(map(len, self.heaps.values()))
+
+    @property
+    def full(self) -> bool:
+        return self.used >= self.memory
+
+    def size_for(self, free: int) -> int:
+        return next(size for size in self.sizes if size >= free)
+
+    def bound(self) -> float:
+        """The least bound of any open node."""
+        heads = (heap[0] for heap in self.heaps.values() if heap)
+        return min((node.bound for node in itertools.chain(heads, self.stack)), default=math.inf)
+
+    def add(self, family: Family, children: list[tuple[float, int, int]], free: int) -> None:
+        """Open the children (bound, row, column) of a family, with ``free`` free rows each."""
+        diving = self.full or bool(self.stack)
+        for bound, row, column in sorted(children, reverse=True):
+            node = Node(bound, -next(self.tickets), family, row, column, free)
+            if diving:
+                self.stack.append(node)
+            else:
+                heapq.heappush(self.heaps[self.size_for(free)], node)
+        family.open = len(children)
+        self.used += family.bytes + _NODE_BYTES * len(children) if children else 0
+
+    def next_size(self) -> int:
+        """The size of the node to take next."""
+        if self.stack:
+            return self.size_for(self.stack[-1].free)
+        return min((heap[0], size) for size, heap in self.heaps.items() if heap)[1]
+
+    def pop(self, size: int) -> Node | None:
+        """The next node that fits ``size``, if there is one."""
+        if self.stack:
+            if self.size_for(self.stack[-1].free) != size:
+                return None
+            node = self.stack.pop()
+        elif self.heaps[size]:
+            node = heapq.heappop(self.heaps[size])
+        else:
+            return None
+        node.family.open -= 1
+        self.used -= _NODE_BYTES + (0 if node.family.open else node.family.bytes)
+        return node

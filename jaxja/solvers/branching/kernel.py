@@ -1,0 +1,163 @@
+"""The work at one node: cut out its subproblem, and relax that as far as it is useful."""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxja.control import indices, pick
+from jaxja.problem.assignment import assign, usable_pairs
+from jaxja.problem.checks import AnyArray
+from jaxja.problem.square import Square, square_cost
+from jaxja.problem.survey import Survey
+from jaxja.relaxation import annealing
+from jaxja.relaxation.annealing import Model, Relaxation
+from jaxja.relaxation.passes import Potentials, sweep_costs
+from jaxja.solvers.workers import in_threads
+
+_SWEEPS_PER_CHECK = 16
+_MAX_STAGES = 7
+
+
+class Task(NamedTuple):
+    """A node, as arrays.
+
+    Attributes:
+        rows, columns: (m,), the points that stay in the subproblem.
+        folded: (n,), the column of each row that is folded into the linear costs, else -1.
+        allowed: (m, m).
+        duals: the parent's potentials for these points, in the units of the costs.
+        bound: what is known about the node so far.
+        cutoff: the bound that would prune it.
+    """
+
+    rows: AnyArray
+    columns: AnyArray
+    folded: AnyArray
+    allowed: AnyArray
+    duals: Potentials
+    bound: AnyArray
+    cutoff: AnyArray
+    max_sweeps: AnyArray
+
+
+class Outcome(NamedTuple):
+    """Bounds and costs are those of the whole problem. ``permutation`` is the subproblem's."""
+
+    bound: AnyArray
+    pair_bounds: AnyArray
+    duals: Potentials
+    permutation: AnyArray
+    cost: AnyArray
+    sweeps: AnyArray
+
+
+def _cut(root: Square, facts: Survey, task: Task) -> tuple[Square, Survey, Array]:
+    """The subproblem, and a lower bound on the cost among the folded rows themselves."""
+    n, points = len(root.linear), indices(len(root.linear))
+
+    def fold(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        l = pick(task.folded, k)
+        terms = root.pairs.at(k, jnp.maximum(l, 0), points[:, None], points[None, :])
+        counts = (l >= 0) & (points != k)[:, None] & (points != l)[None, :]
+        return sums[0] + jnp.where(counts, terms.value(), 0), sums[1] + jnp.where(
+            counts, terms.error(root.rounded), 0
+        )
+
+    added, error = lax.fori_loop(
+        jnp.int32(0), jnp.int32(n), fold, (jnp.zeros_like(root.linear), root.linear_error)
+    )
+    # Each error is at least 4 eps of its term, so this also covers two sums of n terms.
+    error *= 2 + n / 2
+    constant = (
+        jnp.where(task.folded[:, None] == points, root.linear + added / 2 - error, 0).sum(1).sum()
+    )
+    block = jnp.ix_(task.rows, task.columns)
+    allowed = usable_pairs(task.allowed)[0]
+    square = root._replace(
+        linear=jnp.where(allowed, (root.linear + added)[block], 0),
+        linear_error=jnp.where(allowed, error[block], 0),
+        allowed=allowed,
+        pairs=root.pairs.take(task.rows, task.columns),
+        dummies=jnp.stack([root.dummies[0][task.rows], root.dummies[1][task.columns]]),
+    )
+    floor = facts.floor[jnp.ix_(task.rows, task.rows)]
+    return square, facts._replace(floor=floor, integral=jnp.bool_(False), start=task.rows), constant
+
+
+def _relax(
+    square: Square, facts: Survey, constant: Array, task: Task, sweep_dtype: DTypeLike | None
+) -> Outcome:
+    model, feasible = Model(square, facts, sweep_costs(square, sweep_dtype)), square.allowed.any()
+    cutoff = task.cutoff - constant
+    # Entropy costs the bound about one over β for each two free rows. Start where that is the gap.
+    free = (square.allowed.sum(1) > 1).sum().astype(cutoff.dtype)
+    beta = jnp.clip(free**2 / (task.cutoff - task.bound) * facts.scale, 1, 2**14) / facts.scale
+
+    def useful(state: Relaxation) -> Array:
+        now = state.progress
+        hopeless = state.ended & (now.stages > 1) & (now.ceiling < cutoff)
+        spent = (now.sweeps >= task.max_sweeps) | (now.stages >= _MAX_STAGES) | now.exhausted
+        return feasible & (now.certificate.bound < cutoff) & ~hopeless & ~spent
+
+    def advance(state: Relaxation) -> Relaxation:
+        return annealing.advance(
+            model, state, jnp.float32(1e-3), jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps)
+        )
+
+    def whole(bound: Array) -> Array:
+        total = bound + constant
+        return jnp.where(
+            jnp.isinf(total), total, total - jnp.finfo(total.dtype).eps * jnp.abs(total)
+        )
+
+    state = lax.while_loop(useful, advance, annealing.warm_start(model, task.duals, beta))
+    certificate, x = state.progress.certificate, jnp.nan_to_num(annealing.matching(model, state))
+    permutation = assign(jnp.where(square.allowed, -x, jnp.inf)).permutation
+    return Outcome(
+        bound=jnp.where(feasible, whole(certificate.bound), jnp.inf),
+        pair_bounds=jnp.where(square.allowed, whole(certificate.pair_bounds), jnp.inf),
+        duals=jax.tree.map(
+            lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), annealing.duals(state)
+        ),
+        permutation=permutation,
+        cost=square_cost(square, permutation) + constant,
+        sweeps=state.progress.sweeps,
+    )
+
+
+# Two programs, so that the larger one serves every problem with nodes of its size.
+_cut_all = jax.jit(jax.vmap(_cut, (None, None, 0)))
+
+
+@functools.partial(jax.jit, static_argnames="sweep_dtype")
+def _relax_all(parts: tuple[Square, Survey, Array, Task], sweep_dtype: DTypeLike | None) -> Outcome:
+    def relax(parts: tuple[Square, Survey, Array, Task]) -> Outcome:
+        return _relax(*parts, sweep_dtype)
+
+    return lax.map(relax, parts) if len(parts[2]) == 1 else jax.vmap(relax)(parts)
+
+
+def evaluate(model: Model, tasks: list[Task], lanes: int) -> list[Outcome]:
+    """Evaluate nodes of one size, ``lanes`` to a batch and one batch to a thread."""
+
+    def run(first: int) -> Outcome:
+        batch = tasks[first : first + lanes]
+        idle = batch[0]._replace(max_sweeps=np.int32(0))
+        stack = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *batch, *[idle] * (lanes - len(batch))
+        )
+        parts = *_cut_all(model.square, model.facts, stack), stack._replace(folded=stack.rows)
+        return Outcome(*jax.device_get(_relax_all(parts, model.costs.linear.dtype.name)))
+
+    firsts = range(0, len(tasks), lanes)
+    batches = dict(in_threads(run, firsts, len(firsts)))
+    return [
+        jax.tree.map(operator.itemgetter(at % lanes), batches[at - at % lanes])
+        for at in range(len(tasks))
+    ]
