@@ -1,0 +1,141 @@
+"""The report's charts, as inline SVG, so that the browser sets names in any script."""
+
+import base64
+import io
+from html import escape
+
+import numpy as np
+from matplotlib import colormaps, colors, image
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+
+
+def png_address(data: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(data).decode()
+
+
+def _svg(width: float, height: float, label: str, parts: list[str]) -> str:
+    return (
+        f'<svg viewBox="0 0 {width:.0f} {height:.0f}" style="max-width:{width:.0f}px" '
+        f'role="img" aria-label="{escape(label)}">{"".join(parts)}</svg>'
+    )
+
+
+def _text(x: float, y: float, words: str, size: float = 12, anchor: str = "start") -> str:
+    return (
+        f'<text x="{x:.1f}" y="{y:.1f}" font-size="{size:.1f}" text-anchor="{anchor}" '
+        f'dominant-baseline="middle">{escape(words)}</text>'
+    )
+
+
+def _pixels(values: np.ndarray, limits: tuple[float, float], box: tuple[float, ...]) -> str:
+    data = io.BytesIO()
+    image.imsave(
+        data,
+        values,
+        vmin=limits[0],
+        vmax=limits[1],
+        cmap="viridis_r",
+        format="png",
+        metadata={"Software": "jaxja"},
+    )
+    x, y, width, height = box
+    return (
+        f'<image x="{x}" y="{y}" width="{width}" height="{height}" preserveAspectRatio="none" '
+        f'style="image-rendering:pixelated" href="{png_address(data.getvalue())}"/>'
+    )
+
+
+def heat_map(names: list[str], distances: np.ndarray) -> str:
+    """The distances, ordered by average-linkage clustering, beside its tree."""
+    count, flat = len(names), squareform(distances, checks=False)
+    links = hierarchy.linkage(flat, "average", optimal_ordering=count <= 500)
+    order, left = hierarchy.leaves_list(links), 110
+    side = min(760, 40 * count)
+    cell, limits = side / count, (float(flat.min()), float(flat.max()) + 1e-12)
+    parts = [_pixels(distances[np.ix_(order, order)], limits, (left, 0, side, side))]
+    places = [(left - 2.0, (rank + 0.5) * cell) for rank in np.argsort(order)]
+    for a, b, height, _ in links:
+        (xa, ya), (xb, yb), x = (
+            places[int(a)],
+            places[int(b)],
+            left - 2 - 100 * height / (links[-1, 2] + 1e-12),
+        )
+        places.append((x, (ya + yb) / 2))
+        parts.append(
+            f'<path d="M{xa:.1f} {ya:.1f}H{x:.1f}V{yb:.1f}H{xb:.1f}" fill="none" stroke="#555"/>'
+        )
+    size = min(12, cell)
+    parts += [
+        _text(left + side + 5, (rank + 0.5) * cell, names[i], size) for rank, i in enumerate(order)
+    ]
+    bar = min(side, 240)
+    parts.append(_pixels(np.linspace(*limits, 64)[None], limits, (left, side + 16, bar, 12)))
+    parts += [
+        _text(left - 5, side + 22, f"{limits[0]:.3g}", anchor="end"),
+        _text(left + bar + 5, side + 22, f"{limits[1]:.3g}"),
+    ]
+    room = 50 + 0.65 * size * max(map(len, names))
+    return _svg(left + side + room, side + 36, "Clustered distances", parts)
+
+
+def scaling(distances: np.ndarray) -> np.ndarray:
+    """Two coordinates for each specimen, by classical multidimensional scaling."""
+    squares = np.square(distances)
+    values, vectors = np.linalg.eigh(
+        (squares.mean(0) + squares.mean(1)[:, None] - squares - squares.mean()) / 2
+    )
+    return np.asarray(vectors[:, :-3:-1] * np.sqrt(np.maximum(values[:-3:-1], 0)))
+
+
+def _mark(x: float, y: float, kind: int | None, tip: str) -> str:
+    """Ten colours in three shapes; a specimen without a label is a grey ring."""
+    title = f"<title>{escape(tip)}</title>"
+    if kind is None:
+        return (
+            f'<circle cx="{x:.1f}" cy="{y:.1f}" r="4" fill="white" stroke="#888">{title}</circle>'
+        )
+    colour = colors.to_hex(colormaps["tab10"](kind % 10))
+    radius, angle = ((5, 0), (0, 0), (0, 45))[kind // 10 % 3]
+    return (
+        f'<rect x="-5" y="-5" width="10" height="10" rx="{radius}" fill="{colour}" stroke="white" '
+        f'transform="translate({x:.1f} {y:.1f}) rotate({angle})">{title}</rect>'
+    )
+
+
+def scatter(names: list[str], places: np.ndarray, labels: list[str]) -> str:
+    """The specimens in the plane, coloured by label."""
+    width, height = 640, 480
+    zoom = ((width - 40, height - 40) / np.maximum(np.ptp(places, axis=0), 1e-12)).min()
+    places = (places - (places.min(0) + places.max(0)) / 2) * zoom + (width / 2, height / 2)
+    kinds = {label: kind for kind, label in enumerate(sorted(set(labels) - {""}))}
+    parts = [f'<rect width="{width}" height="{height}" fill="none" stroke="#ccc"/>']
+    parts += [
+        _mark(x, y, kinds.get(label), f"{name} {label}".strip())
+        for (x, y), name, label in zip(places, names, labels, strict=True)
+    ]
+    legend = [*kinds, *([""] if kinds and "" in labels else [])]
+    for row, label in enumerate(legend):
+        parts += [
+            _mark(width + 18, 12 + 17 * row, kinds.get(label), label),
+            _text(width + 30, 12 + 17 * row, label or "no label"),
+        ]
+    room = 100 + 7 * max(map(len, legend), default=0)
+    return _svg(width + room, max(height, 17 * len(legend) + 10), "Map of the specimens", parts)
+
+
+def gap_bars(gaps: list[float]) -> str:
+    """How many pairs have a gap in each range."""
+    edges = [0.001, 0.01, 0.02, 0.05, 0.1, 0.2]
+    titles = [
+        f"up to {edges[0]:.1%}",
+        *(f"{100 * a:g}% to {100 * b:g}%" for a, b in zip(edges, edges[1:], strict=False)),
+        f"over {edges[-1]:.0%}",
+    ]
+    counts = np.bincount(np.searchsorted(edges, gaps), minlength=len(titles))
+    parts = []
+    for row, (title, count) in enumerate(zip(titles, counts, strict=True)):
+        length, y = 420 * count / counts.max(), 14 + 24 * row
+        parts += [_text(95, y, title, anchor="end"), _text(110 + length, y, str(count))]
+        parts.append(f'<rect x="104" y="{y - 9}" width="{length:.1f}" height="18" fill="#0072b2"/>')
+    return _svg(600, 24 * len(titles) + 6, "Spread of the gaps", parts)

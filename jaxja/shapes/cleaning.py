@@ -1,0 +1,98 @@
+"""From a scan as it is to one surface: no duplicates, no degenerate faces, no stray fragments."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from jaxja.formats.meshes import Mesh
+
+# A piece is stray if it is under the first share of the whole, and all such are under the second.
+_STRAY_PIECE = 0.05
+_ALL_STRAYS = 0.2
+_NEIGHBOURS = 10
+
+
+class Surface(NamedTuple):
+    """A clean mesh or cloud. ``original`` is each vertex's index in the file."""
+
+    vertices: np.ndarray
+    faces: np.ndarray
+    original: np.ndarray
+    pieces: int
+
+
+def face_areas(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    a, b, c = vertices[faces].swapaxes(0, 1)
+    return np.asarray(np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2)
+
+
+def checked(mesh: Mesh) -> Mesh:
+    """The mesh as float64 vertices and int64 faces that index them."""
+    vertices, faces = np.asarray(mesh.vertices, np.float64), np.asarray(mesh.faces)
+    if vertices.size == 0:
+        raise ValueError("there are no vertices")
+    if vertices.ndim != 2 or vertices.shape[1] != 3:
+        raise ValueError(f"vertices must have shape (count, 3), not {vertices.shape}")
+    if faces.size and (faces.ndim != 2 or faces.shape[1] != 3):
+        raise ValueError(f"faces must have shape (count, 3), not {faces.shape}")
+    if faces.size and not 0 <= faces.min() <= faces.max() < len(vertices):
+        wrong = faces.min() if faces.min() < 0 else faces.max()
+        raise ValueError(f"a face uses vertex {wrong}, and there are {len(vertices)} vertices")
+    return Mesh(vertices, faces.astype(np.int64).reshape(-1, 3))
+
+
+def _first_of_each(rows: np.ndarray) -> np.ndarray:
+    """For each row, the index of the first row that equals it."""
+    order = np.lexsort(rows.T)
+    new = np.append(True, (np.diff(rows[order], axis=0) != 0).any(1))
+    first = np.empty_like(order)
+    first[order] = order[new][np.cumsum(new) - 1]
+    return first
+
+
+def clean(mesh: Mesh) -> Surface:
+    """Clean a `checked` mesh."""
+    vertices, faces = mesh
+    finite = np.isfinite(vertices).all(1)
+    if len(faces) and not finite[faces].all():
+        raise ValueError(
+            f"vertex {faces[~finite[faces]].min()} has a coordinate that is NaN or infinite"
+        )
+    if not finite.any():
+        raise ValueError("every point has a coordinate that is NaN or infinite")
+    vertices = np.where(finite[:, None], vertices, np.nan)
+    first = _first_of_each(vertices)
+    if len(faces):
+        faces = first[faces]
+        faces = faces[np.unique(_first_of_each(np.sort(faces, axis=1)))]
+        areas = face_areas(vertices, faces)
+        if not areas.max() > 0:
+            raise ValueError("the faces have no area")
+        faces, areas = faces[areas > 1e-14 * areas.mean()], areas[areas > 1e-14 * areas.mean()]
+        edges = faces[:, [0, 0]].ravel(), faces[:, 1:].ravel()
+        weights = np.bincount(faces[:, 0], areas, len(vertices))
+    else:
+        points = np.unique(first[finite])
+        edges, weights = (
+            _close_pairs(vertices, points),
+            np.bincount(points, minlength=len(vertices)),
+        )
+    graph = coo_array((np.ones(len(edges[0]), bool), edges), shape=(len(vertices),) * 2)
+    piece = connected_components(graph, directed=False)[1]
+    shares = np.bincount(piece, weights) / weights.sum()
+    stray = shares < _STRAY_PIECE
+    kept = ~stray if shares[stray].sum() < _ALL_STRAYS else shares > 0
+    original = np.flatnonzero(kept[piece])
+    faces = np.searchsorted(original, faces[kept[piece[faces[:, 0]]]])
+    return Surface(vertices[original], faces, original, int(kept.sum()))
+
+
+def _close_pairs(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbours in a cloud that are close by the spacing around both of them."""
+    ranks = np.arange(1, min(_NEIGHBOURS + 1, len(points)) + 1)
+    distance, near = KDTree(vertices[points]).query(vertices[points], ranks)
+    close = distance <= 3 * distance[near, -1]
+    return points[np.nonzero(close)[0]], points[near[close]]

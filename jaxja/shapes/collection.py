@@ -1,0 +1,169 @@
+"""`match_collection`: all pairs of a folder of meshes, resumably."""
+
+import itertools
+import logging
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxja.formats.files import PathLike, describe
+from jaxja.formats.meshes import SUFFIXES
+from jaxja.shapes import executors, outputs, store
+from jaxja.shapes.classification import Score, read_labels, score
+from jaxja.shapes.settings import Settings
+from jaxja.shapes.shape import Shape, load
+from jaxja.solvers.workers import cores, in_threads
+
+_log = logging.getLogger("jaxja")
+
+
+class Collection(NamedTuple):
+    """The result of `match_collection`.
+
+    Attributes:
+        names: the files, in the order of the two matrices.
+        distances: the RMS distances between the surfaces.
+        procrustes: the Procrustes distances.
+        computed: how many pairs this call had to match.
+        skipped: why each unreadable file was left out.
+        scores: the classification by ``distances``, for each label column.
+    """
+
+    names: list[str]
+    distances: np.ndarray
+    procrustes: np.ndarray
+    computed: int
+    skipped: dict[str, str]
+    scores: list[Score]
+
+
+def match_collection(
+    folder: PathLike,
+    out: PathLike,
+    *,
+    labels: PathLike | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Collection:
+    """Match every two meshes of a folder, and write distances, aligned meshes and a report.
+
+    Pairs are saved in ``out`` as they finish, and a later call computes only what is missing.
+
+    Args:
+        folder: the meshes.
+        out: the folder for the results.
+        labels: a table of labels to classify by.
+        scheduler: the address of a Dask scheduler to run the pairs on.
+        progress: show progress and the time left on standard error.
+        settings: the fields of `Settings`.
+    """
+    chosen, out = Settings(**settings), Path(out)
+    files = _mesh_files(Path(folder), out, labels)
+    table = None if labels is None else read_labels(labels, [file.name for file in files])
+    out.mkdir(parents=True, exist_ok=True)
+    with store.opened(out / "saved.sqlite", chosen) as saved:
+        digests, shapes, skipped = _prepare(files, saved, chosen, progress)
+        if len(digests) < 2:
+            raise ValueError(f"{folder}: fewer than two meshes could be read")
+        # Ordering by digest makes a result independent of the files' names.
+        wanted = sorted(set(itertools.combinations(sorted(digests.values()), 2)))
+        fits = saved.fits()
+        missing = [pair for pair in wanted if pair not in fits]
+        results = (
+            executors.on_cluster(missing, shapes, chosen, scheduler)
+            if scheduler
+            else executors.locally(missing, shapes, chosen)
+        )
+        with _bar(progress, "matching", "pair", len(wanted), len(wanted) - len(missing)) as bar:
+            for pair, fit in results:
+                saved.save_fit(pair, fit)
+                bar.update()
+        matched = outputs.Matched(list(digests), list(digests.values()), shapes, saved.fits())
+        names, distances = matched.names, matched.matrix("distance")
+        if table is not None:
+            table = table.for_only([file in digests for file in files])
+        outputs.write_all(out, matched, saved, table, chosen, skipped)
+    scores = [] if table is None else score(distances, table)
+    return Collection(names, distances, matched.matrix("procrustes"), len(missing), skipped, scores)
+
+
+def _bar(shown: bool, title: str, unit: str, total: int, done: int) -> "tqdm[Any]":
+    interval = 0.2 if sys.stderr.isatty() else 30
+    return tqdm(
+        desc=title,
+        unit=unit,
+        total=total,
+        initial=done,
+        disable=not shown or done == total,
+        smoothing=0.02,
+        mininterval=interval,
+        maxinterval=60,
+    )
+
+
+def _mesh_files(folder: Path, out: Path, labels: PathLike | None) -> list[Path]:
+    if folder.resolve() in (out.resolve(), out.resolve() / "aligned"):
+        raise ValueError(f"{out}: the results would mix with the meshes, so choose another folder")
+    table = labels and Path(labels).resolve()
+    files = sorted(
+        (
+            file
+            for file in folder.iterdir()
+            if file.suffix.lower() in SUFFIXES
+            and not file.name.startswith(".")
+            and not file.is_dir()
+            and file.resolve() != table
+        ),
+        key=lambda file: file.name,
+    )
+    if len(files) < 2:
+        raise ValueError(
+            f"{folder}: a collection needs two or more files that end in {', '.join(SUFFIXES)}"
+        )
+    return files
+
+
+def _prepare(
+    files: list[Path], saved: store.Store, settings: Settings, progress: bool
+) -> tuple[dict[Path, str], dict[str, Shape], dict[str, str]]:
+    """The digest of each readable file, the shape of each digest, and why the others failed."""
+    digests, shapes, skipped = dict[Path, str](), dict[str, Shape](), dict[str, str]()
+
+    def skip(file: Path, error: Exception) -> None:
+        skipped[file.name] = describe(error)
+        _log.warning("%s (skipped)", skipped[file.name])
+
+    def prepare(file: Path) -> Shape | Exception:
+        try:
+            shape = load(file, settings)[1]
+            return (
+                shape
+                if store.digest(file) == digests[file]
+                else ValueError(f"{file}: the file changed while it was read")
+            )
+        except (ValueError, OSError) as error:
+            return error
+
+    for file in files:
+        try:
+            digests[file] = store.digest(file)
+        except OSError as error:
+            skip(file, error)
+            continue
+        if (known := saved.shape(digests[file])) is not None:
+            shapes[digests[file]] = known
+    new = [file for file in digests if digests[file] not in shapes]
+    with _bar(progress, "preparing", "mesh", len(digests), len(digests) - len(new)) as bar:
+        for file, shape in in_threads(prepare, new, min(cores(), 4)):
+            if isinstance(shape, Exception):
+                skip(file, shape)
+                del digests[file]
+            else:
+                shapes[digests[file]] = shape
+                saved.save_shape(digests[file], shape)
+            bar.update()
+    return digests, shapes, skipped

@@ -1,0 +1,132 @@
+"""Match two shapes: a certified match of a few points, extended to many, then aligned."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxja.problem.model import distortion
+from jaxja.shapes import alignment, correspondence
+from jaxja.shapes.alignment import Motion
+from jaxja.shapes.settings import Settings
+from jaxja.shapes.shape import Shape, distances
+from jaxja.solvers.batch import solve_batch
+from jaxja.solvers.exact import solve_exact
+from jaxja.solvers.precision import high_precision
+from jaxja.solvers.solution import Solution
+from jaxja.status import Status
+
+DEFAULT_GAP = 0.01
+
+# Where the relaxation is tight, it closes the gap within about 200 sweeps. Where it is not,
+# more accuracy would change neither the match nor the verdict.
+RELAXATION = {"tol": 1e-2, "max_sweeps": 400, "search_rounds": 60}
+
+# Shares of Σd² under which a cost is beyond a float32 bound, and is rounding error itself.
+_NEARLY_CONGRUENT = 1e-5
+_CONGRUENT = 1e-24
+
+
+class Fit(NamedTuple):
+    """A match of two prepared shapes, in their own numbering and coordinates.
+
+    Farthest point i of the first goes with ``permutation[i]`` of the second, and ``motion``
+    lays the second on the first. The quick method has no ``lower_bound``.
+    """
+
+    distance: float
+    procrustes: float
+    cost: float
+    lower_bound: float | None
+    status: str
+    permutation: np.ndarray
+    motion: Motion
+
+    @property
+    def gap(self) -> float | None:
+        if self.lower_bound is None:
+            return None
+        return 0.0 if self.cost == self.lower_bound else (self.cost - self.lower_bound) / self.cost
+
+    def reversed(self) -> "Fit":
+        """The same match, with the two shapes exchanged."""
+        return self._replace(permutation=np.argsort(self.permutation), motion=self.motion.inverse())
+
+
+def fit_pairs(
+    pairs: Sequence[tuple[Shape, Shape]],
+    settings: Settings,
+    progress: Callable[..., None] | None = None,
+) -> list[Fit]:
+    """Match each pair. The result for one does not depend on the others."""
+    matrices = [(distances(a, settings.points), distances(b, settings.points)) for a, b in pairs]
+    solutions = _solve(matrices, settings, progress)
+    return [
+        _finish(*pair, solution, settings) for pair, solution in zip(pairs, solutions, strict=True)
+    ]
+
+
+def _solve(
+    matrices: list[tuple[np.ndarray, np.ndarray]],
+    settings: Settings,
+    progress: Callable[..., None] | None,
+) -> Sequence[Solution | None]:
+    if settings.method == "quick":
+        return [None] * len(matrices)
+    problems = [distortion(*pair) for pair in matrices]
+    if settings.method == "exact":
+        return [
+            solve_exact(
+                problem,
+                settings.time_limit,
+                target_gap=settings.gap or 0,
+                tol=RELAXATION["tol"],
+                seed=settings.seed,
+                search_rounds=int(RELAXATION["search_rounds"]),
+                progress=progress,
+            )
+            for problem in problems
+        ]
+    options: dict[str, Any] = {
+        "seed": settings.seed,
+        "target_gap": DEFAULT_GAP if settings.gap is None else settings.gap,
+        **RELAXATION,
+    }
+    with jax.enable_x64(False):
+        solutions = list(solve_batch(problems, **options))
+    for index, ((dx, dy), rough) in enumerate(zip(matrices, solutions, strict=True)):
+        share = correspondence.distortion_of(dx, dy, rough.permutation) / np.square(dx).sum()
+        if _CONGRUENT < share < _NEARLY_CONGRUENT and rough.gap > options["target_gap"]:
+            with high_precision():
+                solutions[index] = solve_batch([problems[index]], **options)[0]
+    return solutions
+
+
+def _finish(a: Shape, b: Shape, solution: Solution | None, settings: Settings) -> Fit:
+    dx, dy, few = distances(a), distances(b), settings.points
+    small = dx[:few, :few], dy[:few, :few]
+
+    def mirrors(p: np.ndarray) -> bool:
+        return alignment.procrustes(b.points[p], a.points[:few])[0].mirrors
+
+    candidates = (
+        correspondence.guesses(*small) if solution is None else [np.asarray(solution.permutation)]
+    )
+    p, status = (
+        candidates[0],
+        "quick" if solution is None else Status(int(solution.status)).name.lower(),
+    )
+    if not settings.reflections and mirrors(p):
+        # Distances cannot see handedness. The bound covers all matches, so it holds for this one.
+        others = correspondence.guesses(*small, keep=lambda guess: not mirrors(guess))
+        p, status = others[0] if others else p, status if solution is None else "unmirrored"
+    cost = correspondence.distortion_of(*small, p)
+    if cost < _CONGRUENT * np.square(small[0]).sum():
+        cost = 0.0
+    bound = None if solution is None else min(float(solution.lower_bound), cost)
+
+    permutation = correspondence.extend(dx, dy, np.arange(few), p)
+    motion, procrustes = alignment.procrustes(b.points[permutation], a.points, settings.reflections)
+    motion, distance = alignment.refine(a, b, motion)
+    return Fit(distance, procrustes, cost, bound, status, permutation, motion)

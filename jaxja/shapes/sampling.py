@@ -1,0 +1,63 @@
+"""Farthest points, by straight lines or along the surface. Neither depends on pose or order."""
+
+import numpy as np
+import potpourri3d
+from scipy.spatial import KDTree
+
+_BLOCK = 512
+
+
+def farthest_points(points: np.ndarray, count: int, centre: np.ndarray) -> np.ndarray:
+    """Indices of up to ``count`` points, starting with the farthest from ``centre``.
+
+    Each pick only visits the points that it can come closer to, so a million is quick.
+    """
+    order = KDTree(points).indices
+    points = points[order]
+    tree, radius = KDTree(points), np.linalg.norm(points - centre, axis=1)
+    # On a regular grid many distances tie, and the distance from the centre then decides.
+    nudge = 1e-6 * radius
+    gaps = np.full(-(-len(points) // _BLOCK) * _BLOCK, -np.inf)
+    chosen = [int(radius.argmax())]
+    gaps[: len(points)] = np.linalg.norm(points - points[chosen[0]], axis=1) + nudge
+    gaps[chosen[0]] = -np.inf
+    blocks = gaps.reshape(-1, _BLOCK)
+    peaks = blocks.max(1)
+    for _ in range(min(count, len(points)) - 1):
+        block = int(peaks.argmax())
+        chosen.append(block * _BLOCK + int(blocks[block].argmax()))
+        new = points[chosen[-1]]
+        near = np.array(tree.query_ball_point(new, peaks[block], return_sorted=False))
+        gaps[near] = np.minimum(
+            gaps[near], np.linalg.norm(points[near] - new, axis=1) + nudge[near]
+        )
+        gaps[chosen[-1]] = -np.inf
+        touched = np.unique(near // _BLOCK)
+        peaks[touched] = blocks[touched].max(1)
+    return np.asarray(order[chosen])
+
+
+def geodesic_points(
+    vertices: np.ndarray, faces: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Farthest points of a centred surface by the heat method, and the distances among them."""
+    try:
+        if len(faces):
+            solver = potpourri3d.MeshHeatMethodDistanceSolver(vertices, faces)
+        else:
+            solver = potpourri3d.PointCloudHeatSolver(vertices)
+        gaps = solver.compute_distance(int(np.linalg.norm(vertices, axis=1).argmax()))
+        chosen: list[int] = []
+        rows = []
+        for _ in range(count):
+            chosen.append(int(gaps.argmax()))
+            rows.append(solver.compute_distance(chosen[-1]))
+            gaps = np.minimum(gaps, rows[-1]) if len(rows) > 1 else rows[-1].copy()
+            gaps[chosen[-1]] = -np.inf
+    except RuntimeError as error:
+        raise ValueError(f"geodesic distances failed: {error}") from None
+    distances = np.maximum(np.array(rows)[:, chosen], 0)
+    if not np.isfinite(distances).all():
+        raise ValueError("geodesic distances failed: the surface is too irregular")
+    np.fill_diagonal(distances, 0)
+    return np.array(chosen), (distances + distances.T) / 2

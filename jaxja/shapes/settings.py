@@ -1,0 +1,52 @@
+"""The choices that change the result of a match."""
+
+import dataclasses
+
+from jaxja.problem.checks import MAX_SIZE, check_option
+
+MAX_REFINE = 5000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How shapes are matched.
+
+    Attributes:
+        points: how many farthest points the relaxation matches.
+        refine: how many farthest points the match is extended to.
+        metric: ``"euclidean"``, or ``"geodesic"`` for shapes that bend.
+        reflections: whether a shape may be mirrored to fit.
+        method: ``"relaxation"``; ``"exact"`` to add branch and bound; or ``"quick"``, which
+            skips the relaxation and so has no bound.
+        gap: stop once the match of the first ``points`` is proven within this of the best;
+            by default 0.01, or 0 for the exact method.
+        time_limit: seconds of branch and bound for one pair, or None.
+        seed: of the search.
+    """
+
+    points: int = 50
+    refine: int = 400
+    metric: str = "euclidean"
+    reflections: bool = True
+    method: str = "relaxation"
+    gap: float | None = None
+    time_limit: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 4 <= self.points <= MAX_SIZE:
+            raise ValueError(f"points must be from 4 to {MAX_SIZE}, not {self.points}")
+        if not self.points <= self.refine <= MAX_REFINE:
+            raise ValueError(
+                f"refine must be from points ({self.points}) to {MAX_REFINE}, not {self.refine}"
+            )
+        if self.metric not in ("euclidean", "geodesic"):
+            raise ValueError(f'metric must be "euclidean" or "geodesic", not {self.metric!r}')
+        if self.method not in ("relaxation", "exact", "quick"):
+            raise ValueError(
+                f'method must be "relaxation", "exact" or "quick", not {self.method!r}'
+            )
+        check_option("gap", self.gap)
+        check_option("time_limit", self.time_limit)
+        if self.time_limit is not None and self.method != "exact":
+            raise ValueError("a time limit needs the exact method")

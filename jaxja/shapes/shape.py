@@ -1,0 +1,165 @@
+"""A shape made ready for matching: centred, of unit area, and sampled."""
+
+import contextlib
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import potpourri3d
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from jaxja.formats.files import naming
+from jaxja.formats.meshes import Mesh, read_mesh
+from jaxja.shapes.cleaning import Surface, checked, clean, face_areas
+from jaxja.shapes.sampling import farthest_points, geodesic_points
+from jaxja.shapes.settings import Settings
+
+_PROBES = 1500
+_MAX_DISCS = 20_000
+_LARGEST_FACE = 1 / 3000
+_NEIGHBOURS = 8
+
+
+class Shape(NamedTuple):
+    """All coordinates are ``(file coordinates - centre) / scale``.
+
+    Attributes:
+        indices: the file's vertex number of each farthest point.
+        points: the farthest points, in the order in which they were picked.
+        geodesics: the distances among them along the surface; empty for the Euclidean metric.
+        discs, normals, radii: small flat discs that cover the surface.
+        probes, weights: the discs at which distance to another surface is measured, and the
+            share of the area that each stands for.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    indices: np.ndarray
+    points: np.ndarray
+    geodesics: np.ndarray
+    discs: np.ndarray
+    normals: np.ndarray
+    radii: np.ndarray
+    probes: np.ndarray
+    weights: np.ndarray
+
+
+def distances(shape: Shape, count: int | None = None) -> np.ndarray:
+    """The matrix of distances among the first ``count`` farthest points."""
+    if shape.geodesics.size:
+        return shape.geodesics[:count, :count]
+    return np.asarray(cdist(shape.points[:count], shape.points[:count]))
+
+
+def load(source: Any, settings: Settings) -> tuple[Mesh, Shape]:
+    """Read and prepare a file, or prepare arrays: ``(vertices, faces)``, points, or a trimesh."""
+    is_path = isinstance(source, str | os.PathLike)
+    with naming(source) if is_path else contextlib.nullcontext():
+        if is_path:
+            mesh = read_mesh(source)
+        elif hasattr(source, "vertices"):
+            mesh = Mesh(source.vertices, np.asarray(getattr(source, "faces", ())))
+        else:
+            mesh = Mesh(*source) if isinstance(source, tuple) and len(source) == 2 else Mesh(source)
+        mesh = checked(mesh)
+        return mesh, _prepare(clean(mesh), settings)
+
+
+def _prepare(surface: Surface, settings: Settings) -> Shape:
+    vertices, faces = surface.vertices, surface.faces
+    if len(vertices) < settings.refine:
+        raise ValueError(
+            f"there are {len(vertices)} usable vertices, fewer than the {settings.refine} points "
+            "asked for: lower --refine and --points, or subdivide the mesh"
+        )
+    spread = np.linalg.svd(vertices - vertices.mean(0), compute_uv=False)
+    if not spread[1] > 1e-6 * spread[0]:
+        raise ValueError("the points lie on a line, and do not make a surface")
+    places, areas = _mesh_areas(vertices, faces) if len(faces) else _cloud_areas(vertices)
+    centre, scale = np.average(places, 0, areas), np.sqrt(areas.sum())
+    vertices, places, origin = (vertices - centre) / scale, (places - centre) / scale, np.zeros(3)
+
+    if settings.metric == "geodesic":
+        chosen, geodesics = _geodesics(surface._replace(vertices=vertices), settings.refine)
+    else:
+        chosen, geodesics = farthest_points(vertices, settings.refine, origin), np.zeros((0, 0))
+    picks = farthest_points(places, _MAX_DISCS if len(places) > _MAX_DISCS else _PROBES, origin)
+    discs, probes = places[picks] if len(places) > _MAX_DISCS else places, places[picks[:_PROBES]]
+    weights = np.bincount(KDTree(probes).query(places)[1], areas / areas.sum(), len(probes))
+    reach, near = KDTree(discs).query(discs, min(_NEIGHBOURS, len(discs)))
+    around = discs[near] - discs[near].mean(1, keepdims=True)
+    normals = np.linalg.eigh(around.swapaxes(1, 2) @ around)[1][:, :, 0]
+    return Shape(
+        centre,
+        np.asarray(scale),
+        surface.original[chosen],
+        vertices[chosen],
+        geodesics,
+        discs,
+        normals,
+        reach[:, -1] / 2,
+        probes,
+        weights,
+    )
+
+
+def _mesh_areas(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices, and more points inside large faces, each with the area that it stands for."""
+    areas = face_areas(vertices, faces)
+    cuts = np.ceil(np.sqrt(areas / (_LARGEST_FACE * areas.sum()))).astype(int)
+    small = cuts <= 1
+    places, weights = (
+        [vertices],
+        [np.bincount(faces[small].ravel(), np.repeat(areas[small] / 3, 3), len(vertices))],
+    )
+    for cut in np.unique(cuts[~small]):
+        # The centres of the cut² similar triangles that a face divides into.
+        grid = np.array(
+            [
+                (i, j, total - i - j)
+                for total in (cut - 1, cut - 2)
+                for i in range(total + 1)
+                for j in range(total + 1 - i)
+            ]
+        )
+        shares = (grid + (cut - grid.sum(1, keepdims=True)) / 3) / cut
+        places.append((shares @ vertices[faces[cuts == cut]]).reshape(-1, 3))
+        weights.append(np.repeat(areas[cuts == cut] / cut**2, cut**2))
+    return np.concatenate(places), np.concatenate(weights)
+
+
+def _thinned(points: np.ndarray) -> np.ndarray:
+    if len(points) <= _MAX_DISCS:
+        return np.arange(len(points))
+    return farthest_points(points, _MAX_DISCS, points.mean(0))
+
+
+def _cloud_areas(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point stands for a third of the triangles around it in its own tangent plane."""
+    points = points[_thinned(points)]
+    reach = KDTree(points).query(points, [min(2 * _NEIGHBOURS, len(points))])[0][:, 0]
+    if len(points) <= 32:
+        return points, np.pi * reach**2 / min(2 * _NEIGHBOURS, len(points))
+    local = (points - points.mean(0)) / np.median(reach)
+    fans = potpourri3d.PointCloudLocalTriangulation(local).get_local_triangulation()
+    owner, place = np.nonzero(fans[:, :, 0] >= 0)
+    triangles = fans[owner, place]
+    corners = points[triangles]
+    short = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).max(1) < 1.5 * reach[owner]
+    return points, np.bincount(owner[short], face_areas(points, triangles[short]) / 3, len(points))
+
+
+def _geodesics(surface: Surface, count: int) -> tuple[np.ndarray, np.ndarray]:
+    if surface.pieces > 1:
+        raise ValueError(
+            f"the surface has {surface.pieces} separate pieces, and geodesic distances need one"
+        )
+    kept, faces = _thinned(surface.vertices), surface.faces
+    if len(faces) and len(kept) < len(surface.vertices):
+        faces = np.sort(KDTree(surface.vertices[kept]).query(surface.vertices)[1][faces], axis=1)
+        faces = np.unique(faces[(np.diff(faces, axis=1) > 0).all(1)], axis=0)
+        used, faces = np.unique(faces, return_inverse=True)
+        kept, faces = kept[used], faces.reshape(-1, 3)
+    chosen, geodesics = geodesic_points(surface.vertices[kept], faces, count)
+    return kept[chosen], geodesics
