@@ -1,0 +1,51 @@
+"""Follow a solver: remember its course, and show it on a terminal."""
+
+import shutil
+import sys
+import time
+
+from jaxja.solvers.solution import Solution
+
+
+class Trace:
+    """A progress callback. ``points`` holds (seconds, cost, lower bound)."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.began, self.shown = name, time.monotonic(), 0.0
+        self.points: list[tuple[float, float, float]] = []
+
+    def __enter__(self) -> "Trace":
+        self._show(f"{self.name}: compiling")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._show("")
+
+    def __call__(self, best: Solution, open_nodes: int | None = None) -> None:
+        seconds, cost, bound = (
+            time.monotonic() - self.began,
+            float(best.cost),
+            float(best.lower_bound),
+        )
+        if len(self.points) > 10_000:
+            del self.points[1::2]
+        self.points.append((seconds, cost, bound))
+        if seconds - self.shown > 0.1:
+            self.shown = seconds
+            work = (
+                f"{int(best.sweeps)} sweeps" if open_nodes is None else f"{open_nodes} open nodes"
+            )
+            self._show(
+                f"{self.name}: cost {cost:.10g}, bound {bound:.10g}, "
+                f"gap {100 * float(best.gap):.3g}%, {work}, {seconds:.0f} s"
+            )
+
+    @staticmethod
+    def _show(line: str) -> None:
+        if sys.stderr.isatty():
+            print(
+                "\r\033[K" + line[: shutil.get_terminal_size().columns - 1],
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )

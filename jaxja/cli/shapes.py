@@ -1,0 +1,179 @@
+"""``jaxja match``, ``jaxja collection`` and ``jaxja classify``.
+
+`jaxja.shapes` is imported only when one of them runs, because it is optional and slow to load.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from jaxja.cli import common
+from jaxja.cli.common import bounded
+from jaxja.cli.progress import Trace
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--points",
+        type=bounded(int, 4),
+        metavar="N",
+        help="points that the relaxation matches (default 50)",
+    )
+    add(
+        "--refine",
+        type=bounded(int, 4),
+        metavar="N",
+        help="points that the match is extended to (default 400)",
+    )
+    add(
+        "--metric",
+        choices=("euclidean", "geodesic"),
+        default="euclidean",
+        help="geodesic is for shapes that bend",
+    )
+    add("--no-reflections", dest="reflections", action="store_false", help="never mirror a shape")
+    method = parser.add_mutually_exclusive_group().add_argument
+    method(
+        "--quick",
+        dest="method",
+        action="store_const",
+        const="quick",
+        help="skip the relaxation: faster, with no bound",
+    )
+    method(
+        "--exact",
+        dest="method",
+        action="store_const",
+        const="exact",
+        help="close the gap by branch and bound",
+    )
+    add(
+        "--gap",
+        type=bounded(float, 0),
+        metavar="G",
+        help="stop at this gap (default 0.01, or 0 with --exact)",
+    )
+    add(
+        "--time-limit",
+        type=bounded(float, 0),
+        metavar="S",
+        help="seconds for each pair, with --exact",
+    )
+    add("--seed", type=int, metavar="N", help="seed of the search (default 0)")
+    common.add_json(parser)
+
+
+def _settings(args: argparse.Namespace) -> dict[str, Any]:
+    names = ("points", "refine", "metric", "reflections", "method", "gap", "time_limit", "seed")
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def configure_match(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("a", metavar="A", type=Path, help="an OFF, PLY, OBJ, STL, XYZ or CSV file")
+    parser.add_argument("b", metavar="B", type=Path, help="the shape to lay on A")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write the correspondence, the aligned mesh and a picture",
+    )
+    _add_settings(parser)
+
+
+def match(args: argparse.Namespace) -> int:
+    from jaxja import shapes
+
+    if args.out is not None:
+        common.check_writable(args.out)
+    with Trace("match") as trace:
+        result = shapes.match(args.a, args.b, out=args.out, progress=trace, **_settings(args))
+    if args.json:
+        common.print_json(
+            result._asdict()
+            | {"pairs": result.pairs.tolist(), "transform": result.transform.tolist()}
+        )
+    else:
+        rows: dict[str, object] = {
+            "distance": f"{result.distance:.6f}",
+            "procrustes": f"{result.procrustes:.6f}",
+            "reflection": "yes" if result.reflection else "no",
+            "cost": f"{result.cost:.6g}",
+            "lower bound": "none" if result.lower_bound is None else f"{result.lower_bound:.6g}",
+            "gap": "none" if result.gap is None else f"{100 * result.gap:.3g}%",
+            "pairs": f"{len(result.pairs)}, "
+            + (f"written to {args.out}" if args.out else "listed by --json or --out"),
+        }
+        common.print_table(f"{args.b.name} on {args.a.name}", rows)
+    return common.INTERRUPTED if result.status == "interrupted" else 0
+
+
+def configure_collection(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="DIR", type=Path, help="a folder of meshes")
+    add("--out", type=Path, required=True, help="the folder for results; run again to go on")
+    add("--labels", type=Path, metavar="CSV", help="a table of labels to classify by")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://HOST:8786")
+    _add_settings(parser)
+
+
+def collection(args: argparse.Namespace) -> int:
+    return run_collection(
+        args.folder,
+        args.out,
+        args.json,
+        labels=args.labels,
+        scheduler=args.scheduler,
+        **_settings(args),
+    )
+
+
+def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> int:
+    from jaxja import shapes
+
+    result = shapes.match_collection(folder, out, progress=True, **options)
+    count = len(result.names)
+    record = {"meshes": count, "pairs": count * (count - 1) // 2, "computed": result.computed}
+    if as_json:
+        common.print_json(
+            record
+            | {
+                "skipped": sorted(result.skipped),
+                "scores": [score._asdict() for score in result.scores],
+            }
+        )
+    else:
+        skipped = f"; skipped {', '.join(sorted(result.skipped))}" if result.skipped else ""
+        print("{meshes} meshes, {pairs} pairs ({computed} new)".format(**record) + skipped)
+        _print_scores(result.scores)
+        print(f"Open {out / 'report.html'}")
+    return common.BAD_INPUT if result.skipped else 0
+
+
+def configure_classify(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "distances", metavar="DISTANCES", type=Path, help="a square CSV, such as distances.csv"
+    )
+    parser.add_argument(
+        "labels", metavar="LABELS", type=Path, help="a CSV of file names and labels"
+    )
+    common.add_json(parser)
+
+
+def classify(args: argparse.Namespace) -> int:
+    from jaxja import shapes
+
+    scores = shapes.classify(args.distances, args.labels)
+    if args.json:
+        for score in scores:
+            common.print_json(score._asdict())
+    else:
+        _print_scores(scores)
+    return 0
+
+
+def _print_scores(scores: list[Any]) -> None:
+    for level, correct, total in scores:
+        print(
+            f"{level}: {correct}/{total} correct" + (f" ({correct / total:.1%})" if total else "")
+        )

@@ -1,0 +1,202 @@
+"""``jaxja solve``."""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxja.cli import common
+from jaxja.cli.common import bounded
+from jaxja.cli.progress import Trace
+from jaxja.formats import qaplib
+from jaxja.formats.convergence import write_convergence
+from jaxja.formats.files import naming
+from jaxja.formats.numbers import plain
+from jaxja.formats.problems import read_problem, read_problems
+from jaxja.problem.model import Problem
+from jaxja.solvers.exact import solve_exact
+from jaxja.solvers.precision import fastest_sweep_dtype, high_precision
+from jaxja.solvers.solution import Solution
+from jaxja.solvers.solve import solve
+from jaxja.status import Status
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="*", metavar="FILE", type=Path, help="QAPLIB .dat, .npz or .dd files")
+    add("--flow", type=Path, metavar="FILE", help="a CSV or .npy matrix, to go with --distance")
+    add("--distance", type=Path, metavar="FILE", help="a CSV or .npy matrix, to go with --flow")
+    add("--unequal", action="store_true", help="accept two matrices of different sizes")
+    add(
+        "--tol",
+        type=bounded(float, 0, strict=True),
+        default=1e-3,
+        metavar="T",
+        help="relative accuracy of the relaxation (default 1e-3)",
+    )
+    add("--time-limit", type=bounded(float, 0), metavar="S", help="seconds for each problem")
+    add("--exact", action="store_true", help="close the gap by branch and bound")
+    add("--node-limit", type=bounded(int, 1), metavar="N", help="the most nodes for --exact")
+    add(
+        "--gap",
+        type=bounded(float, 0),
+        default=0.0,
+        metavar="G",
+        help="stop at this gap, such as 0.01",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="seed of the search (default 0)")
+    add("--start", type=Path, metavar="SLN", help="an .sln file to start the search from")
+    add(
+        "--sln",
+        type=Path,
+        metavar="PATH",
+        help="write the solution to an .sln file, or into a folder",
+    )
+    add(
+        "--plot",
+        type=Path,
+        metavar="PATH",
+        help="draw cost and bound to a .png, .svg or .pdf file, or into a folder",
+    )
+    common.add_json(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    sources, status = _sources(args), 0
+    if args.node_limit is not None and not args.exact:
+        raise ValueError("--node-limit needs --exact")
+    written: set[Path] = set()
+    with high_precision():
+        for path, distance in sources:
+            try:
+                problems = (
+                    {path.stem: read_problem(path, distance=distance, unequal=args.unequal)}
+                    if distance
+                    else read_problems(path, unequal=args.unequal)
+                )
+                many = len(sources) > 1 or len(problems) > 1
+                for name, problem in problems.items():
+                    sln = _target(args.sln, name, (".sln",), many, written)
+                    plot = _target(args.plot, name, _PICTURES, many, written)
+                    with naming(path):
+                        result = _solve_one(name, problem, args, sln, plot)
+                    if result.status == Status.INTERRUPTED:
+                        return common.INTERRUPTED
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError) as error:
+                status = common.complain(error)
+    return status
+
+
+def _sources(args: argparse.Namespace) -> list[tuple[Path, Path | None]]:
+    """Each problem file, or pair of matrix files. Two such files in a row are flow and distance."""
+    if (args.flow is None) != (args.distance is None):
+        raise ValueError("--flow and --distance go together")
+    matrices = [path for path in args.files if path.suffix.lower() in (".csv", ".tsv", ".npy")]
+    sources: list[tuple[Path, Path | None]] = [
+        (path, None) for path in args.files if path not in matrices or len(matrices) != 2
+    ]
+    if len(matrices) == 2:
+        sources.append((matrices[0], matrices[1]))
+    if args.flow is not None:
+        sources.append((args.flow, args.distance))
+    if not sources:
+        raise ValueError("give a problem file, or --flow and --distance")
+    return sources
+
+
+def _target(
+    path: Path | None, name: str, suffixes: tuple[str, ...], many: bool, written: set[Path]
+) -> Path | None:
+    """Where one problem's output goes. Problems of the same name do not overwrite each other."""
+    if path is None:
+        return None
+    if path.suffix.lower() in suffixes and not path.is_dir():
+        if many:
+            raise ValueError(f"{path}: there are several problems, so give a folder")
+        common.check_writable(path.parent)
+        return path
+    common.check_writable(path)
+    stem = name.replace(":", "-")
+    names = (
+        path / f"{stem}{f'-{copy}' if copy > 1 else ''}{suffixes[0]}"
+        for copy in range(1, len(written) + 2)
+    )
+    target = next(candidate for candidate in names if candidate not in written)
+    written.add(target)
+    return target
+
+
+def _solve_one(
+    name: str, problem: Problem, args: argparse.Namespace, sln: Path | None, plot: Path | None
+) -> Solution:
+    options = {
+        "tol": args.tol,
+        "seed": args.seed,
+        "target_gap": args.gap,
+        "time_limit": args.time_limit,
+    }
+    if args.start is not None:
+        options["warm_start"] = qaplib.read_sln(args.start, problem)
+    result, trace, seconds = timed_solve(name, problem, args.exact, args.node_limit, **options)
+    record = as_record(name, result, seconds)
+    (common.print_json if args.json else print_record)(record)
+    if sln is not None:
+        qaplib.write_sln(sln, np.asarray(result.permutation), float(result.cost))
+    if plot is not None:
+        write_convergence(plot, name, trace.points)
+    return result
+
+
+def timed_solve(
+    name: str, problem: Problem, exact: bool = False, node_limit: int | None = None, **options: Any
+) -> tuple[Solution, Trace, float]:
+    """Solve while showing progress, and turn a failed status into an error."""
+    began = time.monotonic()
+    with Trace(name) as trace:
+        if exact:
+            result = solve_exact(problem, node_limit=node_limit, progress=trace, **options)
+        else:
+            dtype = fastest_sweep_dtype(problem, options.get("tol", 1e-3))
+            result = solve(problem, sweep_dtype=dtype, progress=trace, **options)
+    if (status := Status(int(result.status))) >= Status.INFEASIBLE:
+        raise ValueError(status.message)
+    return result, trace, time.monotonic() - began
+
+
+def as_record(name: str, result: Solution, seconds: float) -> dict[str, Any]:
+    return {
+        "name": name,
+        "n": len(result.permutation),
+        "permutation": result.permutation.tolist(),
+        "cost": plain(float(result.cost)),
+        "lower_bound": plain(float(result.lower_bound)),
+        "gap": float(result.gap),
+        "optimal": bool(result.optimal),
+        "status": Status(int(result.status)).name.lower(),
+        "sweeps": int(result.sweeps),
+        "nodes": int(result.nodes),
+        "seconds": round(seconds, 3),
+    }
+
+
+def print_record(record: dict[str, Any]) -> None:
+    status = Status[record["status"].upper()]
+    verdict = status.message if record["optimal"] else f"not proven; {status.message}"
+    nodes = f", {record['nodes']} nodes" if record["nodes"] > 1 else ""
+    common.print_table(
+        f"{record['name']} (n = {record['n']})",
+        {
+            "permutation": " ".join(map(str, record["permutation"])),
+            "cost": record["cost"],
+            "lower bound": record["lower_bound"],
+            "gap": f"{100 * record['gap']:.3g}%",
+            "status": verdict,
+            "work": f"{record['sweeps']} sweeps{nodes}, {record['seconds']:.1f} s",
+        },
+    )

@@ -1,0 +1,113 @@
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from jaxja.cli.main import main
+from tests import truth
+
+KEYS = {
+    "name",
+    "n",
+    "permutation",
+    "cost",
+    "lower_bound",
+    "gap",
+    "optimal",
+    "status",
+    "sweeps",
+    "seconds",
+}
+
+
+@pytest.fixture
+def problem(tmp_path):
+    """A file whose costs are far beyond float32, and its optimum."""
+    flow, distance = np.random.default_rng(0).integers(0, 10**5, (2, 6, 6))
+    np.savetxt(tmp_path / "big.dat", np.vstack([flow, distance]), "%d", header="6", comments="")
+    np.savetxt(tmp_path / "flow.csv", flow, "%d", delimiter=",")
+    np.save(tmp_path / "distance.npy", distance)
+    return tmp_path / "big.dat", int(
+        truth.optimum(np.zeros((6, 6)), truth.tau_of("product", flow, distance))
+    )
+
+
+def run(capsys, *arguments):
+    status = main(list(map(str, arguments)))
+    return status, *capsys.readouterr()
+
+
+def test_prints_integer_costs_exactly_and_writes_its_files(problem, tmp_path, capsys):
+    path, best = problem
+    status, out, err = run(
+        capsys, "solve", path, "--exact", "--sln", tmp_path / "a.sln", "--plot", tmp_path / "plots"
+    )
+    assert (status, err) == (0, "")
+    assert (
+        f"cost         {best}\n" in out
+        and f"lower bound  {best}\n" in out
+        and "proven optimal" in out
+    )
+    n, cost, *permutation = map(int, (tmp_path / "a.sln").read_text().split())
+    assert (n, cost, sorted(permutation)) == (6, best, [1, 2, 3, 4, 5, 6])
+    assert (tmp_path / "plots" / "big.png").read_bytes().startswith(b"\x89PNG")
+    status, out, _ = run(
+        capsys, "solve", path, "--start", tmp_path / "a.sln", "--time-limit", 0, "--json"
+    )
+    assert json.loads(out)["cost"] == best
+
+
+def test_one_bad_file_does_not_stop_the_others(problem, tmp_path, capsys):
+    path, best = problem
+    (tmp_path / "bad.dat").write_text("3\n1 2")
+    matrices = tmp_path / "flow.csv", tmp_path / "distance.npy"
+    status, out, err = run(
+        capsys, "solve", tmp_path / "bad.dat", tmp_path / "gone.dat", path, *matrices, "--json"
+    )
+    records = list(map(json.loads, out.splitlines()))
+    assert status == 2 and [record["name"] for record in records] == ["big", "flow"]
+    assert all(set(r) >= KEYS and r["lower_bound"] <= r["cost"] == best for r in records)
+    first, second = err.splitlines()
+    assert "bad.dat" in first and "truncated" in first and "gone.dat" in second
+
+
+def test_a_time_limit_gives_the_best_so_far(problem, capsys):
+    path, best = problem
+    record = json.loads(run(capsys, "solve", path, "--time-limit", 0, "--json")[1])
+    assert record["status"] == "time_limit" and not record["optimal"]
+    assert record["lower_bound"] <= best <= record["cost"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a terminal and signals")
+def test_progress_shows_on_a_terminal_and_ctrl_c_gives_the_best_so_far(problem):
+    import os
+    import pty
+
+    path, best = problem
+    screen, terminal = pty.openpty()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "jaxja", "solve", path, path, "--json"],
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    os.close(terminal)
+    assert b"big: " in os.read(screen, 100)
+    process.send_signal(signal.SIGINT)
+    (line,) = process.communicate(timeout=200)[0].splitlines()
+    record = json.loads(line)
+    assert (process.returncode, record["status"]) == (130, "interrupted")
+    assert record["lower_bound"] <= best <= record["cost"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [["solve", "a", "--tol", "nan"], ["solve", "a", "--time-limit", "-1"], ["sovle"], []],
+)
+def test_bad_arguments_get_one_line(arguments, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(arguments)
+    assert stop.value.code == 2 and len(capsys.readouterr().err.splitlines()) == 1
