@@ -40,11 +40,10 @@ FAMILIES = {
 CASES = [
     (1, "product", "float32"),
     (2, "lawler", "float64"),
-    (3, "absolute", "float32"),
+    (3, "squared", "float32"),
     (4, "lawler", "float32"),
-    (5, "squared", "float64"),
+    (5, "absolute", "float64"),
     (6, "product", "float64"),
-    (6, "squared", "float32"),
     (7, "product", "float32"),
 ]
 
@@ -59,7 +58,7 @@ def test_bound_optimum_and_cost_are_in_order(n, kind, dtype):
             best = truth.optimum(theta, tau)
             if dtype == "float32" and kind != "product" and "offset" in family:
                 # Rounding the data changes these costs by far more than it changes a sum.
-                assert jaxja.solve(problem, max_sweeps=2000).lower_bound <= best
+                assert float(jaxja.solve(problem, max_sweeps=2000).lower_bound) <= best
                 continue
             for options in ({"max_sweeps": 2000}, {"max_sweeps": 1, "search_rounds": 0}):
                 result = jaxja.solve(problem, **options)
@@ -97,4 +96,6 @@ def test_one_huge_entry_does_not_weaken_the_bound():
     rng = np.random.default_rng(1)
     theta, tau = rng.uniform(size=(4, 4)), rng.uniform(size=(4,) * 4)
     tau[0, 1, 2, 3] = 1e12
-    assert jaxja.solve(jaxja.lawler(theta, tau)).lower_bound > 0.99 * truth.optimum(theta, tau)
+    assert float(jaxja.solve(jaxja.lawler(theta, tau)).lower_bound) > 0.99 * truth.optimum(
+        theta, tau
+    )

@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -88,14 +89,17 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_gives_the_best_so_far(problem):
 
     path, best = problem
     screen, terminal = pty.openpty()
+    # A child inherits an ignored signal, as under a shell's &, but not a handler.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     process = subprocess.Popen(
         [sys.executable, "-m", "jaxja", "solve", path, path, "--json"],
         stdout=subprocess.PIPE,
         stderr=terminal,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
+    signal.signal(signal.SIGINT, previous)
     os.close(terminal)
     assert b"big: " in os.read(screen, 100)
+    time.sleep(0.1)
     process.send_signal(signal.SIGINT)
     (line,) = process.communicate(timeout=200)[0].splitlines()
     record = json.loads(line)

@@ -1,9 +1,7 @@
 import contextlib
 import csv
 import json
-import resource
 import shutil
-import signal
 import sqlite3
 import subprocess
 import sys
@@ -121,14 +119,12 @@ def test_goes_on_after_a_kill_and_after_a_full_disk(reference, tmp_path):
     process.kill()
     process.wait()
     size = (tmp_path / "saved.sqlite").stat().st_size
-
-    def full_disk():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
-
-    failed = subprocess.run(
-        command(meshes, tmp_path), preexec_fn=full_disk, capture_output=True, text=True
+    limited = (
+        f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({size}, {size}))\n"
+        "from jaxja.cli.main import run; run()"
     )
+    arguments = [sys.executable, "-c", limited, *command(meshes, tmp_path)[3:]]
+    failed = subprocess.run(arguments, capture_output=True, text=True)
     assert (
         failed.returncode == 2 and "run again" in failed.stderr and "Traceback" not in failed.stderr
     )
@@ -161,7 +157,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(reference, tmp_pa
             for _ in range(2)
         ]
         client = start(command(meshes, out, "--scheduler", address))
-        wait_until(lambda: saved_pairs(out) >= 4)
+        wait_until(lambda: saved_pairs(out) >= 4 or client.poll() is not None)
         workers[0].kill()
         assert saved_pairs(out) < 36
         assert client.wait(240) == 0

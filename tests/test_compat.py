@@ -17,7 +17,9 @@ def test_replaces_scipys_function(method, maximize):
         "partial_match": np.array([[4, 1], [0, 3]]),
         "rng": np.random.default_rng(1),
     }
-    theirs = scipy.optimize.quadratic_assignment(a, b, method, options)
+    # SciPy's 2opt only honours a partial match that is sorted.
+    in_order = options | {"partial_match": options["partial_match"][::-1]}
+    theirs = scipy.optimize.quadratic_assignment(a, b, method, in_order)
     ours = compat.quadratic_assignment(a, b, method, options)
     matchings = [p for p in truth.all_matchings(6, 6) if (p[4], p[0]) == (1, 3)]
     values = [(a * b[p][:, p]).sum() for p in matchings]

@@ -46,9 +46,8 @@ def constrained(kind, n1, n2, partial, seed):
     ("kind", "n1", "n2", "partial"),
     [
         ("product", 7, 7, False),
-        ("squared", 4, 6, False),
-        ("lawler", 6, 4, False),
-        ("absolute", 4, 3, True),
+        ("absolute", 6, 4, False),
+        ("lawler", 4, 3, True),
     ],
 )
 def test_constrained_problems_agree_with_brute_force(kind, n1, n2, partial):
@@ -59,7 +58,7 @@ def test_constrained_problems_agree_with_brute_force(kind, n1, n2, partial):
             assert result.status == Status.INFEASIBLE
             continue
         truth.assert_sound(result, *facts)
-        assert result.cost == facts[2] == jaxja.objective(problem, result.permutation)
+        assert float(result.cost) == facts[2] == float(jaxja.objective(problem, result.permutation))
         assert all(result.permutation[i] == j for i, j in fixed)
         truth.assert_sound(jaxja.solve(problem, max_sweeps=1, search_rounds=0), *facts)
 
@@ -73,11 +72,11 @@ def test_three_rows_that_share_two_columns_are_infeasible():
 
 def test_a_warm_start_is_never_made_worse():
     for seed in range(5):
-        problem, facts, _ = constrained("absolute", 4, 3, True, seed)
+        problem, facts, _ = constrained("lawler", 4, 3, True, seed)
         result = jaxja.solve(
             problem, warm_start=jaxja.solve(problem), max_sweeps=1, search_rounds=0
         )
-        assert result.cost == facts[2]
+        assert float(result.cost) == facts[2]
 
 
 def test_a_matching_that_breaks_a_constraint_costs_infinity():

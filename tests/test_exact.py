@@ -96,14 +96,16 @@ def test_a_gap_a_time_limit_and_ctrl_c_stop_it(brute_force):
 
 
 @pytest.mark.parametrize(
-    ("kind", "n1", "n2", "partial"), [("squared", 7, 5, False), ("lawler", 4, 4, True)]
+    ("kind", "n1", "n2", "partial"), [("squared", 7, 5, False), ("lawler", 6, 2, True)]
 )
-def test_constrained_problems_equal_brute_force(kind, n1, n2, partial):
+def test_constrained_problems_equal_brute_force(kind, n1, n2, partial, monkeypatch):
+    """These relaxations are tight, so the root is cut short to leave a tree."""
+    monkeypatch.setattr("jaxja.solvers.exact.DEFAULT_MAX_SWEEPS", 1)
     nodes = 0
     for seed in range(20):
         problem, facts, _ = constrained(kind, n1, n2, partial, seed)
         result = jaxja.solve_exact(problem, **WEAK)
-        assert result.cost == result.lower_bound == facts[2]
+        assert result.cost == result.lower_bound == float(facts[2])
         assert result.status == (Status.INFEASIBLE if facts[2] == np.inf else Status.OPTIMAL)
         nodes += result.nodes - 1
     assert nodes > 0

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxja
+from examples import learn_costs
 from jaxja import Status
 from tests import truth
 
@@ -31,7 +32,9 @@ def test_the_gradient_of_the_lp_value_matches_differences_of_highs(kind):
         expected = (
             value(*moved(arrays, directions, 1e-5)) - value(*moved(arrays, directions, -1e-5))
         ) / 2e-5
-        assert np.vdot(slope, directions[at]) == pytest.approx(expected, rel=5e-3, abs=5e-3)
+        assert np.vdot(np.asarray(slope), directions[at]) == pytest.approx(
+            expected, rel=5e-3, abs=5e-3
+        )
 
 
 def test_soft_matching_is_doubly_stochastic_and_its_gradient_matches_differences():
@@ -56,8 +59,8 @@ def test_soft_matching_is_doubly_stochastic_and_its_gradient_matches_differences
             rng.normal(size=np.shape(a)) * (index == at) for index, a in enumerate(arrays)
         ]
         up, down = (loss(moved(arrays, directions, step))[0][0] for step in (1e-5, -1e-5))
-        assert np.vdot(slope, directions[at]) == pytest.approx(
-            (up - down) / 2e-5, rel=1e-4, abs=1e-6
+        assert np.vdot(np.asarray(slope), directions[at]) == pytest.approx(
+            float(up - down) / 2e-5, rel=1e-4, abs=1e-6
         )
 
 
@@ -71,3 +74,9 @@ def test_gradients_through_points_are_finite_in_float32():
     gradient = jax.jit(jax.grad(loss))(points)
     assert np.isfinite(gradient).all() and gradient.any()
     np.testing.assert_allclose(gradient.sum(1), 0, atol=1e-3)
+
+
+def test_the_training_example_learns():
+    with jax.enable_x64(False):
+        before, *_, after = learn_costs.main(steps=45)
+    assert before < 0.5 and after > 0.8

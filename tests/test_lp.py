@@ -71,7 +71,7 @@ def test_vmap_matches_a_loop_and_new_values_do_not_recompile():
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     stacked.quadratic[0][3, 0, 1] = np.nan
     chex.clear_trace_counter()
-    batched = jax.jit(chex.assert_max_traces(jax.vmap(jaxja.solve_lp, (0, None)), n=1))
+    batched = jax.jit(jax.vmap(chex.assert_max_traces(jaxja.solve_lp, n=1), (0, None)))
     batched(stacked, 1e-2)
     result = batched(stacked, 1e-3)
     assert (result.status[3], result.lower_bound[3]) == (Status.INVALID_INPUT, -np.inf)

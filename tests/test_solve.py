@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -28,7 +29,9 @@ def test_finds_the_optimum_and_repeats_for_a_seed():
         problem, theta, tau = integer_problem(seed)
         result = jaxja.solve(problem, seed=seed)
         assert (
-            result.cost == truth.optimum(theta, tau) == jaxja.objective(problem, result.permutation)
+            result.cost
+            == float(truth.optimum(theta, tau))
+            == jaxja.objective(problem, result.permutation)
         )
         assert result.lower_bound == np.round(result.lower_bound)
         chex.assert_trees_all_equal(result, jaxja.solve(problem, seed=jax.random.key(seed)))
@@ -131,7 +134,7 @@ def test_tau_may_be_a_matrix():
 
 
 @pytest.mark.parametrize("name", ["olp_project", "jap_project", "solve_lp", "solve"])
-def test_lowers_for_accelerators_without_callbacks_or_float64(name):
+def test_lowers_for_accelerators_as_pure_float32_programs(name):
     arguments = (
         (np.ones((3, 3)), np.ones((3,) * 4)) if "project" in name else (integer_problem(0)[0],)
     )
@@ -139,7 +142,7 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(name):
         *arguments
     )
     text = exported.mlir_module()
-    assert "callback" not in text and "f64" not in text
+    assert "custom_call" not in text and not re.search(r"[<x]f64>", text)
     # The one matrix product finds usable pairs from zeros and ones, which any precision holds.
     assert text.count("dot_general %") <= 1
 
@@ -153,7 +156,7 @@ def test_the_accelerators_pass_equals_the_cpus(kind, monkeypatch):
     def marginals():
         def both(costs):
             return [
-                passes.log_marginal(axis, costs.widened(), p, jnp.float32(2), costs.linear)
+                jnp.exp(passes.log_marginal(axis, costs.widened(), p, jnp.float32(2), costs.linear))
                 for axis in (0, 1)
             ]
 
@@ -161,7 +164,7 @@ def test_the_accelerators_pass_equals_the_cpus(kind, monkeypatch):
 
     looped = marginals()
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-    chex.assert_trees_all_close(marginals(), looped, atol=1e-4)
+    chex.assert_trees_all_close(marginals(), looped, rtol=1e-4, atol=1e-20)
 
 
 def test_memory_grows_as_the_cube():

@@ -73,8 +73,12 @@ def read_matrix(path: PathLike) -> np.ndarray:
     if Path(path).suffix.lower() == ".npy":
         with _as_damage("an .npy file"), open(path, "rb") as file:
             return _read_array(file).astype(np.float64)
-    text = read_text(path)
-    rows = numbers.split_rows(text)
+    # Where commas, semicolons or tabs separate the cells, a name such as "room 1" is one field.
+    lines = [
+        re.sub(r"(?<=[^\W\d]) +(?=\w)", "_", line) if re.search("[,;\t]", line) else line
+        for line in read_text(path).split("\n")
+    ]
+    rows = numbers.split_rows("\n".join(lines))
     while rows and not _has_data(rows[0][1], rows[-1][1]):
         rows = rows[1:]
     if not rows:
@@ -82,7 +86,6 @@ def read_matrix(path: PathLike) -> np.ndarray:
     if all(not numbers.is_number(fields[0]) for _, fields in rows):
         rows = [(line, fields[-_numeric_tail(rows[-1][1]) :]) for line, fields in rows]
     rows = _without_numbering(rows)
-    lines = text.split("\n")
     for line, fields in rows:
         if re.search(r"\d\s*([,;])\s*\1[\s,;]*[-+.\d]", lines[line - 1]):
             raise ValueError(f"line {line} has an empty cell: write 0 where there is no cost")

@@ -1,5 +1,6 @@
 """`soft_matching`: x at a chosen β, differentiated implicitly."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -113,6 +114,8 @@ def _at_optimum(x: Array, problem: Problem, beta: Array, allowed: Array, p: Pote
 
 @_at_optimum.defjvp
 def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    from jax.scipy.sparse.linalg import cg  # Slow to import.
+
     x, problem, beta, allowed, p = primals
 
     def conditions(problem: Problem, beta: Array, p: Potentials) -> tuple[Array, Potentials]:
@@ -134,12 +137,15 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
         curvature = jax.jvp(lambda p: conditions(problem, beta, p)[1], (p,), (v,))[1]
         return jax.tree.map(lambda h, d, v: h + 8 * eps * d * v, curvature, diagonal, v)
 
-    change, _ = jax.scipy.sparse.linalg.cg(
-        hessian,
-        push,
-        M=lambda v: jax.tree.map(jnp.divide, v, diagonal),
-        tol=eps ** (2 / 3),
-        maxiter=_MAX_CG_STEPS,
-    )
-    through = change.r[:, None] + change.s[None, :] - 2 * (change.a + change.b).sum(0)
+    def conjugate_gradients(operator: Any, right: Potentials) -> Potentials:
+        scale = functools.partial(
+            jax.tree.map, jnp.multiply, jax.tree.map(jnp.reciprocal, diagonal)
+        )
+        return cg(operator, right, M=scale, tol=eps ** (2 / 3), maxiter=_MAX_CG_STEPS)[0]
+
+    # JAX's own cg cannot be transposed in its right side, which reverse mode needs.
+    change = lax.custom_linear_solve(hessian, push, conjugate_gradients, symmetric=True)
+    live_a, live_b = live(allowed)
+    marginals = (jnp.where(live_a, change.a, 0) + jnp.where(live_b, change.b, 0)).sum(0)
+    through = change.r[:, None] + change.s[None, :] - 2 * marginals
     return x, direct - x * through

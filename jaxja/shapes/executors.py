@@ -55,7 +55,7 @@ def on_cluster(
     except ImportError:
         raise ValueError('a scheduler needs Dask: install jaxja with its "cluster" extra') from None
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise ValueError(f"{address}: no Dask scheduler answers there ({error})") from None
 

@@ -21,7 +21,8 @@ DEFAULT_GAP = 0.01
 
 # Where the relaxation is tight, it closes the gap within about 200 sweeps. Where it is not,
 # more accuracy would change neither the match nor the verdict.
-RELAXATION = {"tol": 1e-2, "max_sweeps": 400, "search_rounds": 60}
+EXACT: dict[str, Any] = {"tol": 1e-2, "search_rounds": 60}
+RELAXATION = EXACT | {"max_sweeps": 400}
 
 # Shares of Σd² under which a cost is beyond a float32 bound, and is rounding error itself.
 _NEARLY_CONGRUENT = 1e-5
@@ -76,18 +77,13 @@ def _solve(
         return [None] * len(matrices)
     problems = [distortion(*pair) for pair in matrices]
     if settings.method == "exact":
-        return [
-            solve_exact(
-                problem,
-                settings.time_limit,
-                target_gap=settings.gap or 0,
-                tol=RELAXATION["tol"],
-                seed=settings.seed,
-                search_rounds=int(RELAXATION["search_rounds"]),
-                progress=progress,
-            )
-            for problem in problems
-        ]
+        exact = {
+            "target_gap": settings.gap or 0,
+            "seed": settings.seed,
+            "progress": progress,
+            **EXACT,
+        }
+        return [solve_exact(problem, settings.time_limit, **exact) for problem in problems]
     options: dict[str, Any] = {
         "seed": settings.seed,
         "target_gap": DEFAULT_GAP if settings.gap is None else settings.gap,

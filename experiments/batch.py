@@ -1,0 +1,53 @@
+"""`solve_batch` beside a Python loop over the compiled `solve`, and its memory."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxja
+from experiments import datasets, harness
+from experiments.harness import Row, Run, timed
+
+
+def _speed(n: int, count: int) -> Row:
+    problems, solve = (
+        [datasets.random_problem(n, seed) for seed in range(count)],
+        jax.jit(jaxja.solve),
+    )
+    compiling = timed(jaxja.solve_batch, problems, max_sweeps=1, search_rounds=0)[1]
+    solve(problems[0])
+    looped, loop = timed(lambda: [solve(problem) for problem in problems])
+    batched, batch = timed(jaxja.solve_batch, problems)
+    same = np.mean([float(result.cost) for result in looped] == batched.cost)
+    return {
+        "compile": compiling,
+        "loop": loop,
+        "batch": batch,
+        "ratio": loop / batch,
+        "same_cost": same,
+    }
+
+
+def solve_many(n: int, count: int) -> Row:
+    """Memory does not grow with the sweeps, so a few show the peak."""
+    problems = [datasets.random_problem(n, seed) for seed in range(count)]
+    return {"solved": len(jaxja.solve_batch(problems, max_sweeps=4, search_rounds=1))}
+
+
+def measure(run: Run) -> None:
+    n, count = run.config["n"], run.config["count"]
+    run.row({"test": "speed"}, _speed, n, count)
+    for factor in run.config["memory_factors"]:
+        run.row(
+            {"test": "memory", "factor": factor}, harness.isolated, solve_many, n, count * factor
+        )
+
+
+def draw(run: Run, axes: Any) -> None:
+    series = {key: run.column(key, test="speed") for key in ("loop", "batch")}
+    harness.bars(axes, ["{count} problems of n = {n}".format(**run.config)], series, "seconds")
+
+
+if __name__ == "__main__":
+    harness.main("batch", measure, draw)

@@ -1,0 +1,53 @@
+"""The layout of the data folder, which docs/results.md describes."""
+
+import csv
+import fnmatch
+from pathlib import Path
+
+import numpy as np
+
+import jaxja
+from jaxja.formats.meshes import Mesh, read_mesh
+from jaxja.shapes import Settings
+from jaxja.shapes.examples import scrambled
+from jaxja.shapes.shape import distances, load
+
+
+def table(path: Path) -> list[dict[str, str]]:
+    with open(path) as file:
+        return list(csv.DictReader(file))
+
+
+def qaplib(data: Path, name: str) -> jaxja.Problem:
+    return jaxja.read_problem(data / "qaplib" / f"{name}.dat")
+
+
+def best_known(data: Path, patterns: list[str], largest: int = 0) -> dict[str, int]:
+    """The instances that match a pattern or have n up to ``largest``, smallest first."""
+    rows = sorted(table(data / "qaplib" / "index.csv"), key=lambda row: int(row["n"]))
+    return {
+        row["name"]: int(row["best_known"])
+        for row in rows
+        if int(row["n"]) <= largest
+        or any(fnmatch.fnmatch(row["name"], pattern) for pattern in patterns)
+    }
+
+
+def random_problem(n: int, seed: int) -> jaxja.Problem:
+    """Symmetric flows and distances, uniform on 0 to 99."""
+    upper = np.triu(np.random.default_rng(seed).integers(0, 100, (2, n, n)), 1)
+    return jaxja.koopmans_beckmann(*(upper + upper.swapaxes(1, 2)))
+
+
+def posed(path: Path, seed: int) -> tuple[Mesh, np.ndarray]:
+    """A mesh in a random pose, scale, handedness and order, and each vertex's index in the file."""
+    return scrambled(read_mesh(path), np.random.default_rng(seed))
+
+
+def tooth_problem(data: Path, seed: int, points: int) -> jaxja.Problem:
+    """The first stage of matching two teeth that the seed picks."""
+    files = sorted((data / "teeth" / "meshes").iterdir())
+    picked = np.random.default_rng(seed).choice(len(files), 2, replace=False)
+    settings = Settings(points=points, refine=points)
+    dx, dy = (distances(load(files[index], settings)[1]) for index in picked)
+    return jaxja.distortion(dx, dy)

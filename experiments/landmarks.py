@@ -1,0 +1,82 @@
+"""The error at observer landmarks over all pairs of teeth that have them, in random poses.
+
+A landmark is carried by the rigid alignment, and by the matches of its three nearest points.
+Errors are for unit area. A pair is flipped if its alignment has the wrong handedness, or is
+more than 45° from the one that its landmarks give.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from experiments import datasets, harness
+from experiments.harness import Row, Run
+from jaxja.shapes import Settings
+from jaxja.shapes.alignment import procrustes
+from jaxja.shapes.pair import fit_pairs
+from jaxja.shapes.shape import Shape, load
+
+Tooth = tuple[Shape, np.ndarray]
+
+
+def _case(first: Tooth, second: Tooth, settings: Settings) -> Row:
+    (a, marks_a), (b, marks_b) = first, second
+    (fit,) = fit_pairs([(a, b)], settings)
+    near = KDTree(a.points).query(marks_a, 3)[1]
+    carried = b.points[fit.permutation[near]].mean(1)
+    turn = procrustes(marks_b, marks_a)[0].rotation @ fit.motion.rotation.T
+    return {
+        "aligned": np.linalg.norm(fit.motion(marks_b) - marks_a, axis=1).mean(),
+        "matched": np.linalg.norm(carried - marks_b, axis=1).mean(),
+        "flipped": np.linalg.det(turn) < 0 or np.trace(turn) < 1 + 2 * np.cos(np.pi / 4),
+        "distance": fit.distance,
+        "gap": fit.gap,
+    }
+
+
+def measure(run: Run) -> None:
+    rows, sizes = datasets.table(run.data / "teeth" / "landmarks.csv"), run.config["settings"]
+
+    def tooth(name: str, seed: int) -> Tooth:
+        mesh, order = datasets.posed(run.data / "teeth" / "meshes" / f"{name}_sas.off", seed)
+        shape = load(mesh, Settings(**sizes))[1]
+        marks = np.argsort(order)[[int(row["vertex0"]) for row in rows if row["specimen"] == name]]
+        return shape, (mesh.vertices[marks] - shape.centre) / shape.scale
+
+    names = sorted({row["specimen"] for row in rows})
+    teeth = {name: tooth(name, seed) for seed, name in enumerate(names)}
+    for seed, name in enumerate(names[:3], len(names)):
+        run.row(
+            {"method": "own copy", "a": name},
+            _case,
+            teeth[name],
+            tooth(name, seed),
+            Settings(**sizes),
+        )
+    for method in ("quick", "relaxation"):
+        for a, b in itertools.combinations(names, 2):
+            run.row(
+                {"method": method, "a": a, "b": b},
+                _case,
+                teeth[a],
+                teeth[b],
+                Settings(method=method, **sizes),
+            )
+    for method in ("quick", "relaxation"):
+        means = (
+            f"{key} {np.mean(run.column(key, method=method)):.4f}" for key in ("aligned", "matched")
+        )
+        print(method, *means, "flipped", sum(run.column("flipped", method=method)))
+
+
+def draw(run: Run, axes: Any) -> None:
+    for method in ("quick", "relaxation"):
+        axes.ecdf(run.column("aligned", method=method), label=method)
+    axes.set(xlabel="mean landmark error after alignment, for unit area", ylabel="share of pairs")
+    axes.legend()
+
+
+if __name__ == "__main__":
+    harness.main("landmarks", measure, draw)
