@@ -38,6 +38,7 @@ def _case(folder: Path, names: list[str], settings: dict[str, Any]) -> Row:
         "mirrored": mirrored < direct,
         "cost": result.cost,
         "gap": result.gap,
+        "overruled": result.overruled,
     }
 
 

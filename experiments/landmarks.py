@@ -33,6 +33,7 @@ def _case(first: Tooth, second: Tooth, settings: Settings) -> Row:
         "flipped": np.linalg.det(turn) < 0 or np.trace(turn) < 1 + 2 * np.cos(np.pi / 4),
         "distance": fit.distance,
         "gap": fit.gap,
+        "overruled": fit.overruled,
     }
 
 

@@ -170,7 +170,8 @@ def test_a_store_of_format_1_opens_and_others_are_refused(reference, tmp_path):
     """The layout and the keys that format 1 was released with."""
     meshes, out, expected = reference
     key = (
-        '{"gap": null, "method": "relaxation", "metric": "euclidean", "points": 12, '
+        '{"check_pose": true, "gap": null, "method": "relaxation", "metric": "euclidean", '
+        '"points": 12, '
         '"refine": 80, "reflections": true, "seed": 0, "time_limit": null}'
     )
     with contextlib.closing(sqlite3.connect(shutil.copy(out / "saved.sqlite", tmp_path))) as store:

@@ -29,18 +29,22 @@ class _Parser(argparse.ArgumentParser):
         self.exit(common.BAD_INPUT, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
-    parser = _Parser(
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
         prog="jaxja", description="Quadratic assignment and shape matching, with a certified bound."
     )
-    parser.add_argument("--version", action="version", version=f"jaxja {jaxja.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    top.add_argument("--version", action="version", version=f"jaxja {jaxja.__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
     for name, (summary, configure, execute) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
         configure(command)
         command.set_defaults(execute=execute)
-    args = parser.parse_args(arguments)
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = parser().parse_args(arguments)
     handler, log = logging.StreamHandler(), logging.getLogger("jaxja")
     handler.setFormatter(logging.Formatter("jaxja: %(message)s"))
     log.addHandler(handler)

@@ -33,6 +33,12 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
         help="geodesic is for shapes that bend",
     )
     add("--no-reflections", dest="reflections", action="store_false", help="never mirror a shape")
+    add(
+        "--no-pose-check",
+        dest="check_pose",
+        action="store_false",
+        help="keep the certified pose even if another fits the surfaces better",
+    )
     method = parser.add_mutually_exclusive_group().add_argument
     method(
         "--quick",
@@ -65,7 +71,17 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
-    names = ("points", "refine", "metric", "reflections", "method", "gap", "time_limit", "seed")
+    names = (
+        "points",
+        "refine",
+        "metric",
+        "reflections",
+        "method",
+        "gap",
+        "time_limit",
+        "check_pose",
+        "seed",
+    )
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
@@ -101,6 +117,9 @@ def match(args: argparse.Namespace) -> int:
             "cost": f"{result.cost:.6g}",
             "lower bound": "none" if result.lower_bound is None else f"{result.lower_bound:.6g}",
             "gap": "none" if result.gap is None else f"{100 * result.gap:.3g}%",
+            "pose": "overruled: the certified match lies another way round"
+            if result.overruled
+            else "as matched",
             "pairs": f"{len(result.pairs)}, "
             + (f"written to {args.out}" if args.out else "listed by --json or --out"),
         }

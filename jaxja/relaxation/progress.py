@@ -23,7 +23,7 @@ class Progress(NamedTuple):
 
     Attributes:
         stage_bound: the bound when the last stage ended.
-        ceiling: an estimate, from that stage, that the optimum should not be above.
+        ceiling: an estimate, from the last settled stage, that the optimum should not be above.
         exhausted: a larger β would not help at this precision.
     """
 
@@ -53,12 +53,12 @@ def record(
     """
     best = jax.tree.map(jnp.maximum, progress.certificate, certificate)
     error = jnp.maximum(jnp.abs(energy - best.bound), best.bound - progress.stage_bound)
-    ceiling = jnp.where(settled & jnp.isfinite(error), best.bound + _SAFETY * error, jnp.inf)
+    trusted = ended & settled & jnp.isfinite(error)
     return progress._replace(
         certificate=best,
         energy=energy,
         stage_bound=jnp.where(ended, best.bound, progress.stage_bound),
-        ceiling=jnp.where(ended, ceiling, progress.ceiling),
+        ceiling=jnp.where(trusted, best.bound + _SAFETY * error, progress.ceiling),
         stages=progress.stages + ended.astype(jnp.int32),
     )
 

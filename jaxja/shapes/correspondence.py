@@ -3,15 +3,15 @@
 This runs on the host, because SciPy's assignment solver is far faster at hundreds of points.
 """
 
-import itertools
-from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 _MAX_STEPS = 30
 _TRIPLES = 400
-_STARTS = 24
+_THIRDS = 16
+_STARTS = 12
+_NEIGHBOURHOOD = 0.1
 
 
 def distortion_of(dx: np.ndarray, dy: np.ndarray, p: np.ndarray) -> float:
@@ -22,6 +22,11 @@ def _best_vertex(similarity: np.ndarray) -> np.ndarray:
     """Offsets of rows and columns do not change an assignment, and removing them speeds it up."""
     cost = similarity.mean(0) + similarity.mean(1, keepdims=True) - similarity
     return np.asarray(linear_sum_assignment(cost - cost.min(0) / 2)[1])
+
+
+def from_pose(fixed: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """The match of two aligned sets of points that moves them least."""
+    return _best_vertex(fixed @ moved.T)
 
 
 def extend(dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -36,27 +41,37 @@ def extend(dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray
     return p
 
 
-def guesses(
-    dx: np.ndarray, dy: np.ndarray, keep: Callable[[np.ndarray], bool] | None = None
-) -> list[np.ndarray]:
-    """Local optima that ``keep`` accepts, best first, from likely places for three points."""
-    misfit = (
-        np.square(dy - dx[0, 1])[:, :, None]
-        + np.square(dy - dx[0, 2])[:, None, :]
-        + np.square(dy - dx[1, 2])
-    )
-    count = min(_TRIPLES, misfit.size - 1)
-    triples = np.column_stack(
-        np.unravel_index(np.argpartition(misfit, count, axis=None)[:count], misfit.shape)
-    )
-    # A triple is plausible if each point has a partner at the same three distances.
-    own, other = dx[:, :3], dy[triples]
-    unexplained = (
-        np.square(own).sum(1)[:, None] + np.square(other).sum(1)[:, None, :] - 2 * own @ other
-    )
-    scores = unexplained.min(1).sum(1) + unexplained.min(2).sum(1)
-    found = (extend(dx, dy, np.arange(3), triple) for triple in triples[np.argsort(scores)])
-    return sorted(
-        itertools.islice(filter(keep or (lambda _: True), found), _STARTS),
-        key=lambda p: distortion_of(dx, dy, p),
-    )
+def nearness(distances: np.ndarray) -> np.ndarray:
+    """A Gaussian of distances on a surface of unit area, which sees neighbourhoods alone."""
+    return np.asarray(np.exp(-np.square(distances / _NEIGHBOURHOOD) / 2))
+
+
+def smooth(dx: np.ndarray, dy: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Go on from a match with `nearness`, since bending changes long distances the most."""
+    return extend(nearness(dx), nearness(dy), np.arange(len(p)), p)
+
+
+def guesses(dx: np.ndarray, dy: np.ndarray) -> list[np.ndarray]:
+    """Local optima, best first, from likely places for the first two points and a third."""
+    found = []
+    for third in range(2, min(2 + _THIRDS, len(dx))):
+        anchors = np.array([0, 1, third])
+        misfit = (
+            np.square(dy - dx[0, 1])[:, :, None]
+            + np.square(dy - dx[0, third])[:, None, :]
+            + np.square(dy - dx[1, third])
+        )
+        count = min(_TRIPLES, misfit.size - 1)
+        triples = np.column_stack(
+            np.unravel_index(np.argpartition(misfit, count, axis=None)[:count], misfit.shape)
+        )
+        # A triple is plausible if each point has a partner at the same three distances.
+        own, other = dx[:, anchors], dy[triples]
+        unexplained = (
+            np.square(own).sum(1)[:, None] + np.square(other).sum(1)[:, None, :] - 2 * own @ other
+        )
+        scores = unexplained.min(1).sum(1) + unexplained.min(2).sum(1)
+        found += [
+            extend(dx, dy, anchors, triple) for triple in triples[np.argsort(scores)[:_STARTS]]
+        ]
+    return sorted(found, key=lambda p: distortion_of(dx, dy, p))

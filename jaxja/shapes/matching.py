@@ -29,6 +29,8 @@ class Match(NamedTuple):
         pairs: (refine, 2), a vertex of the first shape and its partner in the second.
         transform: (4, 4), takes the second shape onto the first, scale included.
         status: why the solver stopped.
+        overruled: the result is not in the pose of the match that ``cost`` and ``lower_bound``
+            are about, since another pose fits better or reflections are switched off.
     """
 
     distance: float
@@ -40,6 +42,7 @@ class Match(NamedTuple):
     pairs: np.ndarray
     transform: np.ndarray
     status: str
+    overruled: bool
 
 
 def match(
@@ -98,6 +101,7 @@ def match(
         pairs,
         transform,
         fit.status,
+        fit.overruled,
     )
 
 

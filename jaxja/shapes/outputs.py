@@ -97,12 +97,18 @@ def write_all(
     columns = ["distance", "procrustes", "cost", "lower_bound", "gap", "status"]
     fits = {(i, j): matched.fit(i, j) for i, j in matched.pairs()}
     rows = (
-        [names[i], names[j], *(getattr(fit, c) for c in columns), int(fit.motion.mirrors)]
+        [
+            names[i],
+            names[j],
+            *(getattr(fit, c) for c in columns),
+            int(fit.motion.mirrors),
+            int(fit.overruled),
+        ]
         for (i, j), fit in fits.items()
     )
-    write_csv(out / "pairs.csv", [["a", "b", *columns, "reflection"], *rows])
+    write_csv(out / "pairs.csv", [["a", "b", *columns, "reflection", "overruled"], *rows])
     _write_aligned(out, matched, saved, common_frame(matched, surface))
-    gaps = [fit.gap for fit in fits.values() if fit.gap is not None]
+    gaps = [(fit.gap, fit.overruled) for fit in fits.values() if fit.gap is not None]
     picture = (out / "aligned.png").read_bytes()
     write_text(
         out / "report.html",

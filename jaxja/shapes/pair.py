@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxja.problem.model import distortion
-from jaxja.shapes import alignment, correspondence
+from jaxja.shapes import alignment, correspondence, poses
 from jaxja.shapes.alignment import Motion
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.shape import Shape, distances
@@ -41,6 +41,7 @@ class Fit(NamedTuple):
     cost: float
     lower_bound: float | None
     status: str
+    overruled: bool
     permutation: np.ndarray
     motion: Motion
 
@@ -101,28 +102,50 @@ def _solve(
 
 def _finish(a: Shape, b: Shape, solution: Solution | None, settings: Settings) -> Fit:
     dx, dy, few = distances(a), distances(b), settings.points
-    small = dx[:few, :few], dy[:few, :few]
+    small, first = (dx[:few, :few], dy[:few, :few]), np.arange(few)
+    bent, reflections = settings.metric == "geodesic", settings.reflections
 
-    def mirrors(p: np.ndarray) -> bool:
-        return alignment.procrustes(b.points[p], a.points[:few])[0].mirrors
+    def aligned(p: np.ndarray) -> tuple[Motion, float]:
+        return alignment.refine(a, b, alignment.procrustes(b.points[p], a.points, reflections)[0])
 
-    candidates = (
-        correspondence.guesses(*small) if solution is None else [np.asarray(solution.permutation)]
-    )
-    p, status = (
-        candidates[0],
-        "quick" if solution is None else Status(int(solution.status)).name.lower(),
-    )
-    if not settings.reflections and mirrors(p):
-        # Distances cannot see handedness. The bound covers all matches, so it holds for this one.
-        others = correspondence.guesses(*small, keep=lambda guess: not mirrors(guess))
-        p, status = others[0] if others else p, status if solution is None else "unmirrored"
-    cost = correspondence.distortion_of(*small, p)
+    certified = None
+    if solution is not None:
+        certified = correspondence.extend(dx, dy, first, np.asarray(solution.permutation))
+        certified = correspondence.smooth(dx, dy, certified) if bent else certified
+        # Distances cannot see handedness.
+        if not reflections and alignment.procrustes(b.points[certified], a.points)[0].mirrors:
+            certified = None
+    if certified is not None and not settings.check_pose:
+        p, pose = certified, aligned(certified)
+    elif bent:
+        p = poses.best_bent(a, b, certified, reflections)
+        pose = aligned(p)
+    else:
+        holder = None if certified is None else aligned(certified)
+        pose = poses.best_rigid(a, b, holder, reflections)
+        if certified is not None and pose is holder:
+            p = certified
+        else:
+            p = correspondence.extend(
+                dx, dy, np.arange(len(dx)), correspondence.from_pose(a.points, pose[0](b.points))
+            )
+
+    if solution is None:
+        rough = correspondence.extend(
+            *small, first, correspondence.from_pose(dx[:few], dy[:few, p])
+        )
+    else:
+        rough = np.asarray(solution.permutation)
+    cost = correspondence.distortion_of(*small, rough)
     if cost < _CONGRUENT * np.square(small[0]).sum():
         cost = 0.0
-    bound = None if solution is None else min(float(solution.lower_bound), cost)
-
-    permutation = correspondence.extend(dx, dy, np.arange(few), p)
-    motion, procrustes = alignment.procrustes(b.points[permutation], a.points, settings.reflections)
-    motion, distance = alignment.refine(a, b, motion)
-    return Fit(distance, procrustes, cost, bound, status, permutation, motion)
+    return Fit(
+        distance=pose[1],
+        procrustes=alignment.procrustes(b.points[p], a.points, reflections)[1],
+        cost=cost,
+        lower_bound=None if solution is None else min(float(solution.lower_bound), cost),
+        status="quick" if solution is None else Status(int(solution.status)).name.lower(),
+        overruled=solution is not None and p is not certified,
+        permutation=p,
+        motion=pose[0],
+    )

@@ -42,7 +42,7 @@ def page(
     names: list[str],
     distances: np.ndarray,
     procrustes: np.ndarray,
-    gaps: list[float],
+    gaps: list[tuple[float, bool]],
     labels: Labels | None,
     settings: Settings,
     skipped: dict[str, str],
@@ -135,15 +135,17 @@ def _classification(
     return "".join(parts)
 
 
-def _gaps(gaps: list[float], settings: Settings) -> str:
+def _gaps(gaps: list[tuple[float, bool]], settings: Settings) -> str:
     if not gaps:
         return _paragraph("The quick method skips the relaxation, so it has no bounds and no gaps.")
     return _paragraph(
         f"A gap of 1% proves that no match of the first {settings.points} points "
         "has a distortion more than 1% "
         f"lower. A larger gap means a weaker proof, and not always a worse match. "
-        f"{sum(gap <= 0.01 for gap in gaps)} of {len(gaps)} pairs are within 1%."
-    ) + charts.gap_bars(gaps)
+        f"{sum(gap <= 0.01 for gap, _ in gaps)} of {len(gaps)} pairs are within 1%. "
+        f"In {sum(overruled for _, overruled in gaps)} pairs, another pose was used than "
+        "that of the certified match; pairs.csv marks them as overruled."
+    ) + charts.gap_bars([gap for gap, _ in gaps])
 
 
 def _neighbours(names: list[str], distances: np.ndarray) -> str:

@@ -21,6 +21,7 @@ class Settings:
         gap: stop once the match of the first ``points`` is proven within this of the best;
             by default 0.01, or 0 for the exact method.
         time_limit: seconds of branch and bound for one pair, or None.
+        check_pose: let a pose that fits the surfaces better overrule the certified one.
         seed: of the search.
     """
 
@@ -31,6 +32,7 @@ class Settings:
     method: str = "relaxation"
     gap: float | None = None
     time_limit: float | None = None
+    check_pose: bool = True
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -19,6 +19,8 @@ _PROBES = 1500
 _MAX_DISCS = 20_000
 _LARGEST_FACE = 1 / 3000
 _NEIGHBOURS = 8
+_BEND_RADIUS = 0.1
+_TRAIT_RADII = (0.03, 0.06)
 
 
 class Shape(NamedTuple):
@@ -28,9 +30,12 @@ class Shape(NamedTuple):
         indices: the file's vertex number of each farthest point.
         points: the farthest points, in the order in which they were picked.
         geodesics: the distances among them along the surface; empty for the Euclidean metric.
+        traits: the local shape around each of them; likewise empty.
         discs, normals, radii: small flat discs that cover the surface.
         probes, weights: the discs at which distance to another surface is measured, and the
             share of the area that each stands for.
+        probe_normals, bends: at each probe, the normal, and the way to the centre of the
+            surface around it.
     """
 
     centre: np.ndarray
@@ -38,11 +43,14 @@ class Shape(NamedTuple):
     indices: np.ndarray
     points: np.ndarray
     geodesics: np.ndarray
+    traits: np.ndarray
     discs: np.ndarray
     normals: np.ndarray
     radii: np.ndarray
     probes: np.ndarray
     weights: np.ndarray
+    probe_normals: np.ndarray
+    bends: np.ndarray
 
 
 def distances(shape: Shape, count: int | None = None) -> np.ndarray:
@@ -90,18 +98,42 @@ def _prepare(surface: Surface, settings: Settings) -> Shape:
     reach, near = KDTree(discs).query(discs, min(_NEIGHBOURS, len(discs)))
     around = discs[near] - discs[near].mean(1, keepdims=True)
     normals = np.linalg.eigh(around.swapaxes(1, 2) @ around)[1][:, :, 0]
+    tree = KDTree(discs)
+    disc_areas = np.bincount(tree.query(places)[1], areas, len(discs))
+    nearby = (cdist(probes, probes) < _BEND_RADIUS) * weights
     return Shape(
-        centre,
-        np.asarray(scale),
-        surface.original[chosen],
-        vertices[chosen],
-        geodesics,
-        discs,
-        normals,
-        reach[:, -1] / 2,
-        probes,
-        weights,
+        centre=centre,
+        scale=np.asarray(scale),
+        indices=surface.original[chosen],
+        points=vertices[chosen],
+        geodesics=geodesics,
+        traits=_traits(vertices[chosen], discs, disc_areas) if geodesics.size else geodesics,
+        discs=discs,
+        normals=normals,
+        radii=reach[:, -1] / 2,
+        probes=probes,
+        weights=weights,
+        probe_normals=normals[tree.query(probes)[1]],
+        bends=nearby @ probes / np.maximum(nearby.sum(1, keepdims=True), 1e-300) - probes,
     )
+
+
+def _traits(points: np.ndarray, discs: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """How far the surface around each point is off centre, and how it spreads, at two scales."""
+    columns, squares = [], cdist(points, discs, "sqeuclidean")
+    products = (discs[:, :, None] * discs[:, None, :]).reshape(-1, 9)
+    for radius in _TRAIT_RADII:
+        near = areas * np.exp(-squares / (2 * radius**2)) + 1e-300
+        near /= near.sum(1, keepdims=True)
+        mean = near @ discs
+        spread = np.linalg.eigvalsh(
+            (near @ products).reshape(-1, 3, 3) - mean[:, :, None] * mean[:, None, :]
+        )
+        columns += [
+            np.linalg.norm(mean - points, axis=1) / radius,
+            np.sqrt(np.abs(spread)) / radius,
+        ]
+    return np.column_stack(columns)
 
 
 def _mesh_areas(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

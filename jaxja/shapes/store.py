@@ -28,8 +28,8 @@ CREATE TABLE IF NOT EXISTS shapes (
     mesh TEXT, settings TEXT, arrays BLOB NOT NULL, PRIMARY KEY (mesh, settings));
 CREATE TABLE IF NOT EXISTS pairs (
     settings TEXT, a TEXT, b TEXT, distance REAL NOT NULL, procrustes REAL NOT NULL,
-    cost REAL NOT NULL, lower_bound REAL, status TEXT NOT NULL, permutation BLOB NOT NULL,
-    motion BLOB NOT NULL, PRIMARY KEY (settings, a, b));
+    cost REAL NOT NULL, lower_bound REAL, status TEXT NOT NULL, overruled INTEGER NOT NULL,
+    permutation BLOB NOT NULL, motion BLOB NOT NULL, PRIMARY KEY (settings, a, b));
 CREATE TABLE IF NOT EXISTS aligned (name BLOB PRIMARY KEY);
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
@@ -64,7 +64,7 @@ class Store:
 
     def fits(self) -> dict[tuple[str, str], Fit]:
         found = {}
-        for _, a, b, distance, procrustes, cost, bound, status, p, motion in self._sql(
+        for _, a, b, distance, procrustes, cost, bound, status, overruled, p, motion in self._sql(
             "SELECT * FROM pairs WHERE settings = ?", (self._for_pairs,)
         ):
             rows = np.frombuffer(motion, "<f8").reshape(4, 3)
@@ -74,6 +74,7 @@ class Store:
                 cost,
                 bound,
                 status,
+                bool(overruled),
                 np.frombuffer(p, "<i2"),
                 Motion(rows[:3], rows[3]),
             )
@@ -85,8 +86,8 @@ class Store:
             np.vstack(fit.motion).astype("<f8").tobytes(),
         )
         self._sql(
-            f"REPLACE INTO pairs VALUES ({', '.join('?' * 10)})",
-            (self._for_pairs, *pair, *fit[:5], *arrays),
+            f"REPLACE INTO pairs VALUES ({', '.join('?' * 11)})",
+            (self._for_pairs, *pair, *fit[:6], *arrays),
         )
 
     def claim_aligned(self, names: list[bytes]) -> set[bytes]:

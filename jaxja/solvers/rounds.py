@@ -123,8 +123,10 @@ def _decide(
             jnp.isfinite(cost) & (bound >= level),
             (options.target_gap > 0) & (relative_gap(cost, bound) <= options.target_gap),
             relaxing | (searched < options.search_rounds),
+            # The optimum of the relaxation lies within the gap.
+            relative_gap(cost, bound) <= options.tol,
         ],
-        [Status.OPTIMAL, Status.GAP_REACHED, RUNNING],
+        [Status.OPTIMAL, Status.GAP_REACHED, RUNNING, Status.CONVERGED],
         lp_status(progress, facts, options.tol, options.max_sweeps),
     )
     return relaxing, status.astype(jnp.int32)
