@@ -71,16 +71,14 @@ def measure(run: Run) -> None:
             jaxja.read_problem(run.data / "dd" / name),
             config["time_limit"],
         )
+    limit = config["sample_time_limit"]
     for name in config["sample"]:
-        matrices = datasets.qaplib(run.data, name).quadratic
+        problem = datasets.qaplib(run.data, name)
+        run.row({"name": name, "solver": "jaxja, sample"}, _jaxja, problem, limit)
         for solver in config["peers"]:
             peer = {"HiGHS": highs.exact, "CP-SAT": cp_sat}[solver]
             run.row(
-                {"name": name, "solver": solver},
-                harness.isolated,
-                peer,
-                *matrices,
-                config["time_limit"],
+                {"name": name, "solver": solver}, harness.isolated, peer, *problem.quadratic, limit
             )
 
 

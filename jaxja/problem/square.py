@@ -4,6 +4,7 @@ Dummy points absorb unequal sizes and unmatched points. Padding for a batch beco
 that can only match themselves. The cost of a permutation is ``Σ linear + ½ Σ S``.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ class Square(NamedTuple):
         dummies: (2, n), the rows and the columns that stand for no point.
         rounded: the costs were rounded to this precision on the way in.
         whole: the costs were given as integers.
+        signed: terms may have cancelled, so a cost computed as 0 may truly be below it.
         valid: no cost is NaN or out of range.
     """
 
@@ -36,6 +38,7 @@ class Square(NamedTuple):
     dummies: Array
     rounded: Array
     whole: Array
+    signed: Array
     valid: Array
 
 
@@ -44,7 +47,6 @@ def to_square(problem: Problem) -> Square:
     problem = in_one_dtype(problem)
     n, (n1, n2) = square_size(problem), true_sizes(problem)
     dtype = problem.quadratic[0].dtype
-    rounded = (problem._rounded > 0) & (dtype == jnp.float32)
     i, j = indices(n)[:, None], indices(n)[None, :]
     real = (i < n1) & (j < n2)
 
@@ -59,11 +61,17 @@ def to_square(problem: Problem) -> Square:
     allowed = theta != jnp.inf
     theta = jnp.where(allowed, theta, 0)
 
+    given = jax.lax.stop_gradient([theta, *problem.quadratic])
+    # Past this size, a float may be an integer that was rounded.
+    large = _any(jnp.abs(a) * jnp.finfo(dtype).eps >= 2 for a in given)
+    rounded = large | ((problem._rounded > 0) & (dtype == jnp.float32))
+    # Every large float is an integer, so those alone do not make an integer problem.
+    small = _any((a != 0) & (jnp.abs(a) < 2**20) for a in given)
     pairs = _pair_costs(problem, n)
     diagonal = pairs.at(i, j, i, j)
     linear = theta + jnp.where(allowed, diagonal.value() / 2, 0)
     error = 4 * jnp.finfo(dtype).eps * jnp.abs(theta) + diagonal.error(rounded) / 2
-    given = jax.lax.stop_gradient([theta, *problem.quadratic])
+    signed = given if problem._loss is None or problem._loss.kind == "product" else given[:1]
     return Square(
         linear=linear,
         linear_error=jnp.where(allowed, error, 0),
@@ -71,8 +79,10 @@ def to_square(problem: Problem) -> Square:
         pairs=pairs,
         dummies=jnp.stack([indices(n) >= n1, indices(n) >= n2]),
         rounded=rounded,
-        whole=_whole(given, rounded) & (linear == jnp.round(linear)).all(),
-        valid=jnp.stack([jnp.isfinite(a).all() for a in [linear, *given]]).all(),
+        whole=~_any(a != jnp.round(a) for a in [linear, *given])
+        & jnp.where(large, small, ~rounded),
+        signed=_any(a < 0 for a in signed),
+        valid=~_any(~jnp.isfinite(a) for a in [linear, *given]),
     )
 
 
@@ -100,12 +110,8 @@ def _pair_costs(problem: Problem, n: int) -> Pairs:
     return Factored(left, right, problem._loss)
 
 
-def _whole(arrays: list[Array], rounded: Array) -> Array:
-    """Every large float is an integer, so those alone do not make an integer problem."""
-    integers = jnp.stack([(a == jnp.round(a)).all() for a in arrays]).all()
-    small = jnp.stack([((a != 0) & (jnp.abs(a) < 2**20)).any() for a in arrays]).any()
-    large = jnp.stack([(jnp.abs(a) * jnp.finfo(a.dtype).eps >= 1).any() for a in arrays]).any()
-    return integers & (small | ~large) & (large | ~rounded)
+def _any(masks: Iterable[Array]) -> Array:
+    return jnp.stack([mask.any() for mask in masks]).any()
 
 
 def square_cost(square: Square, p: Array) -> Array:

@@ -54,7 +54,7 @@ def survey(square: Square, *, constrained: bool = True) -> tuple[Square, Survey]
         floor=floor,
         scale=_scale(square, floor),
         integral=square.whole & ~square.rounded & (largest < 2 / info.eps),
-        nonnegative=(floor >= 0).all() & (square.linear >= 0).all(),
+        nonnegative=~square.signed & (floor >= 0).all() & (square.linear >= 0).all(),
         start=start,
         status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
     )

@@ -3,7 +3,6 @@
 This runs on the host, because SciPy's assignment solver is far faster at hundreds of points.
 """
 
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 

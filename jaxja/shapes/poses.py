@@ -21,8 +21,8 @@ _ICP_POINTS = 64
 _ICP_STEPS = 8
 _JUDGED_PROBES = 500
 # What a unit of difference in tangent plane and in bend counts for, as a length.
-_TANGENT_WEIGHT = 0.18
-_BEND_WEIGHT = 6.0
+_TANGENT_WEIGHT = 0.17
+_BEND_WEIGHT = 0.8
 _BENT_RIVALS = 6
 _GUESS_POINTS = 100
 

@@ -19,7 +19,7 @@ _PROBES = 1500
 _MAX_DISCS = 20_000
 _LARGEST_FACE = 1 / 3000
 _NEIGHBOURS = 8
-_BEND_RADIUS = 0.1
+_BEND_RADIUS = 0.025
 _TRAIT_RADII = (0.03, 0.06)
 
 
@@ -35,7 +35,7 @@ class Shape(NamedTuple):
         probes, weights: the discs at which distance to another surface is measured, and the
             share of the area that each stands for.
         probe_normals, bends: at each probe, the normal, and the way to the centre of the
-            surface around it.
+            surface around it over that neighbourhood's radius.
     """
 
     centre: np.ndarray
@@ -100,7 +100,10 @@ def _prepare(surface: Surface, settings: Settings) -> Shape:
     normals = np.linalg.eigh(around.swapaxes(1, 2) @ around)[1][:, :, 0]
     tree = KDTree(discs)
     disc_areas = np.bincount(tree.query(places)[1], areas, len(discs))
-    nearby = (cdist(probes, probes) < _BEND_RADIUS) * weights
+    blocks = np.array_split(probes, 1 + len(probes) // 200)
+    centres = np.vstack(
+        [_around(block, discs, disc_areas, _BEND_RADIUS) @ discs for block in blocks]
+    )
     return Shape(
         centre=centre,
         scale=np.asarray(scale),
@@ -114,17 +117,22 @@ def _prepare(surface: Surface, settings: Settings) -> Shape:
         probes=probes,
         weights=weights,
         probe_normals=normals[tree.query(probes)[1]],
-        bends=nearby @ probes / np.maximum(nearby.sum(1, keepdims=True), 1e-300) - probes,
+        bends=(centres - probes) / _BEND_RADIUS,
     )
+
+
+def _around(points: np.ndarray, discs: np.ndarray, areas: np.ndarray, radius: float) -> np.ndarray:
+    """For each point, Gaussian weights of the discs that sum to one."""
+    near = areas * np.exp(-cdist(points, discs, "sqeuclidean") / (2 * radius**2)) + 1e-300
+    return np.asarray(near / near.sum(1, keepdims=True))
 
 
 def _traits(points: np.ndarray, discs: np.ndarray, areas: np.ndarray) -> np.ndarray:
     """How far the surface around each point is off centre, and how it spreads, at two scales."""
-    columns, squares = [], cdist(points, discs, "sqeuclidean")
+    columns = []
     products = (discs[:, :, None] * discs[:, None, :]).reshape(-1, 9)
     for radius in _TRAIT_RADII:
-        near = areas * np.exp(-squares / (2 * radius**2)) + 1e-300
-        near /= near.sum(1, keepdims=True)
+        near = _around(points, discs, areas, radius)
         mean = near @ discs
         spread = np.linalg.eigvalsh(
             (near @ products).reshape(-1, 3, 3) - mean[:, :, None] * mean[:, None, :]

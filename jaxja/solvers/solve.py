@@ -44,7 +44,8 @@ def solve(
         warm_start: a permutation, a `Solution`, or a result of `solve_lp`.
         sweep_dtype: as in `solve_lp`.
         time_limit: seconds, compiling included. Not under ``jit`` or ``vmap``.
-        progress: called with the best `Solution` so far after every round. With this or
+        progress: called after every round with the best `Solution` so far, whose status is -1
+            until the end. With this or
             ``time_limit``, Ctrl-C also returns the best so far. Not under ``jit`` or ``vmap``.
 
     >>> from jaxja import koopmans_beckmann
