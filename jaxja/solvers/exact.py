@@ -106,7 +106,15 @@ def _plant(model: Model, state: State, target_gap: float, frontier: Frontier) ->
         points,
         points,
         np.full_like(points, -1),
-        Outcome(bound, pair_bounds, duals, best, math.inf, 0),
+        Outcome(
+            bound,
+            pair_bounds,
+            np.nan_to_num(annealing.matching(model, relaxation)),
+            duals,
+            best,
+            math.inf,
+            0,
+        ),
         -math.inf,
     )
     return tree

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxja.relaxation.passes import Potentials
+from jaxja.solvers.branching.choice import Child
 
-_NODE_BYTES = 400
+_NODE_BYTES = 600
 
 
 @dataclasses.dataclass(eq=False)
@@ -38,13 +39,12 @@ class Family:
 
 
 class Node(NamedTuple):
-    """The permutations of a family that send ``row`` to ``column``."""
+    """The permutations of a family that ``child`` allows."""
 
     bound: float
     ticket: int
     family: Family
-    row: int
-    column: int
+    child: Child
     free: int
 
 
@@ -76,15 +76,17 @@ class Frontier:
         heads = (heap[0] for heap in self.heaps.values() if heap)
         return min((node.bound for node in itertools.chain(heads, self.stack)), default=math.inf)
 
-    def add(self, family: Family, children: list[tuple[float, int, int]], free: int) -> None:
-        """Open the children (bound, row, column) of a family, with ``free`` free rows each."""
+    def add(self, family: Family, children: list[Child], free: int) -> None:
+        """Open the children of a family that has ``free`` undecided rows."""
         diving = self.full or bool(self.stack)
-        for bound, row, column in sorted(children, reverse=True):
-            node = Node(bound, -next(self.tickets), family, row, column, free)
+        for child in sorted(children, reverse=True):
+            node = Node(
+                child.bound, -next(self.tickets), family, child, free - (len(child.partners) == 1)
+            )
             if diving:
                 self.stack.append(node)
             else:
-                heapq.heappush(self.heaps[self.size_for(free)], node)
+                heapq.heappush(self.heaps[self.size_for(node.free)], node)
         family.open = len(children)
         self.used += family.bytes + _NODE_BYTES * len(children) if children else 0
 

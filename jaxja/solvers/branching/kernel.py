@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
 
     bound: AnyArray
     pair_bounds: AnyArray
+    x: AnyArray
     duals: Potentials
     permutation: AnyArray
     cost: AnyArray
@@ -122,6 +123,7 @@ def _relax(
     return Outcome(
         bound=jnp.where(feasible, whole(certificate.bound), jnp.inf),
         pair_bounds=jnp.where(square.allowed, whole(certificate.pair_bounds), jnp.inf),
+        x=x,
         duals=jax.tree.map(
             lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), annealing.duals(state)
         ),

@@ -3,18 +3,16 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxja.problem.checks import AnyArray
-from jaxja.problem.square import Square, cost_error, square_cost
-from jaxja.problem.survey import compatible
+from jaxja.problem.square import cost_error, square_cost
 from jaxja.relaxation.annealing import Model
 from jaxja.relaxation.passes import Potentials
+from jaxja.solvers.branching.choice import Chooser
 from jaxja.solvers.branching.frontier import Family, Frontier, Node
 from jaxja.solvers.branching.kernel import Outcome, Task
-from jaxja.solvers.branching.symmetry import symmetries
 from jaxja.solvers.solution import proof_level, tolerated_level
 
 
@@ -29,41 +27,14 @@ def _appraise(model: Model, p: Array) -> tuple[Array, Array, Array, Array]:
     )
 
 
-@jax.jit
-def _interactions(square: Square) -> tuple[Array, Array, Array]:
-    """How much the pair cost varies for two rows, and for two columns; and if costs are even."""
-    n = len(square.linear)
-    unit = jnp.abs(square.pairs.column(jnp.int32(0)).value()).max()
-    unit = jnp.where(unit > 0, unit, 1)
-
-    def visit(sums: tuple[Array, Array], l: Array) -> tuple[tuple[Array, Array], Array]:
-        live = compatible(square.allowed, l)
-        value = jnp.where(live, square.pairs.column(l).value(), 0)
-        even = sums[1] & (value / 2 == jnp.round(value / 2)).all()
-        moments = jnp.stack([live.astype(value.dtype), value / unit, jnp.square(value / unit)])
-        return (sums[0] + moments.sum(3), even), moments.sum((1, 2))
-
-    def deviation(count: Array, total: Array, squares: Array) -> Array:
-        count = jnp.maximum(count, 1)
-        return jnp.nan_to_num(jnp.sqrt(jnp.maximum(squares / count - jnp.square(total / count), 0)))
-
-    start = (
-        jnp.zeros((3, n, n), unit.dtype),
-        (square.linear / 2 == jnp.round(square.linear / 2)).all(),
-    )
-    (rows, even), columns = lax.scan(visit, start, jnp.arange(n, dtype=jnp.int32))
-    return deviation(*rows), deviation(*columns.swapaxes(0, 1)), even
-
-
 class Tree:
     """Every permutation is in an open node, or costs at least ``discarded``, or has an equal
     in one of those by symmetry."""
 
     def __init__(self, model: Model, p: AnyArray, target_gap: float, frontier: Frontier) -> None:
         self.model, self.target_gap, self.frontier = model, target_gap, frontier
-        self.symmetries = symmetries(jax.device_get(model.square))
-        *self.interactions, even = jax.device_get(_interactions(model.square))
-        self.unit = (2 if even else 1) if model.facts.integral else 0
+        self.chooser = Chooser(model.square)
+        self.unit = (2 if self.chooser.even else 1) if model.facts.integral else 0
         self.discarded, self.cost, self.best = math.inf, math.inf, p
         self.root: Family | None = None
         self.offer(p)
@@ -104,10 +75,12 @@ class Tree:
         """A node's subproblem. Rows that are already decided fill it up to ``size``."""
         family = node.family
         allowed = family.allowed.copy()
-        allowed[node.row], allowed[:, node.column] = False, False
-        allowed[node.row, node.column] = True
+        _, side, point, partners = node.child
+        (allowed.T if side else allowed)[point] &= np.isin(np.arange(len(allowed)), partners)
         decided = _decided(family.allowed)
-        decided[node.row] = node.column
+        if len(partners) == 1:
+            row, column = (partners[0], point) if side else (point, partners[0])
+            decided[row] = column
         # The parent's potentials cover its own points, so take the fillers from among those.
         keep = np.sort(np.argsort(decided[family.rows] >= 0, kind="stable")[:size])
         rows, folded = family.rows[keep], decided.copy()
@@ -158,7 +131,11 @@ class Tree:
         if (decided >= 0).all():
             self.discarded = min(self.discarded, max(bound, self.offer(decided)))
             return
-        children = self._branch(allowed, bounds, decided, bound)
+        x = np.zeros((n, n))
+        x[block] = outcome.x
+        children = self.chooser.children(
+            np.where(allowed, bounds, np.inf), x, decided, bound, self.enough
+        )
         family = Family(allowed, rows, columns, jax.tree.map(np.array, outcome.duals))
         self.root = self.root or family
         if self.frontier.full:
@@ -167,49 +144,9 @@ class Tree:
             )
         self.frontier.add(
             family,
-            [child for child in children if not self.prunes(child[0])],
-            int((decided < 0).sum()) - 1,
+            [child for child in children if not self.prunes(child.bound)],
+            int((decided < 0).sum()),
         )
-
-    def _branch(
-        self, allowed: AnyArray, bounds: AnyArray, decided: AnyArray, bound: float
-    ) -> list[tuple[float, int, int]]:
-        """The children (bound, row, column) of the row or column that promises least work.
-
-        That is one with few children, which are close to being pruned, and whose place matters
-        much to the points that are still free.
-        """
-        taken = np.flatnonzero(decided >= 0), decided[decided >= 0]
-        bounds = np.where(allowed, bounds, np.inf)
-        effort = (
-            0.05 + np.clip((self.enough - bounds) / (self.enough - bound), 0, 1) ** 2
-        ) * allowed
-        options = []
-        for side in (0, 1):
-            lines, across = (
-                np.setdiff1d(np.arange(len(allowed)), taken[s]) for s in (side, 1 - side)
-            )
-            labels = self.symmetries[1 - side].orbits(taken[1 - side])[across]
-            order = np.argsort(labels, kind="stable")
-            starts = np.flatnonzero(np.diff(labels[order], prepend=-1))
-            block = np.ix_(lines, across[order])
-            # Equivalent children have the same optimum, so the best of their bounds holds for all.
-            work = np.minimum.reduceat((effort.T if side else effort)[block], starts, axis=1).sum(1)
-            shared = np.maximum.reduceat((bounds.T if side else bounds)[block], starts, axis=1)
-            weight = self.interactions[side][np.ix_(lines, lines)].sum(1)
-            score = work / (0.01 + weight / max(weight.mean(), 1e-300)) ** 2
-            best = int(score.argmin())
-            ends = [
-                (int(lines[best]), int(point))[:: -1 if side else 1]
-                for point in across[order][starts]
-            ]
-            options.append(
-                (
-                    score[best],
-                    [(float(b), i, j) for b, (i, j) in zip(shared[best], ends, strict=True)],
-                )
-            )
-        return min(options)[1]
 
 
 def _decided(allowed: AnyArray) -> AnyArray:
