@@ -51,7 +51,7 @@ class Run:
         )
         return self.rows[-1]
 
-    def column(self, name: str, **wanted: Any) -> list[Any]:
+    def column(self, name: str, /, **wanted: Any) -> list[Any]:
         return [row[name] for row in self.rows if wanted.items() <= row.items()]
 
 

@@ -94,7 +94,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _sources(args: argparse.Namespace) -> list[tuple[Path, Path | None]]:
-    """Each problem file, or pair of matrix files. Two such files in a row are flow and distance."""
+    """Each problem file, or pair of matrix files. Just two such files are flow and distance."""
     if (args.flow is None) != (args.distance is None):
         raise ValueError("--flow and --distance go together")
     matrices = [path for path in args.files if path.suffix.lower() in (".csv", ".tsv", ".npy")]

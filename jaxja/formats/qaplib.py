@@ -47,14 +47,9 @@ def read_sln(path: PathLike, problem: Problem) -> np.ndarray:
             raise ValueError(
                 f"a solution for n = {n} has {n + 2} numbers, and this has {len(values)}"
             )
-        p = values[-n:] - (
-            0
-            if np.array_equal(np.sort(values[-n:]), np.arange(n))
-            and problem.shape == (n, n)
-            and problem.unmatched is None
-            else 1
-        )
-        p = as_matching(problem, "the solution", p)
+        complete = problem.shape == (n, n) and problem.unmatched is None
+        base = 0 if complete and values[-n:].min() == 0 else 1
+        p = as_matching(problem, "the solution", values[-n:] - base)
     if len(values) > n and np.array_equal(np.sort(p), np.arange(problem.shape[1])):
         stated, inverse = values[-n - 1], np.argsort(p)
         errors = [abs(float(objective(problem, q)) - stated) for q in (p, inverse)]

@@ -14,12 +14,17 @@ from jaxja.status import Status
 
 @dataclasses.dataclass
 class Clock:
+    limit: float
     deadline: float
     interrupted: bool = False
 
     @property
     def remaining(self) -> float:
         return self.deadline - time.monotonic()
+
+    def grant(self, seconds: float) -> None:
+        """Leave at least this much time, or the whole limit if that is less."""
+        self.deadline = max(self.deadline, time.monotonic() + min(seconds, self.limit))
 
     def stop(self) -> Status | None:
         """The reason to stop now, if there is one."""
@@ -32,7 +37,8 @@ class Clock:
 def running_clock(time_limit: float | None) -> Iterator[Clock]:
     """Within this block the first Ctrl-C asks for a stop, and a second one raises as usual."""
     check_option("time_limit", time_limit)
-    clock = Clock(time.monotonic() + (math.inf if time_limit is None else time_limit))
+    limit = math.inf if time_limit is None else time_limit
+    clock = Clock(limit, time.monotonic() + limit)
     usual = signal.default_int_handler
     if (
         threading.current_thread() is not threading.main_thread()

@@ -1,6 +1,7 @@
 """Run the rounds of `solve` one at a time, so that the host can watch and stop them."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -22,6 +23,8 @@ Watcher = Callable[[Solution], None]
 # decide how often the host looks.
 _SECONDS_PER_ENTRY = 1e-9
 _SECONDS_PER_ROUND = 6.0
+# Compiling alone can use up a short time limit.
+_SECONDS_AFTER_COMPILING = 2.0
 
 
 @functools.partial(jax.jit, static_argnames="sweep_dtype")
@@ -56,15 +59,19 @@ def run(
     """Solve until the end or until the clock says stop. The first round always runs."""
     model, state = begin(problem, start, options, sweep_dtype)
     problem = jax.device_put(problem)
-    while True:
+    for count in itertools.count():
         budget = np.asarray(
             affordable_sweeps(square_size(problem), clock, int(options.budget)), np.int32
         )
         state, solution = step(problem, model, state, options._replace(budget=budget))
         running = solution.status.item() == RUNNING
+        if count == 0:
+            clock.grant(_SECONDS_AFTER_COMPILING)
         if watcher is not None:
             watcher(solution)
         if not running:
-            return model, state, solution
+            break
         if (reason := clock.stop()) is not None:
-            return model, state, solution._replace(status=jax.device_put(np.int32(reason)))
+            solution = solution._replace(status=jax.device_put(np.int32(reason)))
+            break
+    return model, state, solution
