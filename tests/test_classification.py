@@ -30,7 +30,7 @@ def tables(folder, distances=DISTANCES, labels=LABELS):
         "Teeth, 2011\n,,\n" + LABELS,
         "sep=;\n" + LABELS.replace(",", ";"),
         LABELS.replace(".off", "").replace("007", "7"),
-        LABELS.replace("a.off,Pan", " scans\\A.PLY , PAN")
+        LABELS.replace("a.off,Pan", " scans\\A.PLY , PAN.")
         .replace(",,", ",NA,")
         .replace("ç", "c\u0327"),
         "genus,side,file\nPan,left,a\n,right,b\nPan,left,ç\nHomo,left,007\n",

@@ -22,6 +22,7 @@ TEXTS = {
     f"element face 2\nproperty list uchar int vertex_indices\n"
     f"end_header\n{POINTS}3 1 2 3\n3 1 3 4\n",
     "e.xyz": POINTS,
+    "e.XYZ": "5\n" + POINTS.replace(".", ","),
     "f.csv": "Scan 1\nX,Y,Z\n" + POINTS.replace(" ", ","),
     "g.csv": "id;x;y;z\n"
     + "".join(f"7 {line}\n" for line in POINTS.splitlines()).replace(" ", ";").replace(".", ","),
@@ -37,7 +38,9 @@ def test_text_formats_keep_the_files_vertex_order(tmp_path, name, encoding):
     )
     mesh = read_mesh(tmp_path / name)
     np.testing.assert_array_equal(mesh.vertices, CORNERS)
-    assert mesh.faces.tolist() == ([] if name[-3:] in ("xyz", "csv") else [[1, 2, 3], [1, 3, 4]])
+    assert mesh.faces.tolist() == (
+        [] if name[-3:].lower() in ("xyz", "csv") else [[1, 2, 3], [1, 3, 4]]
+    )
 
 
 @pytest.mark.parametrize("kind", ["ply", "stl", "stl_ascii", "obj", "off"])
@@ -51,6 +54,13 @@ def test_exports_give_the_same_shape_and_truncated_ones_are_refused(tmp_path, ki
         path.write_bytes(data[: len(data) * 4 // 5])
         with pytest.raises(ValueError, match="a\\..*truncated"):
             load(path, SMALL)
+
+
+@pytest.mark.parametrize("row", ["1,n/a,3", "1,,3", '1.5,"2,000",3'])
+def test_a_damaged_point_is_not_taken_for_a_title(tmp_path, row):
+    (tmp_path / "a.csv").write_text(f"x,y,z\n{row}\n4,5,6\n")
+    with pytest.raises(ValueError, match="point 1"):
+        read_mesh(tmp_path / "a.csv")
 
 
 def test_a_dirty_scan_gives_the_clean_shape():

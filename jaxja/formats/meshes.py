@@ -115,29 +115,31 @@ def _obj(text: str) -> Mesh:
 
 def _cloud(text: str) -> Mesh:
     """Three columns: those headed x, y and z if there are such, else the first."""
-    for row in tables.parse(text[:2000].rpartition("\n")[0])[:5]:
-        names = [cell.lower().lstrip("/") for cell in row]
-        if {"x", "y", "z"} <= set(names) and names[:3] != ["x", "y", "z"]:
-            table = tables.parse(text)
-            columns = [names.index(axis) for axis in "xyz"]
-            body = table[table.index(row) + 1 :]
-            text = "\n".join(
-                " ".join(cells[c] for c in columns if c < len(cells)) for cells in body
-            )
-            break
     lines = _lines(text)
-    if "," in text and not re.search(
-        r"\d[ \t;]+[-+.\d]", "\n".join(line for _, line in lines[-100:])
-    ):
-        lines = [(number, line.replace(",", " ").strip()) for number, line in lines]
-    head = numbers.split_rows("\n".join(line for _, line in lines[:50]), grouping=False)
-    start = next(
-        (at for at, fields in head if len(fields) >= 3 and all(map(numbers.is_number, fields[:3]))),
-        None,
-    )
-    if start is None:
-        raise ValueError("this is not a point cloud: no line starts with three numbers")
-    return Mesh(_coordinates([line for line in lines[start - 1 :] if line[1]]))
+    rows = tables.parse("\n".join(line for _, line in lines))
+    # Spaces separate, and any commas are decimal marks, unless a middle row splits cleanly.
+    if any(len(row) < 3 or " " in row[1] for row in rows[len(rows) // 2 :][:1]):
+        rows = [line.split() for _, line in lines]
+    columns, start = [0, 1, 2], 0
+    for row in rows:
+        names = [cell.lower().lstrip("/") for cell in row]
+        if {"x", "y", "z"} <= set(names):
+            columns = [names.index(axis) for axis in "xyz"]
+        elif len(row) >= 3 and sum(numbers.is_number(c.replace(",", ".")) for c in row) >= 2:
+            break
+        start += 1
+    if start == len(rows):
+        raise ValueError("this is not a point cloud: no line has three coordinates")
+    cells = [row[column] if column < len(row) else "" for row in rows[start:] for column in columns]
+    if not any("." in cell for cell in cells):
+        cells = [cell.replace(",", ".") for cell in cells]
+    values = []
+    for at, cell in enumerate(cells):
+        try:
+            values.append(float(cell.replace("\N{MINUS SIGN}", "-")))
+        except ValueError:
+            raise ValueError(f"point {at // 3 + 1}: {cell[:40]!r} is not a coordinate") from None
+    return Mesh(np.reshape(values, (-1, 3)))
 
 
 def _load(data: bytes, kind: str) -> Mesh:

@@ -4,6 +4,7 @@ import collections
 import itertools
 import logging
 import os
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -133,12 +134,12 @@ def read_labels(path: PathLike, names: Sequence[str]) -> Labels:
 
 
 def _column(cells: list[tuple[list[int], str]], names: Sequence[str], level: str) -> list[str]:
-    """Labels that differ only in case or spacing take their first spelling."""
+    """Labels that differ only in case, spacing or a last full stop take their first spelling."""
     labels, spelling = [""] * len(names), dict[str, str]()
     for specimens, cell in cells:
         if _folded(cell) in _UNKNOWN:
             continue
-        label = spelling.setdefault(_folded(cell), cell)
+        label = spelling.setdefault(_folded(cell).rstrip("."), cell)
         for specimen in specimens:
             if labels[specimen] not in ("", label):
                 raise ValueError(
@@ -146,6 +147,11 @@ def _column(cells: list[tuple[list[int], str]], names: Sequence[str], level: str
                     f"{labels[specimen]!r} and {label!r}"
                 )
             labels[specimen] = label
+    letters: dict[str, str] = {}
+    for folded, label in spelling.items():
+        key = re.sub("[^a-z0-9]", "", folded)
+        if len(key) > 3 and letters.setdefault(key, label) != label:
+            _log.warning("%s: %r and %r count as different labels", level, letters[key], label)
     return labels
 
 
