@@ -9,7 +9,7 @@ import resource
 import sys
 import time
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -108,7 +108,7 @@ def isolated(function: Callable[..., Row], *arguments: Any) -> Row:
 def bars(
     axes: Any,
     groups: Sequence[Any],
-    series: dict[str, Sequence[float]],
+    series: Mapping[str, Sequence[float]],
     label: str,
     *,
     log: bool = False,

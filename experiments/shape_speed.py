@@ -38,7 +38,7 @@ def _paper(problem: jaxja.Problem, target: float, config: dict[str, Any]) -> Row
 
 def _batch(problems: list[jaxja.Problem]) -> Row:
     options: dict[str, Any] = {"target_gap": DEFAULT_GAP, **RELAXATION}
-    jaxja.solve_batch(problems[:2], **options | {"max_sweeps": 1})
+    timed(jaxja.solve_batch, problems[:2], **options | {"max_sweeps": 1})
     results, seconds = timed(jaxja.solve_batch, problems, **options)
     targets = np.minimum(results.lower_bound, (1 - DEFAULT_GAP) * results.cost)
     return {

@@ -180,3 +180,18 @@ def test_importing_and_calling_change_no_global_setting():
         "assert {key: jax.config.values[key] for key in before} == before"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_traces_under_strict_promotion(x64):
+    def everything(problem):
+        smooth = jaxja.soft_matching(problem, 1.0).x[0, 0] + jaxja.solve_lp(problem).energy
+        return smooth + jaxja.solve(problem).lower_bound
+
+    with (
+        jax.enable_x64(x64),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        problem = jaxja.distortion(np.eye(4), EYE, unmatched=1.0)
+        assert jax.eval_shape(jax.grad(everything), problem).shape == (4, 3)

@@ -99,11 +99,11 @@ def _scale(square: Square, floor: Array) -> Array:
     both = used[:, :, None] & used[:, None, :]
     k, l = i[None, :, None], jnp.asarray(samples[:, :, None])
     terms = entries(square.pairs, k, l, k.swapaxes(1, 2), l.swapaxes(1, 2)) - floor[None]
-    pair = jnp.where(both, terms, 0).sum((1, 2)) / jnp.maximum(both.sum((1, 2)), 1)
+    pair = jnp.where(both, terms, 0).sum((1, 2)) / jnp.maximum(both.sum((1, 2), floor.dtype), 1)
     best = jnp.where(square.allowed, square.linear, jnp.inf).min(1, keepdims=True)
     above = jnp.where(square.allowed, square.linear - best, 0)
-    single = above[i[None, :], samples].sum(1) / jnp.maximum(used.sum(1), 1)
-    excess = (pair / 2 + single / n).astype(floor.dtype)
+    single = above[i[None, :], samples].sum(1) / jnp.maximum(used.sum(1, floor.dtype), 1)
+    excess = pair / 2 + single / n
     scale = jnp.where(jnp.median(excess) > 0, jnp.median(excess), excess.max())
     # If the samples saw no variation, fall back on the size of the costs themselves.
     size = jnp.abs(floor).max() + jnp.abs(square.linear).max()

@@ -66,6 +66,7 @@ def record(
 def lp_status(progress: Progress, facts: Survey, tol: Array, max_sweeps: Array) -> Array:
     """RUNNING, or why the relaxation should stop."""
     bound = progress.certificate.bound
+    tol = tol.astype(bound.dtype)
     # Around an optimum of 0, relative distance means nothing, and rounding sets the limit.
     resolution = 4 * jnp.finfo(bound.dtype).eps * facts.scale * facts.floor.size
     error = jnp.maximum(jnp.abs(progress.ceiling - bound), _SAFETY * (progress.energy - bound))

@@ -95,6 +95,7 @@ def alternate(point: Iterate, tol: Array, max_sweeps: Array) -> tuple[Iterate, A
         point = functools.reduce(_project, _SUMMED_AXES, state[0])
         return point, _residual(point), state[2] + 1
 
+    tol = jnp.asarray(tol, point.log_x.dtype)
     start = point, jnp.asarray(jnp.inf, point.log_x.dtype), jnp.int32(0)
     return lax.while_loop(lambda s: (s[1] > tol) & (s[2] < max_sweeps), sweep, start)
 

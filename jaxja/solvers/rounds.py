@@ -113,18 +113,18 @@ def _decide(
     """Whether the relaxation should go on, and the status."""
     facts, progress, cost = model.facts, relaxation.progress, population.cost
     bound, level = progress.certificate.rounded, proof_level(model, population.best, cost)
-    within_reach = progress.ceiling + facts.integral > jnp.minimum(
-        level, cost - options.target_gap * jnp.abs(cost)
-    )
+    gap, target = relative_gap(cost, bound), options.target_gap.astype(cost.dtype)
+    reach = jnp.where(facts.integral, progress.ceiling + 1, progress.ceiling)
+    within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost))
     tol = jnp.where(within_reach, options.tol * _CLOSING, options.tol)
     relaxing = lp_status(progress, facts, tol, options.max_sweeps) == RUNNING
     status = jnp.select(
         [
             jnp.isfinite(cost) & (bound >= level),
-            (options.target_gap > 0) & (relative_gap(cost, bound) <= options.target_gap),
+            (target > 0) & (gap <= target),
             relaxing | (searched < options.search_rounds),
             # The optimum of the relaxation lies within the gap.
-            relative_gap(cost, bound) <= options.tol,
+            gap <= options.tol.astype(gap.dtype),
         ],
         [Status.OPTIMAL, Status.GAP_REACHED, RUNNING, Status.CONVERGED],
         lp_status(progress, facts, options.tol, options.max_sweeps),
