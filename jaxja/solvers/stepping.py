@@ -23,7 +23,8 @@ Watcher = Callable[[Solution], None]
 # decide how often the host looks.
 _SECONDS_PER_ENTRY = 1e-9
 _SECONDS_PER_ROUND = 6.0
-# Compiling alone can use up a short time limit.
+# Compiling alone can use up a short time limit, so where sweeps are quick some always follow.
+_QUICK_SWEEP = 0.1
 _SECONDS_AFTER_COMPILING = 2.0
 
 
@@ -65,7 +66,7 @@ def run(
         )
         state, solution = step(problem, model, state, options._replace(budget=budget))
         running = solution.status.item() == RUNNING
-        if count == 0:
+        if count == 0 and _SECONDS_PER_ENTRY * square_size(problem) ** 4 < _QUICK_SWEEP:
             clock.grant(_SECONDS_AFTER_COMPILING)
         if watcher is not None:
             watcher(solution)
