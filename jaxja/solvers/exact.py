@@ -89,7 +89,7 @@ def solve_exact(
 
 
 def _watch_root(progress: Watcher, best: Solution) -> None:
-    progress(best, 1)
+    progress(jax.device_get(best), 1)
 
 
 def _plant(model: Model, state: State, target_gap: float, frontier: Frontier) -> Tree:
