@@ -143,8 +143,8 @@ def test_lowers_for_accelerators_as_pure_float32_programs(name):
     )
     text = exported.mlir_module()
     assert "custom_call" not in text and not re.search(r"[<x]f64>", text)
-    # The one matrix product finds usable pairs from zeros and ones, which any precision holds.
-    assert text.count("dot_general %") <= 1
+    # The one matrix product, lowered for each platform, is of zeros and ones in `usable_pairs`.
+    assert text.count("dot_general %") <= len(exported.platforms)
 
 
 @pytest.mark.parametrize("kind", ["squared", "lawler"])
