@@ -35,14 +35,37 @@ class Factored:
     def _select(self, left: Select, right: Select) -> "Factored":
         return Factored(tuple(map(left, self.left)), tuple(map(right, self.right)), self.loss)
 
-    def _both_ways(self, term: Callable[[Array, Array], Array]) -> Array:
-        total = term(self.left[0], self.right[0]) + term(self.left[1], self.right[1])
+    def _among_real(self, terms: Array) -> Array:
         if len(self.left) == 2:
-            return total
-        return jnp.where(self.left[2] * self.right[2] > 0, total, 0)
+            return terms
+        return jnp.where(self.left[2] * self.right[2] > 0, terms, 0)
+
+    def _both_ways(self, term: Callable[[Array, Array], Array]) -> Array:
+        return self._among_real(
+            term(self.left[0], self.right[0]) + term(self.left[1], self.right[1])
+        )
 
     def value(self) -> Array:
         return self._both_ways(self.loss)
+
+    def first_term(self) -> Array:
+        """``τ[k, l, i, j]`` alone."""
+        return self._among_real(self.loss(self.left[0], self.right[0]))
+
+    def balanced(self) -> tuple["Factored", Array]:
+        """The same S up to rounding, and whether its two terms are now equal.
+
+        For a product, one symmetric matrix is enough: the other can then be symmetrised.
+        """
+        left, right = ((side[0] == side[1]).all() for side in (self.left, self.right))
+        if self.loss.kind != "product":
+            return self, left & right
+
+        def averaged(side: tuple[Array, ...], wanted: Array) -> tuple[Array, ...]:
+            return tuple(jnp.where(wanted, (side[0] + side[1]) / 2, matrix) for matrix in side)
+
+        pairs = Factored(averaged(self.left, right), averaged(self.right, left), self.loss)
+        return pairs, left | right
 
     def error(self, rounded: Array) -> Array:
         """A bound on the rounding error of `value`, and at least 4 eps of its terms."""

@@ -19,7 +19,8 @@ from jaxja.problem.assignment import assign
 from jaxja.problem.pairs import pad_to
 from jaxja.problem.square import Square
 from jaxja.problem.survey import Survey
-from jaxja.relaxation.passes import Potentials, clamp, live, simd_width
+from jaxja.relaxation.exponential import clamp
+from jaxja.relaxation.passes import Potentials, live, simd_width
 
 
 class Certificate(NamedTuple):

@@ -123,7 +123,7 @@ def start(model: Model, warm: tuple[Potentials, Array] | None) -> Relaxation:
         return cold
     duals, beta = lax.stop_gradient(warm)
     state = annealing.warm_start(model, duals, beta * _WARM_BETA)
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in state.anchor]).all()
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in state.run.potentials]).all()
     return choose(finite & (beta > 0), state, cold)
 
 
@@ -161,14 +161,13 @@ def _solve_lp(
     if schedule == "tuned":
 
         def advance(state: Relaxation, budget: Array) -> Relaxation:
-            return annealing.advance(
-                model, state, tol, jnp.minimum(budget, annealing.SWEEPS_PER_CHECK)
-            )
+            budget = jnp.minimum(budget, annealing.SWEEPS_PER_CHECK)
+            return annealing.advance(model, state, budget, annealing.haste_for(tol))
 
         state, history = _anneal(model, start(model, warm), advance, tol, limit)
         p, x, beta, progress = (
             state.run.potentials,
-            annealing.matching(model, state),
+            annealing.matching(model, state.run),
             state.beta,
             state.progress,
         )

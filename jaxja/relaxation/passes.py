@@ -2,13 +2,16 @@
 
 ``log y[k, l, i, j] = -β S/2 + a[k, i, j] + b[l, i, j] + a[i, k, l] + b[j, k, l]``
 
-`log_x`, `sum_over` and `log_marginal` also take a batch, as trailing axes of every array.
+`log_x`, `sum_over` and `log_marginal` also take a batch, as trailing axes of every array, and
+an axis j that `Costs.widened` has padded.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from operator import methodcaller
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +20,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxja.control import indices, pick
-from jaxja.problem.pairs import Pairs, pad_to
+from jaxja.problem.pairs import Factored, Pairs, pad_to
 from jaxja.problem.square import Square
+from jaxja.relaxation.exponential import LIMIT, clamp, fast_exp2, offset, thrice_exp2
 
 _LANES = 8
-_SLABS_PER_STEP = 2
-_EXPONENT_LIMIT = 100
 _LOG2_E = math.log2(math.e)
 
 
@@ -38,6 +40,11 @@ class Potentials(NamedTuple):
     r: Array
     s: Array
 
+    def with_width(self, width: int) -> "Potentials":
+        """Pad the axis j with zeros, or cut it back."""
+        a, b = (pad_to(v[:, :, :width], 2, width, 0) for v in (self.a, self.b))
+        return Potentials(a, b, self.r, pad_to(self.s[:width], 0, width, 0))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Costs:
     """A square problem as the sweeps need it.
 
     Attributes:
+        symmetric: the two terms of S are equal, so the pass needs only one. None if unknown.
         exact: use the true exponential in place of `fast_exp2`.
         differentiable: use the form of the pass whose gradient stores no n⁴ array.
     """
@@ -52,27 +60,33 @@ class Costs:
     linear: Array
     allowed: Array
     pairs: Pairs
+    symmetric: Array | None = None
     exact: bool = dataclasses.field(default=False, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def exp2(self, t: Array) -> Array:
         if self.exact:
-            return jnp.exp2(clamp(t, _EXPONENT_LIMIT))
+            return jnp.exp2(clamp(t, LIMIT))
         return fast_exp2(t)
 
+    def balanced(self) -> "Costs":
+        """Look for symmetry. It makes a pass faster, and compiling slower."""
+        if not isinstance(self.pairs, Factored):
+            return self
+        pairs, symmetric = self.pairs.balanced()
+        return dataclasses.replace(self, pairs=pairs, symmetric=symmetric)
+
     def widened(self) -> "Costs":
-        """Pad j to whole SIMD vectors."""
-        return dataclasses.replace(self, pairs=self.pairs.widen(simd_width(len(self.linear))))
+        """Pad j to whole SIMD vectors, with pairs that are forbidden."""
+        width = simd_width(len(self.linear))
+        linear, allowed = (pad_to(matrix, 1, width, 0) for matrix in (self.linear, self.allowed))
+        return dataclasses.replace(
+            self, linear=linear, allowed=allowed, pairs=self.pairs.widen(width)
+        )
 
 
 def simd_width(n: int) -> int:
     return n if n < _LANES else -(-n // _LANES) * _LANES
-
-
-def clamp(values: Array, limit: float) -> Array:
-    """Hold values to ±limit, with NaN as -limit. This is cheaper than ``jnp.clip``."""
-    values = jnp.where(values > -limit, values, -limit)
-    return jnp.where(values < limit, values, limit)
 
 
 def sweep_costs(square: Square, dtype: DTypeLike | None = None, **form: bool) -> Costs:
@@ -82,32 +96,25 @@ def sweep_costs(square: Square, dtype: DTypeLike | None = None, **form: bool) ->
     return Costs(linear, square.allowed, pairs, **form)
 
 
+def barriers(allowed: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """0 where `live`, and -inf elsewhere. Unlike booleans, these do not stop vectorisation."""
+    n, width = allowed.shape[:2]
+    same = np.where(np.eye(n, width), -np.inf, 0).astype(dtype)
+    same = jnp.expand_dims(same, range(2, allowed.ndim))
+    forbidden = lax.optimization_barrier(jnp.where(allowed, 0, -jnp.inf).astype(dtype))[None]
+    return forbidden + same[:, :n, None], forbidden + same[:, None, :]
+
+
 def live(allowed: Array) -> tuple[Array, Array]:
     """Where ``a`` and ``b`` have a constraint: at allowed (i, j), with k ≠ i and l ≠ j."""
-    other = jnp.expand_dims(~jnp.eye(len(allowed), dtype=bool), range(2, allowed.ndim))
-    return allowed[None] & other[:, :, None], allowed[None] & other[:, None, :]
+    barrier_a, barrier_b = barriers(allowed, jnp.float32)
+    return barrier_a == 0, barrier_b == 0
 
 
 def log_x(costs: Costs, p: Potentials, beta: Array) -> Array:
     """log x of the potentials, and 0 where a pair is forbidden."""
     value = p.r[:, None] + p.s[None, :] - beta * costs.linear - 2 * (p.a + p.b).sum(0)
     return jnp.where(costs.allowed, value, 0)
-
-
-def fast_exp2(t: Array) -> Array:
-    """2ᵗ within 2e-4, in half the instructions of ``exp``, with t held to ±100 and NaN as -100.
-
-    The error is one fixed, continuous function of t. It only bends the regulariser a little,
-    and the bound is certified from the costs themselves.
-    """
-    info = jnp.finfo(t.dtype)
-    t = clamp(t, _EXPONENT_LIMIT)
-    # Adding 1.5·2^nmant leaves round(t) and the exponent's bias in the lowest bits.
-    biased = t + (1.5 * 2.0**info.nmant + info.maxexp - 1)
-    bits = lax.bitcast_convert_type(biased, jnp.dtype(f"int{info.bits}"))
-    power = lax.bitcast_convert_type(bits << info.nmant, t.dtype)
-    f = t - lax.round(t, lax.RoundingMethod.TO_NEAREST_EVEN)
-    return power * (((0.05500893 * f + 0.24221096) * f + 0.69328293) * f + 1)
 
 
 def sum_over(
@@ -123,63 +130,74 @@ def sum_over(
     The result has the other of the two axes first, then i and j. Where y is zero by a
     constraint, the first argument is -inf.
     """
-    n, width = len(shift), costs.pairs.width
-    live_a, live_b = live(costs.allowed)
-    a, b = jnp.where(live_a, p.a * _LOG2_E, -jnp.inf), jnp.where(live_b, p.b * _LOG2_E, -jnp.inf)
-    mirror_b = pad_to(jnp.moveaxis(b, 0, 2), 2, width, 0)
+    n, width = shift.shape[:2]
+    barrier_a, barrier_b = barriers(costs.allowed, shift.dtype)
+    a, b = p.a * _LOG2_E + barrier_a, p.b * _LOG2_E + barrier_b
+    mirror_b = jnp.moveaxis(pad_to(b, 0, width, 0), 0, 2)
     kept, summed = (a, b) if axis == 1 else (b, a)
-    kept = pad_to(kept - shift[None], 2, width, -jnp.inf)
-    count = -(-n // _SLABS_PER_STEP) * _SLABS_PER_STEP
-    summed = pad_to(pad_to(summed, 2, width, 0), 0, count, -jnp.inf)
-    weight = jnp.expand_dims(beta * (_LOG2_E / 2), (0, 1, 2))
+    kept, weight = kept - shift[None], jnp.expand_dims(beta * (_LOG2_E / 2), (0, 1, 2))
 
-    def slab(m: Array) -> Array:
-        cost = (costs.pairs.column(m) if axis == 1 else costs.pairs.row(m)).value()
-        own = kept + pick(summed, m)[None]
-        mirror = pick(a, m, 1 + axis).swapaxes(0, 1)[:, :, None] + pick(mirror_b, m, axis)[:, None]
-        return term(own + mirror - weight * cost, cost)
+    def slab(m: Array, read: Callable[[Any], Array] = methodcaller("value")) -> Array:
+        cost = read(costs.pairs.column(m) if axis == 1 else costs.pairs.row(m))
+        mirror_a = pick(a, m, 1 + axis).swapaxes(0, 1)[:n]
+        mirror = mirror_a[:, :, None] + pick(mirror_b, m, axis)[:n, None]
+        return term(kept + pick(summed, m)[None] + mirror - weight * cost, cost)
 
-    def step(index: Array) -> Array:
-        first = _SLABS_PER_STEP * index
-        return sum((slab(first + offset) for offset in range(1, _SLABS_PER_STEP)), slab(first))
-
-    def looped() -> Array:
+    def looped(slab: Callable[[Array], Array]) -> Array:
         """XLA's CPU back end vectorises and threads this, but not a reduction."""
-        add = jax.checkpoint(step) if costs.differentiable else step
-        steps = np.int32(0), np.int32(count // _SLABS_PER_STEP)
-        return lax.fori_loop(*steps, lambda index, total: total + add(index), jnp.zeros_like(kept))
+        slab = jax.checkpoint(slab) if costs.differentiable else slab
+        return lax.fori_loop(
+            np.int32(0),
+            np.int32(n // 2),
+            lambda m, total: total + slab(2 * m) + slab(2 * m + 1),
+            slab(np.int32(n - 1)) if n % 2 else jnp.zeros_like(kept),
+        )
+
+    def on_cpu() -> Array:
+        if costs.symmetric is None:
+            return looped(slab)
+        halved = functools.partial(slab, read=lambda pairs: 2 * pairs.first_term())
+        return lax.cond(costs.symmetric, lambda: looped(halved), lambda: looped(slab))
 
     def fused() -> Array:
         """One kernel for an accelerator, in place of n short ones."""
         return jax.vmap(slab)(indices(n)).sum(0)
 
-    total = looped() if costs.differentiable else lax.platform_dependent(cpu=looped, default=fused)
-    return total[:, :, :n]
+    if costs.differentiable:
+        return looped(slab)
+    return lax.platform_dependent(cpu=on_cpu, default=fused)
 
 
 def log_marginal(axis: int, costs: Costs, p: Potentials, beta: Array, log_x: Array) -> Array:
     """The logarithm of a marginal of y, summed relative to x so that it cannot underflow."""
     shift = jnp.round(log_x * _LOG2_E)
-    total = sum_over(axis, lambda t, _: costs.exp2(t), costs, p, beta, shift)
+    if costs.exact:
+        total = sum_over(axis, lambda t, _: costs.exp2(t), costs, p, beta, shift)
+    else:
+        lowered = shift - offset(shift.dtype)
+        total = sum_over(axis, lambda t, _: thrice_exp2(t), costs, p, beta, lowered) * (1 / 3)
     return jnp.log(total) + shift[None] / _LOG2_E
+
+
+def _total(
+    term: Callable[[Array, Array], Array], costs: Costs, p: Potentials, beta: Array
+) -> Array:
+    """Sum ``term(log₂ y, S)`` over all entries at which y is not negligible."""
+
+    def counted(t: Array, cost: Array) -> Array:
+        return jnp.where(t > -LIMIT, term(t, cost), 0)
+
+    wide = costs.widened()
+    p = p.with_width(wide.pairs.width)
+    return sum_over(1, counted, wide, p, beta, jnp.zeros_like(wide.linear)).sum()
 
 
 def entropy(costs: Costs, p: Potentials, beta: Array) -> Array:
     """``-Σ y log y``."""
-
-    def term(t: Array, _: Array) -> Array:
-        return jnp.where(t > -_EXPONENT_LIMIT, -t * costs.exp2(t), 0)
-
-    return sum_over(1, term, costs.widened(), p, beta, jnp.zeros_like(costs.linear)).sum() / _LOG2_E
+    return _total(lambda t, _: -t * costs.exp2(t), costs, p, beta) / _LOG2_E
 
 
 def expected_cost(costs: Costs, p: Potentials, beta: Array, x: Array) -> Array:
     """``Σ θ x + Σ τ y``, differentiable in the costs with x and y held fixed."""
-
-    def term(t: Array, cost: Array) -> Array:
-        t = lax.stop_gradient(t)
-        return jnp.where(t > -_EXPONENT_LIMIT, costs.exp2(t) * cost, 0)
-
-    return (x * costs.linear).sum() + sum_over(
-        1, term, costs.widened(), p, beta, jnp.zeros_like(x)
-    ).sum() / 2
+    pairs = _total(lambda t, cost: costs.exp2(lax.stop_gradient(t)) * cost, costs, p, beta)
+    return (x * costs.linear).sum() + pairs / 2

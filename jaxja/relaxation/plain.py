@@ -56,6 +56,6 @@ def advance(model: Model, state: Plain, tol: Array, budget: Array) -> Plain:
     beta = 2 * state.beta
     energy = (jnp.exp(point.log_x) * square.linear).sum() + (jnp.exp(point.log_y) * tau).sum()
     certificate = certify(square, facts, potentials(point), beta)
-    progress = record(state.progress, certificate, energy, jnp.bool_(True), residual <= tol)
+    progress = record(state.progress, certificate, energy, residual <= tol)
     progress = progress._replace(residual=residual, sweeps=progress.sweeps + sweeps)
     return Plain(point, jax.tree.map(jnp.add, u, point), beta, progress)

@@ -15,7 +15,7 @@ MAX_STAGES = 48
 DEFAULT_MAX_SWEEPS = 50_000
 
 # The estimate of a stage's error can fall short of the truth by this factor.
-_SAFETY = 1.5
+_SAFETY = 2.0
 
 
 class Progress(NamedTuple):
@@ -23,13 +23,15 @@ class Progress(NamedTuple):
 
     Attributes:
         stage_bound: the bound when the last stage ended.
-        ceiling: an estimate, from the last settled stage, that the optimum should not be above.
+        rise: how much that stage raised it.
+        ceiling: an estimate, from that stage, that the optimum should not be above.
         exhausted: a larger β would not help at this precision.
     """
 
     certificate: Certificate
     energy: Array
     stage_bound: Array
+    rise: Array
     ceiling: Array
     residual: Array
     exhausted: Array
@@ -40,25 +42,29 @@ class Progress(NamedTuple):
 def no_progress(square: Square) -> Progress:
     nothing = no_certificate(square)
     unknown, count = -nothing.bound, jnp.int32(0)
-    return Progress(nothing, unknown, -unknown, unknown, unknown, jnp.bool_(False), count, count)
+    return Progress(
+        nothing, unknown, -unknown, unknown, unknown, unknown, jnp.bool_(False), count, count
+    )
 
 
-def record(
-    progress: Progress, certificate: Certificate, energy: Array, ended: Array, settled: Array
-) -> Progress:
-    """Take in a new certificate. A stage may have ``ended`` without having ``settled``.
+def record(progress: Progress, certificate: Certificate, energy: Array, ended: Array) -> Progress:
+    """Take in a new certificate.
 
-    The energy of a settled stage is above the optimum, and the error of the bound halves
-    with each stage. Each fact gives an estimate that can fail, so the larger one counts.
+    The energy is about the optimum or above it, and the error of the bound halves with each
+    stage. Each fact gives an estimate that can fail, so the largest one counts.
     """
     best = jax.tree.map(jnp.maximum, progress.certificate, certificate)
-    error = jnp.maximum(jnp.abs(energy - best.bound), best.bound - progress.stage_bound)
-    trusted = ended & settled & jnp.isfinite(error)
+    rise = best.bound - progress.stage_bound
+    rise = jnp.where(jnp.isnan(rise), jnp.inf, rise)
+    error = jnp.maximum(jnp.abs(energy - best.bound), jnp.maximum(rise, progress.rise / 2))
     return progress._replace(
         certificate=best,
         energy=energy,
         stage_bound=jnp.where(ended, best.bound, progress.stage_bound),
-        ceiling=jnp.where(trusted, best.bound + _SAFETY * error, progress.ceiling),
+        rise=jnp.where(ended, rise, progress.rise),
+        ceiling=jnp.where(
+            ended & jnp.isfinite(error), best.bound + _SAFETY * error, progress.ceiling
+        ),
         stages=progress.stages + ended.astype(jnp.int32),
     )
 

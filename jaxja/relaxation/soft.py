@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import choose
 from jaxja.problem import checks
 from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.square import to_square
 from jaxja.relaxation import annealing
 from jaxja.relaxation.lp import as_tolerance
 from jaxja.relaxation.passes import Costs, Potentials, live, log_marginal, log_x, sweep_costs
-from jaxja.relaxation.progress import MAX_STAGES
-from jaxja.relaxation.sweeps import USUAL_RESIDUAL, converge
+from jaxja.relaxation.sweeps import Run, pursue
 from jaxja.status import RUNNING, Status
 
 _MAX_CG_STEPS = 2000
+_PATIENCE = 200
 
 
 class SoftMatching(NamedTuple):
@@ -60,33 +59,26 @@ def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array)
     target, tol = lax.stop_gradient((beta, tol.astype(beta.dtype)))
     valid = (target > 0) & jnp.isfinite(target) & (tol >= 0)
     status = jnp.where(valid, facts.status, Status.INVALID_INPUT)
-    halvings = jnp.ceil(jnp.log2(target * facts.scale / annealing.FIRST_BETA))
-    halvings = jnp.clip(jnp.nan_to_num(halvings), 0, MAX_STAGES).astype(jnp.int32)
+    budget = jnp.where(status == RUNNING, max_sweeps, 0)
+    way = annealing.goal_at(model, target, jnp.int32(_PATIENCE))
 
-    def stage(index: Array, state: annealing.Relaxation) -> annealing.Relaxation:
-        state = choose(index > 0, annealing.next_stage(state), state)
-        inner = jnp.where(index == halvings, tol, jnp.maximum(tol, USUAL_RESIDUAL))
-        run = converge(
-            model.costs, state.run, state.beta, inner, max_sweeps - state.progress.sweeps
-        )
-        progress = state.progress._replace(
-            stages=index + 1, sweeps=state.progress.sweeps + run.sweeps
-        )
-        return state._replace(run=run, progress=progress)
+    def leg(index: Array, run: Run) -> Run:
+        """First get to β, and then settle there."""
+        goal = way._replace(residual=jnp.where(index == 0, way.residual, tol))
+        run = run._replace(strain=jnp.full_like(run.strain, jnp.inf))
+        return pursue(model.costs, run, goal, budget - run.sweeps)
 
-    first = annealing.cold_start(model, jnp.ldexp(target, -halvings))
-    state = lax.fori_loop(jnp.int32(0), jnp.where(status == RUNNING, halvings + 1, 0), stage, first)
-    run = state.run
-    x = _at_optimum(annealing.matching(model, state), problem, beta, square.allowed, run.potentials)
-    ending = jnp.where(
-        run.residual <= tol,
-        Status.CONVERGED,
-        jnp.where(run.settled, Status.STALLED, Status.MAX_SWEEPS),
+    run = lax.fori_loop(0, 2, leg, annealing.cold_start(model, target).run)
+    x = _at_optimum(annealing.matching(model, run), problem, beta, square.allowed, run.potentials)
+    ending = jnp.select(
+        [run.beta < target, run.residual <= tol, run.settled],
+        [Status.MAX_SWEEPS, Status.CONVERGED, Status.STALLED],
+        Status.MAX_SWEEPS,
     )
     return SoftMatching(
         x=jnp.where(status == RUNNING, x[: problem.shape[0], : problem.shape[1]], jnp.nan),
         residual=run.residual,
-        sweeps=state.progress.sweeps,
+        sweeps=run.sweeps,
         status=jnp.where(status == RUNNING, ending, status).astype(jnp.int32),
     )
 
@@ -120,9 +112,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def conditions(problem: Problem, beta: Array, p: Potentials) -> tuple[Array, Potentials]:
         square = to_square(problem)._replace(allowed=allowed)
-        return _stationarity(
-            sweep_costs(square, exact=True, differentiable=True).widened(), p, beta
-        )
+        return _stationarity(sweep_costs(square, exact=True, differentiable=True), p, beta)
 
     direct, push = jax.jvp(
         lambda problem, beta: conditions(problem, beta, p), (problem, beta), tuple(tangents[1:3])

@@ -1,4 +1,8 @@
-"""The tuned inner loop: symmetric projections on potentials, with restarted momentum."""
+"""The tuned inner loop: symmetric projections on potentials, with restarted momentum.
+
+β rises a little with every sweep, as fast as the iterates can follow. Unlike a jump, that keeps
+the momentum, which the slowest parts of the error need.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxja.problem.pairs import pad_to
 from jaxja.relaxation.passes import Costs, Potentials, live, log_marginal, log_x
 from jaxja.relaxation.projection import closed_form
 
-# A run has settled when the dual's remaining climb, and the energy that the residual could
-# hide, are both small beside the entropy, which is of the order of n². A residual
-# tolerance above the usual one loosens these too.
-USUAL_RESIDUAL = 1e-2
-_CLIMB = 0.05
+_LOOSEST_RESIDUAL = 0.035
+# The dual's remaining climb, and the energy that the residual could hide, must both be small
+# beside the entropy, which is of the order of n².
+_CLIMB = 0.015
 _HIDDEN_ENERGY = 0.3
 
 _LEAST_BATCH = 8
@@ -21,31 +25,51 @@ SMALL = 24
 """Up to this n, a batch is faster on a CPU than its members one by one."""
 
 
+class Goal(NamedTuple):
+    """Where the sweeps are heading.
+
+    Attributes:
+        residual: the tolerance at ``beta``. On the way there it is looser, as 1/√β.
+        slack: a factor on the tolerances for the climb and the hidden energy.
+        patience: β doubles within this many sweeps, whatever the strain.
+    """
+
+    beta: Array
+    residual: Array
+    slack: Array
+    patience: Array
+
+
 class Run(NamedTuple):
-    """The state of the sweeps at one β.
+    """The state of the sweeps.
 
     Attributes:
         residual: the mean L1 error of the marginal constraints.
         noise: the residual that rounding alone would cause.
+        strain: the largest of the errors, each over its tolerance.
         age: sweeps since the momentum restarted.
-        sweeps: sweeps at this β.
+        sweeps: sweeps toward the present goal.
     """
 
     potentials: Potentials
     previous: Potentials
+    beta: Array
     log_x: Array
     residual: Array
     noise: Array
-    settled: Array
+    strain: Array
     age: Array
     sweeps: Array
 
+    @property
+    def settled(self) -> Array:
+        return self.strain <= 1
 
-def run_from(potentials: Potentials) -> Run:
+
+def run_from(potentials: Potentials, beta: Array) -> Run:
     """A run at rest."""
-    x, zero = jnp.zeros_like(potentials.a[0]), jnp.zeros((), potentials.a.dtype)
-    count = jnp.int32(0)
-    return Run(potentials, potentials, x, zero + jnp.inf, zero, jnp.bool_(False), count, count)
+    x, zero, count = jnp.zeros_like(potentials.a[0]), jnp.zeros_like(beta), jnp.int32(0)
+    return Run(potentials, potentials, beta, x, zero + jnp.inf, zero, zero + jnp.inf, count, count)
 
 
 def _project(
@@ -71,11 +95,17 @@ def _project(
     return p, new_x, 2 * step * jnp.exp(new_x)[None]
 
 
-def _sweep(costs: Costs, run: Run, beta: Array, tol: Array) -> Run:
-    """One Nesterov step over both marginals."""
-    age, last = run.age.astype(beta.dtype), run.potentials
+def _sweep(costs: Costs, run: Run, goal: Goal) -> Run:
+    """Raise β, and take one Nesterov step over both marginals."""
+    rise = jnp.maximum(1 / (1 + jnp.square(run.strain)), 1 / goal.patience)
+    beta = jnp.minimum(run.beta * (1 + rise), goal.beta)
+    growth, age = beta / run.beta, run.age.astype(beta.dtype)
+    last = jax.tree.map(lambda new: new * _behind(growth, new), run.potentials)
     p = jax.tree.map(
-        lambda new, old: new + (new - old) * _behind(age / (age + 2), new), last, run.previous
+        lambda kept, new, old: kept + (new - old) * _behind(growth * age / (age + 2), new),
+        last,
+        run.potentials,
+        run.previous,
     )
     p, x, error_a = _project(1, costs, p, beta, log_x(costs, p, beta))
     p, x, error_b = _project(0, costs, p, beta, x)
@@ -90,12 +120,11 @@ def _sweep(costs: Costs, run: Run, beta: Array, tol: Array) -> Run:
     weight = jnp.where(costs.allowed, jnp.exp(x), 0)[None]
     noise = 2 * jnp.finfo(x.dtype).eps * mean((jnp.abs(p.a) + jnp.abs(p.b)) * weight)
     sweeps = run.sweeps + 1
-    slack = jnp.square(jnp.maximum(tol / USUAL_RESIDUAL, 1))
-    climbing = (ascent * sweeps.astype(x.dtype) > _CLIMB * slack) | (
-        jnp.abs(hidden) > _HIDDEN_ENERGY * slack
-    )
-    settled = (residual <= jnp.maximum(tol, noise)) & ~climbing
-    return Run(p, last, x, residual, noise, settled, jnp.where(ascent < 0, 0, run.age + 1), sweeps)
+    tol = jnp.minimum(goal.residual * jnp.sqrt(goal.beta / beta), _LOOSEST_RESIDUAL)
+    unrest = jnp.maximum(ascent * (age + 1) / _CLIMB, abs(hidden) / _HIDDEN_ENERGY)
+    strain = jnp.fmax(residual / jnp.maximum(tol, noise), unrest / goal.slack)
+    age = jnp.where(ascent < 0, 0, run.age + 1)
+    return Run(p, last, beta, x, residual, noise, strain, age, sweeps)
 
 
 def _behind(number: Array, array: Array) -> Array:
@@ -103,39 +132,58 @@ def _behind(number: Array, array: Array) -> Array:
     return jnp.expand_dims(number, range(array.ndim - number.ndim))
 
 
-def _loop(costs: Costs, run: Run, beta: Array, tol: Array, budget: Array) -> Run:
-    first = run.sweeps
+def _loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
+    first, arrived = run.sweeps, run.beta >= goal.beta
 
     def busy(run: Run) -> Array:
-        return ~run.settled & (run.sweeps - first < budget) & ~jnp.isnan(run.residual)
+        unfinished = jnp.where(arrived, ~run.settled, run.beta < goal.beta)
+        return unfinished & (run.sweeps - first < budget) & ~jnp.isnan(run.residual)
 
     def sweep(run: Run) -> Run:
-        new = _sweep(costs, run, beta, tol)
-        if beta.ndim == 0:
+        new = _sweep(costs, run, goal)
+        if run.beta.ndim == 0:
             return new
         return jax.tree.map(lambda a, b: jnp.where(_behind(busy(run), a), a, b), new, run)
 
     return lax.while_loop(lambda run: busy(run).any(), sweep, run)
 
 
-def _converge(costs: Costs, run: Run, beta: Array, tol: Array, budget: Array) -> Run:
-    return _loop(costs.widened(), run, beta, tol, budget)
+def _wide_loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
+    """Pad the axis j once for all the sweeps."""
+
+    def resized(run: Run, width: int) -> Run:
+        return run._replace(
+            potentials=run.potentials.with_width(width),
+            previous=run.previous.with_width(width),
+            log_x=pad_to(run.log_x[:, :width], 1, width, 0),
+        )
+
+    wide = costs.widened()
+    return resized(_loop(wide, resized(run, wide.pairs.width), goal, budget), len(run.log_x))
 
 
-converge = jax.custom_batching.custom_vmap(_converge)
-"""Sweep until the run settles within ``tol``, or for ``budget`` more sweeps."""
+def _pursue(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
+    return _wide_loop(costs.balanced(), run, goal, budget)
 
 
-@converge.def_vmap
-def _converge_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Run, Run]:
+pursue = jax.custom_batching.custom_vmap(_pursue)
+"""Sweep until β reaches the goal or, if it is there already, until the run settles.
+
+Either way it stops after ``budget`` sweeps.
+"""
+
+
+@pursue.def_vmap
+def _pursue_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Run, Run]:
     """Small problems cannot fill SIMD vectors alone, so their batch becomes the innermost axis."""
-    everything = jax.tree.map(lambda _: True, arguments[1])
+    flags, everything = tuple(batched), jax.tree.map(lambda _: True, arguments[1])
     if size < _LEAST_BATCH or arguments[0].linear.shape[-1] > SMALL:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        return jax.vmap(_converge, axes)(*arguments), everything
+        # Looking for symmetry is left out: under vmap, both forms of the pass would run.
+        axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
+        return jax.vmap(_wide_loop, axes)(*arguments), everything
 
     def to_back(leaf: Array, flag: bool) -> Array:
         return jnp.moveaxis(leaf, 0, -1) if flag else jnp.repeat(leaf[..., None], size, -1)
 
-    run = _loop(*jax.tree.map(to_back, arguments, tuple(batched)))
+    run = _loop(*jax.tree.map(to_back, arguments, flags))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), run), everything

@@ -100,7 +100,7 @@ def _plant(model: Model, state: State, target_gap: float, frontier: Frontier) ->
     tree, points = Tree(model, best, target_gap, frontier), np.arange(len(best), dtype=np.int32)
     bound, _, pair_bounds = relaxation.progress.certificate
     duals = jax.tree.map(
-        lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0), annealing.duals(relaxation)
+        lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0), annealing.duals(relaxation.run)
     )
     tree.absorb(
         points,
@@ -109,7 +109,7 @@ def _plant(model: Model, state: State, target_gap: float, frontier: Frontier) ->
         Outcome(
             bound,
             pair_bounds,
-            np.nan_to_num(annealing.matching(model, relaxation)),
+            np.nan_to_num(annealing.matching(model, relaxation.run)),
             duals,
             best,
             math.inf,

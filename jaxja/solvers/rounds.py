@@ -79,8 +79,9 @@ def step(model: Model, state: State, options: Options) -> State:
 
     def relax(pair: tuple[Relaxation, search.Population]) -> tuple[Relaxation, search.Population]:
         budget = jnp.minimum(options.budget, options.max_sweeps - before)
-        relaxation = annealing.advance(model, pair[0], options.tol, budget)
-        nearest = -jnp.nan_to_num(annealing.matching(model, relaxation))
+        haste = annealing.haste_for(options.tol, options.target_gap)
+        relaxation = annealing.advance(model, pair[0], budget, haste)
+        nearest = -jnp.nan_to_num(annealing.matching(model, relaxation.run))
         return relaxation, search.admit(pair[1], *frank_wolfe(square, nearest))
 
     relaxation, population = when(

@@ -82,6 +82,6 @@ def _solve(
         model.square.allowed,
         last.run.potentials,
         last.beta,
-        annealing.matching(model, last),
+        annealing.matching(model, last.run),
     )
     return rounds.solution(problem, state, bound)

@@ -21,6 +21,7 @@ from jaxja.relaxation.passes import Potentials, sweep_costs
 from jaxja.solvers.workers import in_threads
 
 _SWEEPS_PER_CHECK = 16
+_HASTE = float(__import__("os").environ.get("H", 1))
 _MAX_STAGES = 7
 
 
@@ -102,13 +103,13 @@ def _relax(
 
     def useful(state: Relaxation) -> Array:
         now = state.progress
-        hopeless = state.ended & (now.stages > 1) & (now.ceiling < cutoff)
+        hopeless = state.ended & (now.ceiling < cutoff)
         spent = (now.sweeps >= task.max_sweeps) | (now.stages >= _MAX_STAGES) | now.exhausted
         return feasible & (now.certificate.bound < cutoff) & ~hopeless & ~spent
 
     def advance(state: Relaxation) -> Relaxation:
         return annealing.advance(
-            model, state, jnp.float32(1e-3), jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps)
+            model, state, jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps), _HASTE
         )
 
     def whole(bound: Array) -> Array:
@@ -118,14 +119,17 @@ def _relax(
         )
 
     state = lax.while_loop(useful, advance, annealing.warm_start(model, task.duals, beta))
-    certificate, x = state.progress.certificate, jnp.nan_to_num(annealing.matching(model, state))
+    certificate, x = (
+        state.progress.certificate,
+        jnp.nan_to_num(annealing.matching(model, state.run)),
+    )
     permutation = assign(jnp.where(square.allowed, -x, jnp.inf)).permutation
     return Outcome(
         bound=jnp.where(feasible, whole(certificate.bound), jnp.inf),
         pair_bounds=jnp.where(square.allowed, whole(certificate.pair_bounds), jnp.inf),
         x=x,
         duals=jax.tree.map(
-            lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), annealing.duals(state)
+            lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), annealing.duals(state.run)
         ),
         permutation=permutation,
         cost=square_cost(square, permutation) + constant,

@@ -1,0 +1,40 @@
+"""A cheap 2ᵗ for the pass, which spends most of its time on exponentials.
+
+With t = e + f, it is 2ᵉ·((1 + f)² + 2)/3: within 0.4%, and with a continuous slope. That error
+only bends the regulariser a little, and the bound is certified from the costs themselves.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+LIMIT = 100
+"""Exponents are held to ± this, and NaN counts as the lower end."""
+
+
+def clamp(values: Array, limit: float) -> Array:
+    """Hold values to ±limit, with NaN as -limit. This is cheaper than ``jnp.clip``."""
+    values = jnp.where(values > -limit, values, -limit)
+    return jnp.where(values < limit, values, limit)
+
+
+def offset(dtype: DTypeLike) -> int:
+    """Adding this to t lays e and f out in the mantissa as a float's own two fields are."""
+    return int(3 * jnp.finfo(dtype).maxexp - 1)
+
+
+def thrice_exp2(raised: Array) -> Array:
+    """3·2ᵗ from ``t + offset``. A caller can keep both constants out of its loop."""
+    info, middle = jnp.finfo(raised.dtype), offset(raised.dtype)
+    word, one = jnp.dtype(f"int{info.bits}"), (info.maxexp - 1) << info.nmant
+    raised = jnp.where(raised > middle - LIMIT, raised, middle - LIMIT)
+    highest = np.asarray(middle + LIMIT, raised.dtype).view(word)
+    bits = jnp.minimum(lax.bitcast_convert_type(raised, word), highest) << info.nexp
+    power = lax.bitcast_convert_type(bits & ((2 * info.maxexp - 1) << info.nmant), raised.dtype)
+    mantissa = lax.bitcast_convert_type(bits & ((1 << info.nmant) - 1) | one, raised.dtype)
+    return power * (mantissa * mantissa + 2)
+
+
+def fast_exp2(t: Array) -> Array:
+    return thrice_exp2(t + offset(t.dtype)) * (1 / 3)
