@@ -15,7 +15,7 @@ from jax import Array
 from jaxja.control import pick
 from jaxja.problem.losses import Loss
 
-Select = Callable[[Array], Array]
+_Select = Callable[[Array], Array]
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +32,7 @@ class Factored:
     def width(self) -> int:
         return self.right[0].shape[1]
 
-    def _select(self, left: Select, right: Select) -> "Factored":
+    def _select(self, left: _Select, right: _Select) -> "Factored":
         return Factored(tuple(map(left, self.left)), tuple(map(right, self.right)), self.loss)
 
     def _among_real(self, terms: Array) -> Array:

@@ -17,10 +17,12 @@ from jaxja.relaxation import annealing, plain
 from jaxja.relaxation.annealing import Model, Relaxation
 from jaxja.relaxation.gradients import with_envelope
 from jaxja.relaxation.passes import Potentials
-from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS, MAX_STAGES, lp_status
+from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS, MAX_STAGES, Progress, lp_status
 from jaxja.status import RUNNING, Status
 
 State = TypeVar("State", Relaxation, plain.Plain)
+Warm = tuple[Potentials, Array]
+"""Potentials in the units of the costs, and the β that they came from."""
 
 # Starting a little warmer than the last solve ended lets x move to the new costs.
 _WARM_BETA = 1 / 4
@@ -34,6 +36,9 @@ class History(NamedTuple):
     energy: Array
     residual: Array
     sweeps: Array
+
+
+_Ending = tuple[Potentials, Array, Array, Progress, History]
 
 
 class LPResult(NamedTuple):
@@ -106,7 +111,7 @@ def as_tolerance(tol: Any) -> checks.AnyArray:
     return jnp.asarray(tol, jnp.float32) if checks.traced(tol) else np.asarray(tol, np.float32)
 
 
-def as_warm(problem: Problem, result: LPResult | None) -> tuple[Potentials, Array] | None:
+def as_warm(problem: Problem, result: LPResult | None) -> Warm | None:
     """What a warm start needs from an earlier result."""
     if result is None:
         return None
@@ -116,7 +121,7 @@ def as_warm(problem: Problem, result: LPResult | None) -> tuple[Potentials, Arra
     return result.potentials, result.beta
 
 
-def start(model: Model, warm: tuple[Potentials, Array] | None) -> Relaxation:
+def start(model: Model, warm: Warm | None) -> Relaxation:
     """A warm start if one is given and holds no NaN, else a cold one."""
     cold = annealing.cold_start(model)
     if warm is None:
@@ -148,43 +153,37 @@ def _anneal(
     return lax.scan(stage, state, length=MAX_STAGES)
 
 
+def _tuned(model: Model, warm: Warm | None, tol: Array, limit: Array) -> _Ending:
+    def advance(state: Relaxation, budget: Array) -> Relaxation:
+        budget = jnp.minimum(budget, annealing.SWEEPS_PER_CHECK)
+        return annealing.advance(model, state, budget, annealing.haste_for(tol))
+
+    (run, _, _, progress), history = _anneal(model, start(model, warm), advance, tol, limit)
+    return run.potentials, annealing.matching(model, run), run.beta, progress, history
+
+
+def _paper(model: Model, tol: Array, limit: Array) -> _Ending:
+    def advance(state: plain.Plain, budget: Array) -> plain.Plain:
+        return plain.advance(model, state, tol, budget)
+
+    (point, _, beta, progress), history = _anneal(model, plain.start(model), advance, tol, limit)
+    return plain.potentials(point), jnp.exp(point.log_x), beta, progress, history
+
+
 @functools.partial(jax.jit, static_argnames=("schedule", "sweep_dtype"))
 def _solve_lp(
     problem: Problem,
     tol: Array,
     limit: Array,
-    warm: tuple[Potentials, Array] | None,
+    warm: Warm | None,
     schedule: str,
     sweep_dtype: DTypeLike | None,
 ) -> LPResult:
     model, tol = annealing.prepare(problem, sweep_dtype), lax.stop_gradient(tol)
     if schedule == "tuned":
-
-        def advance(state: Relaxation, budget: Array) -> Relaxation:
-            budget = jnp.minimum(budget, annealing.SWEEPS_PER_CHECK)
-            return annealing.advance(model, state, budget, annealing.haste_for(tol))
-
-        state, history = _anneal(model, start(model, warm), advance, tol, limit)
-        p, x, beta, progress = (
-            state.run.potentials,
-            annealing.matching(model, state.run),
-            state.beta,
-            state.progress,
-        )
+        p, x, beta, progress, history = _tuned(model, warm, tol, limit)
     else:
-        last, history = _anneal(
-            model,
-            plain.start(model),
-            lambda s, budget: plain.advance(model, s, tol, budget),
-            tol,
-            limit,
-        )
-        p, x, beta, progress = (
-            plain.potentials(last.point),
-            jnp.exp(last.point.log_x),
-            last.beta,
-            last.progress,
-        )
+        p, x, beta, progress, history = _paper(model, tol, limit)
     status = lp_status(progress, model.facts, tol, limit)
     status = jnp.where(status == RUNNING, Status.STALLED, status).astype(jnp.int32)
     bound, rounded = (

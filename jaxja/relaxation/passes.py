@@ -2,7 +2,7 @@
 
 ``log y[k, l, i, j] = -β S/2 + a[k, i, j] + b[l, i, j] + a[i, k, l] + b[j, k, l]``
 
-`log_x`, `sum_over` and `log_marginal` also take a batch, as trailing axes of every array, and
+`log_x`, `_sum_over` and `log_marginal` also take a batch, as trailing axes of every array, and
 an axis j that `Costs.widened` has padded.
 """
 
@@ -93,21 +93,21 @@ def sweep_costs(square: Square, dtype: DTypeLike | None = None, **form: bool) ->
     """The costs in the dtype of the sweeps, which by default is their own."""
     dtype = dtype or square.linear.dtype
     linear, pairs = jax.tree.map(lambda leaf: leaf.astype(dtype), (square.linear, square.pairs))
-    return Costs(linear, square.allowed, pairs, **form)
+    return Costs(linear, square.allowed, pairs, None, **form)
 
 
-def barriers(allowed: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+def _barriers(allowed: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """0 where `live`, and -inf elsewhere. Unlike booleans, these do not stop vectorisation."""
     n, width = allowed.shape[:2]
-    same = np.where(np.eye(n, width), -np.inf, 0).astype(dtype)
-    same = jnp.expand_dims(same, range(2, allowed.ndim))
+    diagonal = np.where(np.eye(n, width), -np.inf, 0).astype(dtype)
+    same = jnp.expand_dims(diagonal, range(2, allowed.ndim))
     forbidden = lax.optimization_barrier(jnp.where(allowed, 0, -jnp.inf).astype(dtype))[None]
     return forbidden + same[:, :n, None], forbidden + same[:, None, :]
 
 
 def live(allowed: Array) -> tuple[Array, Array]:
     """Where ``a`` and ``b`` have a constraint: at allowed (i, j), with k ≠ i and l ≠ j."""
-    barrier_a, barrier_b = barriers(allowed, jnp.float32)
+    barrier_a, barrier_b = _barriers(allowed, jnp.float32)
     return barrier_a == 0, barrier_b == 0
 
 
@@ -117,7 +117,7 @@ def log_x(costs: Costs, p: Potentials, beta: Array) -> Array:
     return jnp.where(costs.allowed, value, 0)
 
 
-def sum_over(
+def _sum_over(
     axis: int,
     term: Callable[[Array, Array], Array],
     costs: Costs,
@@ -131,7 +131,7 @@ def sum_over(
     constraint, the first argument is -inf.
     """
     n, width = shift.shape[:2]
-    barrier_a, barrier_b = barriers(costs.allowed, shift.dtype)
+    barrier_a, barrier_b = _barriers(costs.allowed, shift.dtype)
     a, b = p.a * _LOG2_E + barrier_a, p.b * _LOG2_E + barrier_b
     mirror_b = jnp.moveaxis(pad_to(b, 0, width, 0), 0, 2)
     kept, summed = (a, b) if axis == 1 else (b, a)
@@ -150,7 +150,7 @@ def sum_over(
             np.int32(0),
             np.int32(n // 2),
             lambda m, total: total + slab(2 * m) + slab(2 * m + 1),
-            slab(np.int32(n - 1)) if n % 2 else jnp.zeros_like(kept),
+            slab(jnp.int32(n - 1)) if n % 2 else jnp.zeros_like(kept),
         )
 
     def on_cpu() -> Array:
@@ -172,10 +172,10 @@ def log_marginal(axis: int, costs: Costs, p: Potentials, beta: Array, log_x: Arr
     """The logarithm of a marginal of y, summed relative to x so that it cannot underflow."""
     shift = jnp.round(log_x * _LOG2_E)
     if costs.exact:
-        total = sum_over(axis, lambda t, _: costs.exp2(t), costs, p, beta, shift)
+        total = _sum_over(axis, lambda t, _: costs.exp2(t), costs, p, beta, shift)
     else:
         lowered = shift - offset(shift.dtype)
-        total = sum_over(axis, lambda t, _: thrice_exp2(t), costs, p, beta, lowered) * (1 / 3)
+        total = _sum_over(axis, lambda t, _: thrice_exp2(t), costs, p, beta, lowered) * (1 / 3)
     return jnp.log(total) + shift[None] / _LOG2_E
 
 
@@ -189,7 +189,7 @@ def _total(
 
     wide = costs.widened()
     p = p.with_width(wide.pairs.width)
-    return sum_over(1, counted, wide, p, beta, jnp.zeros_like(wide.linear)).sum()
+    return _sum_over(1, counted, wide, p, beta, jnp.zeros_like(wide.linear)).sum()
 
 
 def entropy(costs: Costs, p: Potentials, beta: Array) -> Array:

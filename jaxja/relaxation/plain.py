@@ -46,13 +46,17 @@ def potentials(point: Iterate) -> Potentials:
     return Potentials(a, b, *point.normalisers)
 
 
+def tilted(model: Model, point: Iterate, beta: Array) -> Iterate:
+    """``point · exp(-β c)``."""
+    return point._replace(
+        log_x=point.log_x - beta * model.square.linear, log_y=point.log_y - beta * _tau(model)
+    )
+
+
 def advance(model: Model, state: Plain, tol: Array, budget: Array) -> Plain:
     """One external iteration: project ``u₀ · exp(-c)`` until no constraint is off by ``tol``."""
     square, facts, tau, u = model.square, model.facts, _tau(model), state.product
-    point = u._replace(
-        log_x=u.log_x - square.linear / facts.scale, log_y=u.log_y - tau / facts.scale
-    )
-    point, residual, sweeps = alternate(point, tol, budget)
+    point, residual, sweeps = alternate(tilted(model, u, 1 / facts.scale), tol, budget)
     beta = 2 * state.beta
     energy = (jnp.exp(point.log_x) * square.linear).sum() + (jnp.exp(point.log_y) * tau).sum()
     certificate = certify(square, facts, potentials(point), beta)

@@ -57,14 +57,13 @@ def record(progress: Progress, certificate: Certificate, energy: Array, ended: A
     rise = best.bound - progress.stage_bound
     rise = jnp.where(jnp.isnan(rise), jnp.inf, rise)
     error = jnp.maximum(jnp.abs(energy - best.bound), jnp.maximum(rise, progress.rise / 2))
+    trusted = ended & jnp.isfinite(error)
     return progress._replace(
         certificate=best,
         energy=energy,
         stage_bound=jnp.where(ended, best.bound, progress.stage_bound),
         rise=jnp.where(ended, rise, progress.rise),
-        ceiling=jnp.where(
-            ended & jnp.isfinite(error), best.bound + _SAFETY * error, progress.ceiling
-        ),
+        ceiling=jnp.where(trusted, best.bound + _SAFETY * error, progress.ceiling),
         stages=progress.stages + ended.astype(jnp.int32),
     )
 

@@ -11,7 +11,7 @@ from jaxja.problem.square import Square, square_cost
 from jaxja.problem.survey import Survey
 from jaxja.rounding.tabu import swapped, tabu_search
 
-WALKERS = 8
+_WALKERS = 8
 
 # In units of the cost of one whole row.
 _PENALTY = 64
@@ -42,14 +42,14 @@ def default_rounds(n: int) -> int:
 
 def first_population(square: Square, facts: Survey, key: Array) -> Population:
     """One allowed permutation, and empty places."""
-    costs = jnp.where(indices(WALKERS) == 0, square_cost(square, facts.start), jnp.inf)
-    return Population(jnp.tile(facts.start, (WALKERS, 1)), costs, key)
+    costs = jnp.where(indices(_WALKERS) == 0, square_cost(square, facts.start), jnp.inf)
+    return Population(jnp.tile(facts.start, (_WALKERS, 1)), costs, key)
 
 
 def admit(population: Population, p: Array, cost: Array) -> Population:
     """Let a permutation replace the worst member, if it is better and is not there yet."""
     members, costs, key = population
-    place = (indices(WALKERS) == first_minimum(-costs)) & (cost < costs) & (cost != costs).all()
+    place = (indices(_WALKERS) == first_minimum(-costs)) & (cost < costs) & (cost != costs).all()
     return Population(jnp.where(place[:, None], p, members), jnp.where(place, cost, costs), key)
 
 
@@ -78,7 +78,7 @@ def search_round(
     members, costs, key = population
     n = members.shape[1]
     key, subkey = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
-    noise = jax.random.uniform(subkey, (WALKERS, 6, n + 3), jnp.float32)
+    noise = jax.random.uniform(subkey, (_WALKERS, 6, n + 3), jnp.float32)
     linear = jnp.where(
         square.allowed, square.linear, square.linear.max() + _PENALTY * n * facts.scale
     )
@@ -86,7 +86,7 @@ def search_round(
     soft = square._replace(linear=linear, pairs=pairs)
 
     def walk(parent: Array, cost: Array, noise: Array) -> tuple[Array, Array]:
-        mate = pick(members, (noise[5, 0] * WALKERS).astype(jnp.int32))
+        mate = pick(members, (noise[5, 0] * _WALKERS).astype(jnp.int32))
         # Empty places are filled from random starts, and close relatives need more mutation.
         mutation = 0.05 + 0.3 * noise[5, 1] * jnp.where((mate == parent).mean() > 0.7, 3, 1)
         start = _child(

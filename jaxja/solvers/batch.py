@@ -55,7 +55,7 @@ class Solutions(Sequence[Solution]):
         return Solutions(*fields) if isinstance(index, slice) else Solution(*fields)
 
 
-def collect(solutions: Sequence[Solution]) -> Solutions:
+def _collect(solutions: Sequence[Solution]) -> Solutions:
     """Solutions, field by field."""
     permutations = [np.asarray(solution.permutation) for solution in solutions]
     rest = (np.array([getattr(s, name) for s in solutions]) for name in Solution._fields[1:])
@@ -128,7 +128,7 @@ def solve_batch(
                     one = Solution(*(field[slot] for field in solved))
                     results[index] = one._replace(permutation=one.permutation[: members[index].n])
             bar.update(len(chunk.members))
-    return collect([results[index] for index in range(len(members))])
+    return _collect([results[index] for index in range(len(members))])
 
 
 def _as_list(problems: Sequence[Problem] | Problem) -> list[Problem]:

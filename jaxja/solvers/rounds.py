@@ -11,7 +11,6 @@ from jaxja.problem.model import Problem, objective, true_sizes
 from jaxja.problem.square import to_matching
 from jaxja.relaxation import annealing, lp
 from jaxja.relaxation.annealing import Model, Relaxation
-from jaxja.relaxation.passes import Potentials
 from jaxja.relaxation.progress import lp_status
 from jaxja.rounding import search
 from jaxja.rounding.frank_wolfe import frank_wolfe
@@ -37,7 +36,7 @@ class Start(NamedTuple):
     """The random key's data, and any warm start."""
 
     key: Array
-    duals: tuple[Potentials, Array] | None = None
+    duals: lp.Warm | None = None
     matching: Array | None = None
 
 

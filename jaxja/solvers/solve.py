@@ -45,8 +45,8 @@ def solve(
         sweep_dtype: as in `solve_lp`.
         time_limit: seconds, compiling included. Not under ``jit`` or ``vmap``.
         progress: called after every round with the best `Solution` so far, whose status is -1
-            until the end. With this or
-            ``time_limit``, Ctrl-C also returns the best so far. Not under ``jit`` or ``vmap``.
+            until the end. With this or ``time_limit``, Ctrl-C also returns the best so far.
+            Not under ``jit`` or ``vmap``.
 
     >>> from jaxja import koopmans_beckmann
     >>> result = solve(koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]]))

@@ -87,9 +87,8 @@ class Chooser:
                 rest &= (mass * rest).sum(1, keepdims=True) < _MOST_TOGETHER
                 rest &= (alone & ~rest).any(1, keepdims=True)
                 alone &= ~rest
-                work = ((_LEAST_EFFORT + gap**2 * mass**1.5) * alone).sum(1) + (mass * rest).sum(
-                    1
-                ) ** 1.5
+                work = ((_LEAST_EFFORT + gap**2 * mass**1.5) * alone).sum(1)
+                work += (mass * rest).sum(1) ** 1.5
             weight = self.interactions[side][np.ix_(lines, lines)].sum(1)
             score = work / (0.01 + weight / max(weight.mean(), 1e-300)) ** 2
             at = int(score.argmin())

@@ -21,7 +21,6 @@ from jaxja.relaxation.passes import Potentials, sweep_costs
 from jaxja.solvers.workers import in_threads
 
 _SWEEPS_PER_CHECK = 16
-_HASTE = float(__import__("os").environ.get("H", 1))
 _MAX_STAGES = 7
 
 
@@ -67,9 +66,8 @@ def _cut(root: Square, facts: Survey, task: Task) -> tuple[Square, Survey, Array
         l = pick(task.folded, k)
         terms = root.pairs.at(k, jnp.maximum(l, 0), points[:, None], points[None, :])
         counts = (l >= 0) & (points != k)[:, None] & (points != l)[None, :]
-        return sums[0] + jnp.where(counts, terms.value(), 0), sums[1] + jnp.where(
-            counts, terms.error(root.rounded), 0
-        )
+        value, error = terms.value(), terms.error(root.rounded)
+        return sums[0] + jnp.where(counts, value, 0), sums[1] + jnp.where(counts, error, 0)
 
     added, error = lax.fori_loop(
         jnp.int32(0), jnp.int32(n), fold, (jnp.zeros_like(root.linear), root.linear_error)
@@ -108,9 +106,7 @@ def _relax(
         return feasible & (now.certificate.bound < cutoff) & ~hopeless & ~spent
 
     def advance(state: Relaxation) -> Relaxation:
-        return annealing.advance(
-            model, state, jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps), _HASTE
-        )
+        return annealing.advance(model, state, jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps))
 
     def whole(bound: Array) -> Array:
         total = bound + constant

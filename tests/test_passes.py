@@ -1,0 +1,61 @@
+"""Every form of the pass, against a stored y in NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import jaxja
+from jaxja.problem.square import to_square
+from jaxja.relaxation import passes
+from jaxja.relaxation.exponential import fast_exp2
+from tests import truth
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_cheap_exponential_is_close_rising_and_bounded(dtype):
+    t = np.linspace(-99, 99, 20_001, dtype=dtype)
+    with jax.enable_x64(dtype == "float64"):
+        values = np.asarray(jax.jit(fast_exp2)(t))
+        ends = jax.jit(fast_exp2)(np.array([-np.inf, np.nan, -np.nan, -1e30, 1e30, np.inf], dtype))
+    np.testing.assert_allclose(values, np.exp2(t), rtol=4e-3)
+    assert (np.diff(values) > 0).all()
+    np.testing.assert_allclose(np.log2(ends), [-100] * 4 + [100] * 2)
+
+
+def expected_marginals(tau, p, beta, allowed):
+    """Sums over k and over l, each with the other of the two axes first."""
+    same = np.eye(len(tau), dtype=bool)
+    own = p.a.transpose(1, 2, 0)[:, :, :, None] + p.b.transpose(1, 2, 0)[:, :, None, :]
+    half = own - beta * tau / 2
+    live = ~same[:, None, :, None] & ~same[None, :, None, :] & allowed[:, :, None, None] & allowed
+    log_y = np.where(live, half + half.transpose(2, 3, 0, 1), -np.inf)
+    return np.stack([logsumexp(log_y, axis).transpose(2, 0, 1) for axis in (2, 3)])
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+@pytest.mark.parametrize(("kind", "n"), [("product", 9), ("squared", 10), ("lawler", 9)])
+def test_marginals_match_numpy_whichever_matrices_are_symmetric(kind, n, accelerator, monkeypatch):
+    if accelerator:
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    rng = np.random.default_rng(0)
+    p = passes.Potentials(*(np.float32(rng.normal(size=s)) for s in [(n, n, n)] * 2 + [n] * 2))
+    forbidden = np.eye(n, k=3, dtype=bool)
+
+    @jax.jit
+    def marginals(problem):
+        costs = passes.sweep_costs(to_square(problem)).balanced().widened()
+        arguments = costs, p.with_width(costs.pairs.width), np.float32(2), costs.linear
+        return [passes.log_marginal(axis, *arguments)[:, :, :n] for axis in (0, 1)]
+
+    for symmetric in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        a, b = (m + on * m.T for m, on in zip(rng.uniform(size=(2, n, n)), symmetric, strict=True))
+        tau = truth.tau_of("squared" if kind == "squared" else "product", a, b).astype(float)
+        problem = {
+            "product": jaxja.koopmans_beckmann(a, b, forbidden=forbidden),
+            "squared": jaxja.distortion(a, b, forbidden=forbidden),
+            "lawler": jaxja.lawler(np.zeros((n, n)), tau, forbidden=forbidden),
+        }[kind]
+        expected = expected_marginals(tau, p, 2, ~forbidden)
+        live = np.isfinite(expected)
+        np.testing.assert_allclose(np.stack(marginals(problem))[live], expected[live], atol=4e-3)
