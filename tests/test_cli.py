@@ -1,8 +1,10 @@
 import json
+import os
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,8 +85,8 @@ def test_a_time_limit_gives_the_best_so_far(problem, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a terminal and signals")
-def test_progress_shows_on_a_terminal_and_ctrl_c_gives_the_best_so_far(problem):
-    import os
+def test_progress_shows_on_a_terminal_and_ctrl_c_gives_the_best_so_far(problem, tmp_path):
+    """An empty cache leaves time for the signal."""
     import pty
 
     path, best = problem
@@ -95,16 +97,36 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_gives_the_best_so_far(problem):
         [sys.executable, "-m", "jaxja", "solve", path, path, "--json"],
         stdout=subprocess.PIPE,
         stderr=terminal,
+        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)},
     )
     signal.signal(signal.SIGINT, previous)
     os.close(terminal)
     assert b"big: " in os.read(screen, 100)
-    time.sleep(0.1)
+    time.sleep(0.5)
     process.send_signal(signal.SIGINT)
     (line,) = process.communicate(timeout=200)[0].splitlines()
     record = json.loads(line)
     assert (process.returncode, record["status"]) == (130, "interrupted")
     assert record["lower_bound"] <= best <= record["cost"]
+
+
+def test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt(problem):
+    def solve(*options):
+        command = [sys.executable, *options, "solve", problem[0], "--json"]
+        record = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        return record | {"seconds": None}
+
+    first = solve("-m", "jaxja")
+    assert first["cost"] == problem[1]
+    saved = Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob("*.program")
+    damaged = min(saved, key=lambda path: path.stat().st_size)
+    damaged.write_bytes(damaged.read_bytes()[:-100])
+    assert solve("-m", "jaxja") == first
+    untraceable = (
+        "from jaxja.relaxation import annealing; del annealing.prepare, annealing.advance\n"
+        "from jaxja.cli.main import run; run()"
+    )
+    assert solve("-c", untraceable) == first
 
 
 @pytest.mark.parametrize(

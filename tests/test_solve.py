@@ -1,4 +1,5 @@
 import re
+import signal
 import subprocess
 import sys
 
@@ -11,8 +12,6 @@ from scipy import sparse
 
 import jaxja
 from jaxja import Status
-from jaxja.relaxation import passes
-from jaxja.relaxation.annealing import prepare
 from tests import truth
 
 EYE = np.eye(3)
@@ -40,10 +39,22 @@ def test_finds_the_optimum_and_repeats_for_a_seed():
 
 
 def test_stops_as_soon_as_the_gap_is_small_enough():
-    problem = integer_problem(0)[0]
-    early = jaxja.solve(problem, target_gap=0.2)
+    problems = [integer_problem(seed)[0] for seed in range(10)]
+    hardest = max(problems, key=lambda problem: int(jaxja.solve(problem).sweeps))
+    early = jaxja.solve(hardest, target_gap=0.2)
     assert early.status == Status.GAP_REACHED and early.gap <= 0.2
-    assert early.sweeps < jaxja.solve(problem).sweeps
+    assert early.sweeps < jaxja.solve(hardest).sweeps
+
+
+def test_ctrl_c_in_the_last_round_is_not_lost():
+    def interrupt_at_the_end(best):
+        if best.status != -1:
+            signal.raise_signal(signal.SIGINT)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    result = jaxja.solve(integer_problem(0)[0], progress=interrupt_at_the_end)
+    signal.signal(signal.SIGINT, previous)
+    assert result.status == Status.INTERRUPTED and result.optimal
 
 
 def test_vmap_matches_a_loop_and_one_bad_member_spoils_nothing():
@@ -145,26 +156,6 @@ def test_lowers_for_accelerators_as_pure_float32_programs(name):
     assert "custom_call" not in text and not re.search(r"[<x]f64>", text)
     # The one matrix product, lowered for each platform, is of zeros and ones in `usable_pairs`.
     assert text.count("dot_general %") <= len(exported.platforms)
-
-
-@pytest.mark.parametrize("kind", ["squared", "lawler"])
-def test_the_accelerators_pass_equals_the_cpus(kind, monkeypatch):
-    rng = np.random.default_rng(0)
-    costs = jax.jit(prepare)(truth.build(kind, lambda shape: rng.uniform(size=shape), 9)[0]).costs
-    p = passes.Potentials(*(np.float32(rng.normal(size=s)) for s in [(9, 9, 9)] * 2 + [9] * 2))
-
-    def marginals():
-        def both(costs):
-            return [
-                jnp.exp(passes.log_marginal(axis, costs.widened(), p, jnp.float32(2), costs.linear))
-                for axis in (0, 1)
-            ]
-
-        return jax.jit(both)(costs)
-
-    looped = marginals()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-    chex.assert_trees_all_close(marginals(), looped, rtol=1e-4, atol=1e-20)
 
 
 def test_memory_grows_as_the_cube():

@@ -4,6 +4,7 @@
 """
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -71,17 +72,9 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
-    names = (
-        "points",
-        "refine",
-        "metric",
-        "reflections",
-        "method",
-        "gap",
-        "time_limit",
-        "check_pose",
-        "seed",
-    )
+    from jaxja.shapes import Settings
+
+    names = (field.name for field in dataclasses.fields(Settings))
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 

@@ -84,7 +84,7 @@ def execute(args: argparse.Namespace) -> int:
                     plot = _target(args.plot, name, _PICTURES, many, written)
                     with naming(path):
                         result = _solve_one(name, problem, args, sln, plot)
-                    if result.status == Status.INTERRUPTED:
+                    if int(result.status) == Status.INTERRUPTED:
                         return common.INTERRUPTED
             except BrokenPipeError:
                 raise
@@ -187,7 +187,7 @@ def as_record(name: str, result: Solution, seconds: float) -> dict[str, Any]:
 
 def print_record(record: dict[str, Any]) -> None:
     status = Status[record["status"].upper()]
-    verdict = status.message if record["optimal"] else f"not proven; {status.message}"
+    verdict = Status.OPTIMAL.message if record["optimal"] else f"not proven; {status.message}"
     nodes = f", {record['nodes']} nodes" if record["nodes"] > 1 else ""
     common.print_table(
         f"{record['name']} (n = {record['n']})",

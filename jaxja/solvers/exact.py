@@ -167,7 +167,7 @@ def _grow(
 
 
 def _status(tree: Tree, clock: Clock, out_of_nodes: bool) -> int:
-    if tree.frontier.bound() < tree.enough:
+    if tree.frontier.bound() < tree.enough or clock.interrupted:
         return clock.stop() or (Status.NODE_LIMIT if out_of_nodes else RUNNING)
     if tree.lower_bound() >= tree.level:
         return Status.OPTIMAL

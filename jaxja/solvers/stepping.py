@@ -2,7 +2,10 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,9 +18,12 @@ from jaxja.solvers import rounds
 from jaxja.solvers.clock import Clock
 from jaxja.solvers.rounds import Options, Start, State
 from jaxja.solvers.solution import Solution
-from jaxja.status import RUNNING
+from jaxja.status import RUNNING, Status
 
 Watcher = Callable[[Solution], None]
+
+runner: ContextVar[Callable[..., Any]] = ContextVar("runner", default=operator.call)
+"""What calls `begin` and `step`. The command line puts its cache of programs here."""
 
 # Rough seconds a sweep takes for each entry of y, and the longest round to aim for. They only
 # decide how often the host looks.
@@ -58,19 +64,21 @@ def run(
     watcher: Watcher | None,
 ) -> tuple[Model, State, Solution]:
     """Solve until the end or until the clock says stop. The first round always runs."""
-    model, state = begin(problem, start, options, sweep_dtype)
+    call = runner.get()
+    model, state = call(begin, problem, start, options, sweep_dtype=sweep_dtype)
     problem = jax.device_put(problem)
     for count in itertools.count():
         budget = np.asarray(
             affordable_sweeps(square_size(problem), clock, int(options.budget)), np.int32
         )
-        state, solution = step(problem, model, state, options._replace(budget=budget))
-        running = solution.status.item() == RUNNING
+        state, solution = call(step, problem, model, state, options._replace(budget=budget))
+        status = solution.status.item()
         if count == 0 and _SECONDS_PER_ENTRY * square_size(problem) ** 4 < _QUICK_SWEEP:
             clock.grant(_SECONDS_AFTER_COMPILING)
         if watcher is not None:
             watcher(solution)
-        if not running:
+        # Even a finished solve reports a Ctrl-C, so that the caller can stop too.
+        if status >= Status.INFEASIBLE or (status != RUNNING and not clock.interrupted):
             break
         if (reason := clock.stop()) is not None:
             solution = solution._replace(status=jax.device_put(np.int32(reason)))
