@@ -10,12 +10,12 @@ from jaxja.problem.model import Problem, lawler
 _FIELDS = {"p": 4, "a": 4, "e": 3, "gm": 2}
 _IGNORED = {"c", "i0", "i1", "n0", "n1"}
 
-Block = dict[str, list[numbers.Row]]
+_Block = dict[str, list[numbers.Row]]
 
 
 def read_dd(path: PathLike) -> dict[str, Problem]:
     """The problems of a file, by their block's ``g-h``; the key is empty without ``gm`` lines."""
-    blocks: dict[str, Block] = {}
+    blocks: dict[str, _Block] = {}
     name = ""
     for line, (word, *fields) in numbers.split_rows(read_text(path)):
         kind = word.lower()
@@ -46,7 +46,7 @@ def _indices(rows: list[numbers.Row], values: np.ndarray, limit: int, what: str)
     return values.astype(int)
 
 
-def _problem(block: Block) -> Problem:
+def _problem(block: _Block) -> Problem:
     if len(block["p"]) != 1:
         raise ValueError(f"a problem needs one 'p' record, and has {len(block['p'])}")
     header = numbers.to_floats(block["p"])
@@ -62,9 +62,8 @@ def _problem(block: Block) -> Problem:
             )
     a, e = (numbers.to_floats(block[kind]).reshape(-1, _FIELDS[kind]) for kind in "ae")
     ids = _indices(block["a"], a[:, 0], len(a), "candidate")
-    pairs = _indices(block["a"], a[:, 1], n1, "left point") * n2 + _indices(
-        block["a"], a[:, 2], n2, "right point"
-    )
+    left = _indices(block["a"], a[:, 1], n1, "left point")
+    pairs = left * n2 + _indices(block["a"], a[:, 2], n2, "right point")
     if min(len(set(ids)), len(set(pairs))) < len(a):
         raise ValueError("two 'a' records have the same number or the same pair of points")
     theta, tau = np.full(n1 * n2, np.inf), np.zeros((n1 * n2, n1 * n2))

@@ -32,16 +32,21 @@ class Motion(NamedTuple):
         return bool(np.linalg.det(self.rotation) < 0)
 
 
-def procrustes(
-    moving: np.ndarray, fixed: np.ndarray, reflections: bool = True
-) -> tuple[Motion, float]:
-    """The motion that best lays matched points on each other, and their RMS distance then."""
+class Pose(NamedTuple):
+    """A motion, and the RMS distance that it leaves."""
+
+    motion: Motion
+    distance: float
+
+
+def procrustes(moving: np.ndarray, fixed: np.ndarray, reflections: bool = True) -> Pose:
+    """The motion that best lays matched points on each other."""
     u, strength, vt = np.linalg.svd((fixed - fixed.mean(0)).T @ (moving - moving.mean(0)))
     # A flat shape fits as well turned over as mirrored.
     if np.linalg.det(u @ vt) < 0 and (not reflections or strength[2] < 1e-12 * strength[0]):
         u[:, 2] *= -1
     motion = Motion(u @ vt, fixed.mean(0) - u @ vt @ moving.mean(0))
-    return motion, float(np.sqrt(np.square(motion(moving) - fixed).sum(1).mean()))
+    return Pose(motion, float(np.sqrt(np.square(motion(moving) - fixed).sum(1).mean())))
 
 
 def _offsets(points: np.ndarray, shape: Shape, tree: KDTree) -> np.ndarray:
@@ -53,7 +58,7 @@ def _offsets(points: np.ndarray, shape: Shape, tree: KDTree) -> np.ndarray:
     return np.asarray(offset - along * np.minimum(1, shape.radii[nearest] / length)[:, None])
 
 
-def refine(fixed: Shape, moving: Shape, motion: Motion) -> tuple[Motion, float]:
+def refine(fixed: Shape, moving: Shape, motion: Motion) -> Pose:
     """Minimise the RMS distance between two surfaces, both ways, by damped Gauss-Newton steps."""
     trees = KDTree(fixed.discs), KDTree(moving.discs)
     weights = np.concatenate([moving.weights, fixed.weights]) / 2
@@ -75,4 +80,4 @@ def refine(fixed: Shape, moving: Shape, motion: Motion) -> tuple[Motion, float]:
         damping = np.repeat([np.trace(curvature[:3, :3]), np.trace(curvature[3:, 3:])], 3)
         step = -np.linalg.lstsq(curvature + 1e-3 * np.diag(damping), slopes.T @ (weights * gaps))[0]
         motion = Motion(Rotation.from_rotvec(step[:3]).as_matrix(), step[3:]).after(motion)
-    return best, lowest
+    return Pose(best, lowest)

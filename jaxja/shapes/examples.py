@@ -10,7 +10,7 @@ from jaxja.formats.meshes import Mesh, write_ply
 from jaxja.formats.tables import write_csv
 
 # The place (x, y) and height of each cusp.
-KINDS = {
+_KINDS = {
     "three-cusp": [(-0.5, -0.25, 0.8), (-0.2, 0.45, 0.45), (0.55, -0.05, 0.3)],
     "four-cusp": [(-0.5, -0.35, 0.55), (-0.4, 0.4, 0.4), (0.45, -0.35, 0.45), (0.45, 0.35, 0.25)],
     "ridged": [(-0.55, 0.1, 0.35), (-0.2, 0.2, 0.5), (0.15, 0.25, 0.5), (0.5, -0.3, 0.2)],
@@ -23,7 +23,7 @@ def crown(kind: str, rng: np.random.Generator, vertices: int = 2000) -> Mesh:
     angle = np.arange(vertices) * np.pi * (3 - np.sqrt(5)) + rng.uniform(0, 2 * np.pi)
     flat = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
     height = -0.45 * radius**6
-    for x, y, tall in np.array(KINDS[kind]) + rng.normal(0, 0.02, (len(KINDS[kind]), 3)):
+    for x, y, tall in np.array(_KINDS[kind]) + rng.normal(0, 0.02, (len(_KINDS[kind]), 3)):
         height += tall * np.exp(-np.square(flat - (x, y)).sum(1) / 0.09)
     outline = flat * np.column_stack([np.full(vertices, 1.25), 0.9 - 0.15 * flat[:, 0]])
     return Mesh(np.column_stack([outline, height]), Delaunay(flat).simplices)
@@ -32,9 +32,8 @@ def crown(kind: str, rng: np.random.Generator, vertices: int = 2000) -> Mesh:
 def scrambled(mesh: Mesh, rng: np.random.Generator) -> tuple[Mesh, np.ndarray]:
     """A copy in a random pose, scale, handedness and vertex order; and each vertex's old index."""
     order = rng.permutation(len(mesh.vertices))
-    moved = mesh.vertices[order] @ ortho_group.rvs(3, random_state=rng) * rng.uniform(
-        0.5, 2
-    ) + rng.normal(size=3)
+    turned = mesh.vertices[order] @ ortho_group.rvs(3, random_state=rng)
+    moved = turned * rng.uniform(0.5, 2) + rng.normal(size=3)
     return Mesh(moved, np.argsort(order)[mesh.faces]), order
 
 
@@ -42,7 +41,7 @@ def write_collection(folder: Path, each: int = 3, seed: int = 0) -> tuple[Path, 
     """Write ``each`` scrambled specimens of every kind. Returns their folder and their labels."""
     rng, rows = np.random.default_rng(seed), [["file", "kind"]]
     (folder / "meshes").mkdir(parents=True, exist_ok=True)
-    for kind in KINDS:
+    for kind in _KINDS:
         for number in range(1, each + 1):
             rows.append([f"{kind}-{number}.ply", kind])
             write_ply(folder / "meshes" / rows[-1][0], scrambled(crown(kind, rng), rng)[0])

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 
 import jax
+from threadpoolctl import threadpool_limits
 
 import jaxja
 from jaxja.shapes.pair import Fit, fit_pairs
@@ -31,13 +32,15 @@ def locally(
         return fit_pairs([(shapes[a], shapes[b]) for a, b in group], settings)
 
     groups = (pairs[at : at + size] for at in range(0, len(pairs), size))
-    for group, fits in in_threads(fit, groups, cores() if on_cpu else 2):
-        if any(fit.status == "interrupted" for fit in fits):
-            raise KeyboardInterrupt
-        yield from zip(group, fits, strict=True)
+    # The pairs keep every core busy, and idle BLAS threads would spin against them.
+    with threadpool_limits(1, "blas"):
+        for group, fits in in_threads(fit, groups, cores() if on_cpu else 2):
+            if any(fit.status == "interrupted" for fit in fits):
+                raise KeyboardInterrupt
+            yield from zip(group, fits, strict=True)
 
 
-def match_pair(shapes: tuple[Shape, Shape], settings: Settings, version: str) -> Fit:
+def _match_pair(shapes: tuple[Shape, Shape], settings: Settings, version: str) -> Fit:
     """The task that a worker runs."""
     if version != jaxja.__version__:
         raise ValueError(f"a worker has jaxja {jaxja.__version__}, and this machine has {version}")
@@ -61,7 +64,7 @@ def on_cluster(
 
     def submit(pair: Pair) -> "distributed.Future":
         task = functools.partial(
-            match_pair, (shapes[pair[0]], shapes[pair[1]]), settings, jaxja.__version__
+            _match_pair, (shapes[pair[0]], shapes[pair[1]]), settings, jaxja.__version__
         )
         return client.submit(task, pure=False)
 

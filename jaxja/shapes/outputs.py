@@ -56,7 +56,7 @@ class Matched(NamedTuple):
         return matrix
 
 
-def common_frame(matched: Matched, matrix: np.ndarray) -> list[tuple[Motion, np.ndarray]]:
+def _common_frame(matched: Matched, matrix: np.ndarray) -> list[tuple[Motion, np.ndarray]]:
     """Each shape's motion into the frame of the most central one, and the order of its points.
 
     Matches are chained along the minimum spanning tree, since those of similar shapes are the
@@ -107,7 +107,7 @@ def write_all(
         for (i, j), fit in fits.items()
     )
     write_csv(out / "pairs.csv", [["a", "b", *columns, "reflection", "overruled"], *rows])
-    _write_aligned(out, matched, saved, common_frame(matched, surface))
+    _write_aligned(out, matched, saved, _common_frame(matched, surface))
     gaps = [(fit.gap, fit.overruled) for fit in fits.values() if fit.gap is not None]
     picture = (out / "aligned.png").read_bytes()
     write_text(

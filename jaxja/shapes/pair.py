@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxja.problem.model import distortion
 from jaxja.shapes import alignment, correspondence, poses
-from jaxja.shapes.alignment import Motion
+from jaxja.shapes.alignment import Motion, Pose
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.shape import Shape, distances
 from jaxja.solvers.batch import solve_batch
@@ -19,7 +19,7 @@ from jaxja.status import Status
 
 DEFAULT_GAP = 0.01
 
-# Where the relaxation is tight, it closes the gap within about 200 sweeps. Where it is not,
+# Where the relaxation is tight, it closes the gap within about 100 sweeps. Where it is not,
 # more accuracy would change neither the match nor the verdict.
 EXACT: dict[str, Any] = {"tol": 1e-2, "search_rounds": 60}
 RELAXATION = EXACT | {"max_sweeps": 400}
@@ -62,20 +62,21 @@ def fit_pairs(
     progress: Callable[..., None] | None = None,
 ) -> list[Fit]:
     """Match each pair. The result for one does not depend on the others."""
-    matrices = [(distances(a, settings.points), distances(b, settings.points)) for a, b in pairs]
-    solutions = _solve(matrices, settings, progress)
     return [
-        _finish(*pair, solution, settings) for pair, solution in zip(pairs, solutions, strict=True)
+        finish(a, b, solution, settings, poses.RigidRivals(a, b, settings.reflections))
+        for (a, b), solution in zip(pairs, solve_pairs(pairs, settings, progress), strict=True)
     ]
 
 
-def _solve(
-    matrices: list[tuple[np.ndarray, np.ndarray]],
+def solve_pairs(
+    pairs: Sequence[tuple[Shape, Shape]],
     settings: Settings,
-    progress: Callable[..., None] | None,
+    progress: Callable[..., None] | None = None,
 ) -> Sequence[Solution | None]:
+    """The certified match of the first points of each pair. The quick method has none."""
     if settings.method == "quick":
-        return [None] * len(matrices)
+        return [None] * len(pairs)
+    matrices = [(distances(a, settings.points), distances(b, settings.points)) for a, b in pairs]
     problems = [distortion(*pair) for pair in matrices]
     if settings.method == "exact":
         exact = {
@@ -100,52 +101,64 @@ def _solve(
     return solutions
 
 
-def _finish(a: Shape, b: Shape, solution: Solution | None, settings: Settings) -> Fit:
-    dx, dy, few = distances(a), distances(b), settings.points
-    small, first = (dx[:few, :few], dy[:few, :few]), np.arange(few)
-    bent, reflections = settings.metric == "geodesic", settings.reflections
+def aligned(a: Shape, b: Shape, p: np.ndarray, reflections: bool) -> Pose:
+    """The refined pose that a match of the farthest points leads to."""
+    return alignment.refine(a, b, alignment.procrustes(b.points[p], a.points, reflections).motion)
 
-    def aligned(p: np.ndarray) -> tuple[Motion, float]:
-        return alignment.refine(a, b, alignment.procrustes(b.points[p], a.points, reflections)[0])
 
-    certified = None
-    if solution is not None:
-        certified = correspondence.extend(dx, dy, first, np.asarray(solution.permutation))
-        certified = correspondence.smooth(dx, dy, certified) if bent else certified
-        # Distances cannot see handedness.
-        if not reflections and alignment.procrustes(b.points[certified], a.points)[0].mirrors:
-            certified = None
+def _extended(a: Shape, b: Shape, few: np.ndarray, settings: Settings) -> np.ndarray | None:
+    """A match of all the farthest points from one of the first few, unless it is forbidden."""
+    dx, dy = distances(a), distances(b)
+    p = correspondence.extend(dx, dy, np.arange(len(few)), few)
+    p = correspondence.smooth(dx, dy, p) if settings.metric == "geodesic" else p
+    # Distances cannot see handedness.
+    mirrors = alignment.procrustes(b.points[p], a.points).motion.mirrors
+    return None if mirrors and not settings.reflections else p
+
+
+def _judged(
+    a: Shape, b: Shape, certified: np.ndarray | None, settings: Settings, rivals: poses.RigidRivals
+) -> tuple[np.ndarray, Pose]:
+    """The match and pose to report: the very array ``certified``, unless a rival beats it."""
+    reflections = settings.reflections
     if certified is not None and not settings.check_pose:
-        p, pose = certified, aligned(certified)
-    elif bent:
+        return certified, aligned(a, b, certified, reflections)
+    if settings.metric == "geodesic":
         p = poses.best_bent(a, b, certified, reflections)
-        pose = aligned(p)
-    else:
-        holder = None if certified is None else aligned(certified)
-        pose = poses.best_rigid(a, b, holder, reflections)
-        if certified is not None and pose is holder:
-            p = certified
-        else:
-            p = correspondence.extend(
-                dx, dy, np.arange(len(dx)), correspondence.from_pose(a.points, pose[0](b.points))
-            )
+        return p, aligned(a, b, p, reflections)
+    holder = None if certified is None else aligned(a, b, certified, reflections)
+    pose = rivals.best(holder)
+    if certified is not None and pose is holder:
+        return certified, pose
+    nearest = correspondence.from_pose(a.points, pose.motion(b.points))
+    return correspondence.extend(distances(a), distances(b), np.arange(len(nearest)), nearest), pose
 
+
+def finish(
+    a: Shape, b: Shape, solution: Solution | None, settings: Settings, rivals: poses.RigidRivals
+) -> Fit:
+    """Extend the match of the first points, if there is one, and settle the pose."""
+    dx, dy, few = distances(a), distances(b), settings.points
+    small = dx[:few, :few], dy[:few, :few]
+    certified = (
+        None if solution is None else _extended(a, b, np.asarray(solution.permutation), settings)
+    )
+    p, pose = _judged(a, b, certified, settings, rivals)
     if solution is None:
-        rough = correspondence.extend(
-            *small, first, correspondence.from_pose(dx[:few], dy[:few, p])
-        )
+        nearest = correspondence.from_pose(dx[:few], dy[:few, p])
+        rough = correspondence.extend(*small, np.arange(few), nearest)
     else:
         rough = np.asarray(solution.permutation)
     cost = correspondence.distortion_of(*small, rough)
     if cost < _CONGRUENT * np.square(small[0]).sum():
         cost = 0.0
     return Fit(
-        distance=pose[1],
-        procrustes=alignment.procrustes(b.points[p], a.points, reflections)[1],
+        distance=pose.distance,
+        procrustes=alignment.procrustes(b.points[p], a.points, settings.reflections).distance,
         cost=cost,
         lower_bound=None if solution is None else min(float(solution.lower_bound), cost),
         status="quick" if solution is None else Status(int(solution.status)).name.lower(),
         overruled=solution is not None and p is not certified,
         permutation=p,
-        motion=pose[0],
+        motion=pose.motion,
     )

@@ -4,6 +4,7 @@ The best match of 50 points is often the wrong way round when a shape is nearly 
 because where the points happened to fall matters more than the asymmetry does.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from jaxja.shapes import correspondence
-from jaxja.shapes.alignment import Motion, procrustes, refine
+from jaxja.shapes.alignment import Motion, Pose, procrustes, refine
 from jaxja.shapes.shape import Shape
 
 # Two poses differ if they move the points by more than this on average, for unit area.
@@ -76,21 +77,34 @@ def _mismatch(a: Shape, b: Shape, motion: Motion) -> float:
     return float(a.weights @ squares.min(1) + b.weights @ squares.min(0))
 
 
-def best_rigid(
-    a: Shape, b: Shape, holder: tuple[Motion, float] | None, reflections: bool
-) -> tuple[Motion, float]:
-    """The refined pose that fits best, and its distance: ``holder`` itself unless it is beaten."""
-    contenders, tried = [] if holder is None else [holder], list[Motion]()
-    for rough in _rough_poses(a, b, reflections):
-        if len(tried) < _RIGID_RIVALS and all(
-            _differ(b, rough, other, 3 * _APART) for other in tried
-        ):
-            tried.append(rough)
-            if holder is None or _differ(b, rough, holder[0]):
-                rival = refine(a, b, rough)
-                if all(_differ(b, rival[0], other) for other, _ in contenders):
+class RigidRivals:
+    """The few distinct poses in which two shapes fit well. Each is refined once, when needed."""
+
+    def __init__(self, a: Shape, b: Shape, reflections: bool) -> None:
+        self._a, self._b, self._reflections = a, b, reflections
+        self._refined: dict[int, Pose] = {}
+
+    @functools.cached_property
+    def _rough(self) -> list[Motion]:
+        kept: list[Motion] = []
+        for pose in _rough_poses(self._a, self._b, self._reflections):
+            if len(kept) < _RIGID_RIVALS and all(
+                _differ(self._b, pose, other, 3 * _APART) for other in kept
+            ):
+                kept.append(pose)
+        return kept
+
+    def best(self, holder: Pose | None) -> Pose:
+        """The refined pose that fits best: ``holder`` itself unless it is beaten."""
+        a, b, contenders = self._a, self._b, [] if holder is None else [holder]
+        for index, rough in enumerate(self._rough):
+            if holder is None or _differ(b, rough, holder.motion):
+                if index not in self._refined:
+                    self._refined[index] = refine(a, b, rough)
+                rival = self._refined[index]
+                if all(_differ(b, rival.motion, other.motion) for other in contenders):
                     contenders.append(rival)
-    return min(contenders, key=lambda contender: _mismatch(a, b, contender[0]))
+        return min(contenders, key=lambda contender: _mismatch(a, b, contender.motion))
 
 
 def best_bent(a: Shape, b: Shape, holder: np.ndarray | None, reflections: bool) -> np.ndarray:

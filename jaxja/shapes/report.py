@@ -149,9 +149,8 @@ def _gaps(gaps: list[tuple[float, bool]], settings: Settings) -> str:
 
 
 def _neighbours(names: list[str], distances: np.ndarray) -> str:
-    nearest = np.argsort(distances + np.diag(np.full(len(names), np.inf)))[
-        :, : min(_NEIGHBOURS, len(names) - 1)
-    ]
+    others = distances + np.diag(np.full(len(names), np.inf))
+    nearest = np.argsort(others)[:, : min(_NEIGHBOURS, len(names) - 1)]
     rows = (
         [name, *(f"{names[j]} ({distances[i, j]:.4f})" for j in nearest[i])]
         for i, name in enumerate(names)

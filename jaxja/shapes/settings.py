@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxja.problem.checks import MAX_SIZE, check_option
 
-MAX_REFINE = 5000
+_MAX_REFINE = 5000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,9 +38,9 @@ class Settings:
     def __post_init__(self) -> None:
         if not 4 <= self.points <= MAX_SIZE:
             raise ValueError(f"points must be from 4 to {MAX_SIZE}, not {self.points}")
-        if not self.points <= self.refine <= MAX_REFINE:
+        if not self.points <= self.refine <= _MAX_REFINE:
             raise ValueError(
-                f"refine must be from points ({self.points}) to {MAX_REFINE}, not {self.refine}"
+                f"refine must be from points ({self.points}) to {_MAX_REFINE}, not {self.refine}"
             )
         if self.metric not in ("euclidean", "geodesic"):
             raise ValueError(f'metric must be "euclidean" or "geodesic", not {self.metric!r}')

@@ -20,7 +20,7 @@ from jaxja.shapes.pair import Fit
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.shape import Shape
 
-FORMAT_VERSION = 1
+_FORMAT_VERSION = 1
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -31,7 +31,7 @@ CREATE TABLE IF NOT EXISTS pairs (
     cost REAL NOT NULL, lower_bound REAL, status TEXT NOT NULL, overruled INTEGER NOT NULL,
     permutation BLOB NOT NULL, motion BLOB NOT NULL, PRIMARY KEY (settings, a, b));
 CREATE TABLE IF NOT EXISTS aligned (name BLOB PRIMARY KEY);
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = {_FORMAT_VERSION};
 COMMIT;
 """
 
@@ -105,7 +105,7 @@ def opened(path: Path, settings: Settings) -> Iterator[Store]:
             sqlite3.connect(path, timeout=60, isolation_level=None)
         ) as connection:
             (version,) = connection.execute("PRAGMA user_version").fetchone()
-            if version > FORMAT_VERSION:
+            if version > _FORMAT_VERSION:
                 raise ValueError(
                     f"{path}: format version {version} is from a newer jaxja: "
                     "upgrade, or use another folder"
