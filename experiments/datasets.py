@@ -22,14 +22,13 @@ def qaplib(data: Path, name: str) -> jaxja.Problem:
     return jaxja.read_problem(data / "qaplib" / f"{name}.dat")
 
 
-def best_known(data: Path, patterns: list[str], largest: int = 0) -> dict[str, int]:
-    """The instances that match a pattern or have n up to ``largest``, smallest first."""
+def best_known(data: Path, patterns: list[str]) -> dict[str, int]:
+    """The instances that match a pattern, smallest first."""
     rows = sorted(table(data / "qaplib" / "index.csv"), key=lambda row: int(row["n"]))
     return {
         row["name"]: int(row["best_known"])
         for row in rows
-        if int(row["n"]) <= largest
-        or any(fnmatch.fnmatch(row["name"], pattern) for pattern in patterns)
+        if any(fnmatch.fnmatch(row["name"], pattern) for pattern in patterns)
     }
 
 

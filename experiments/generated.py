@@ -29,9 +29,14 @@ def write(folder: Path) -> Path:
 
     meshes = [crown("four-cusp", rng, 400) for _ in range(3)]
     rows: list[list[object]] = [["specimen", "landmark", "vertex0"]]
+    names = [f"t{number}_sas.off" for number in range(len(meshes))]
+    labels = [["file", "genus", "family", "order"], *([name, "A", "B", "C"] for name in names)]
+    write_csv(folder / "teeth" / "labels.csv", labels)
+    baseline = ([name, *row] for name, row in zip(names, 1 - np.eye(len(names)), strict=True))
+    write_csv(folder / "teeth" / "continuous_procrustes.csv", [["file", *names], *baseline])
     for number, mesh in enumerate(meshes):
         same = KDTree(mesh.vertices[:, :2]).query(meshes[0].vertices[:, :2])[1]
-        for path in (f"teeth/meshes/t{number}_sas.off", f"faust/t{number}.off"):
+        for path in (f"teeth/meshes/{names[number]}", f"faust/t{number}.off"):
             trimesh.Trimesh(*mesh, process=False).export(folder / path)
         rows += ([f"t{number}", at, vertex] for at, vertex in enumerate(same[::50]))
         for suffix in ("vts", "sym.vts"):

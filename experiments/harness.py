@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from matplotlib.figure import Figure
 
 from experiments import generated
@@ -26,7 +27,10 @@ Row = dict[str, Any]
 
 @dataclasses.dataclass
 class Run:
-    """One run. Rows are kept under a digest of the settings and the data's place."""
+    """One run. Rows are kept under a digest of the settings and the data's place.
+
+    The setting ``cases`` only says what to measure, so adding to it keeps the earlier rows.
+    """
 
     name: str
     config: dict[str, Any]
@@ -34,22 +38,25 @@ class Run:
     out: Path
     rows: list[Row] = dataclasses.field(default_factory=list)
 
-    def row(self, case: Row, measure: Callable[..., Row], *arguments: Any) -> Row:
+    def kept(self, case: Row, measure: Callable[..., Row], *arguments: Any) -> Row:
         """Measure a case, unless an earlier run did."""
-        key = json.dumps([self.config, str(self.data.resolve()), case], sort_keys=True)
+        settings = {name: value for name, value in self.config.items() if name != "cases"}
+        key = json.dumps([settings, str(self.data.resolve()), case], sort_keys=True)
         saved = self.out / self.name / f"{hashlib.sha256(key.encode()).hexdigest()[:20]}.json"
         if not saved.exists():
             saved.parent.mkdir(parents=True, exist_ok=True)
             write_text(saved, json.dumps(case | measure(*arguments), default=lambda v: v.item()))
-        self.rows.append(json.loads(saved.read_text()))
-        print(
-            *(
-                f"{k}={v:.7g}" if isinstance(v, float) else f"{k}={v}"
-                for k, v in self.rows[-1].items()
-            ),
-            flush=True,
-        )
-        return self.rows[-1]
+        return dict(json.loads(saved.read_text()))
+
+    def add(self, row: Row) -> Row:
+        """Put a row in the table, and show it."""
+        self.rows.append(row)
+        shown = (f"{k}={v:.7g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
+        print(*shown, flush=True)
+        return row
+
+    def row(self, case: Row, measure: Callable[..., Row], *arguments: Any) -> Row:
+        return self.add(self.kept(case, measure, *arguments))
 
     def column(self, name: str, /, **wanted: Any) -> list[Any]:
         return [row[name] for row in self.rows if wanted.items() <= row.items()]
@@ -92,6 +99,12 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return result, time.perf_counter() - began
 
 
+def race(functions: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """The median seconds of each function. They take turns, after one run each to warm up."""
+    rounds = [[timed(function)[1] for function in functions.values()] for _ in range(repeats + 1)]
+    return dict(zip(functions, np.median(rounds[1:], 0).tolist(), strict=True))
+
+
 def _with_peak(function: Callable[..., Row], *arguments: Any) -> Row:
     row, status = function(*arguments), Path("/proc/self/status")
     if status.exists():  # On Linux, ru_maxrss starts at the parent's size.
@@ -103,6 +116,13 @@ def isolated(function: Callable[..., Row], *arguments: Any) -> Row:
     """Run in a new process, and add its peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, *arguments).result()
+
+
+def panels(axes: Any, count: int) -> Any:
+    """Several axes side by side, in place of one."""
+    figure = axes.figure
+    axes.remove()
+    return figure.subplots(1, count, squeeze=False)[0]
 
 
 def bars(

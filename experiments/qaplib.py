@@ -1,7 +1,9 @@
-"""Cost and bound against the best known costs of QAPLIB, as ``jaxja solve`` gives them."""
+"""Cost and bound against the best known costs of QAPLIB: the paper's second figure."""
 
+import fnmatch
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxja
@@ -9,52 +11,71 @@ from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
 from jaxja.solvers.precision import fastest_sweep_dtype, high_precision
 
+_SMALL = 50
+
 
 def _case(problem: jaxja.Problem, limit: float) -> Row:
+    """As ``jaxja solve`` does it, but with compiling apart."""
     with high_precision():
-        dtype = fastest_sweep_dtype(problem, 1e-3)
-        jaxja.solve(problem, sweep_dtype=dtype, time_limit=0)
-        result, seconds = timed(jaxja.solve, problem, sweep_dtype=dtype, time_limit=limit)
-    status = jaxja.Status(int(result.status)).name
+        options: dict[str, Any] = {"sweep_dtype": fastest_sweep_dtype(problem, 1e-3)}
+        # A NaN compiles the same programs, and ends them at once.
+        jaxja.solve(jax.tree.map(lambda leaf: leaf * np.nan, problem), time_limit=0, **options)
+        result, seconds = timed(jaxja.solve, problem, time_limit=limit, **options)
     return {
         "n": problem.n,
         "cost": result.cost,
         "bound": result.lower_bound,
-        "status": status,
+        "status": jaxja.Status(int(result.status)).name,
         "seconds": seconds,
     }
 
 
+def _lp(problem: jaxja.Problem, tol: float) -> Row:
+    with high_precision():
+        result = jaxja.solve_lp(problem, tol)
+    return {"lp": result.lower_bound, "lp_status": jaxja.Status(int(result.status)).name}
+
+
 def measure(run: Run) -> None:
-    for name, best in datasets.best_known(
-        run.data, run.config["also"], run.config["largest"]
-    ).items():
-        run.row(
-            {"name": name, "best": best},
-            _case,
-            datasets.qaplib(run.data, name),
-            run.config["time_limit"],
-        )
-    excess = np.array(
-        [
-            r["cost"] / r["best"] - 1
-            for r in run.rows
-            if r["best"] and r["n"] <= run.config["largest"]
-        ]
-    )
-    print(
-        f"mean excess {excess.mean():.3%}; "
-        f"best known reached on {(excess <= 0).sum()} of {len(excess)}"
-    )
-    print("proven optimal:", *run.column("name", status="OPTIMAL"))
+    table = datasets.table(run.data / "qaplib" / "lp_optima.csv")
+    independent = {row["name"]: float(row["lp_optimum"]) for row in table}
+    for name, known in datasets.best_known(run.data, ["*"]).items():
+        problem = datasets.qaplib(run.data, name)
+        row = run.kept({"name": name, "best": known}, _case, problem, run.config["time_limit"])
+        if any(fnmatch.fnmatch(name, pattern) for pattern in run.config["lp_for"]):
+            row |= run.kept({"name": name}, _lp, problem, run.config["lp_tol"])
+        run.add(row | {"lp_independent": independent.get(name)})
+    cost, bound, best, n = (np.array(run.column(key)) for key in ("cost", "bound", "best", "n"))
+    print(f"zero gap: {(cost == bound).sum()} of {len(best)} (the paper: 19)")
+    print(f"bound within 1% of the best known: {(bound >= 0.99 * best).sum()} (the paper: 36)")
+    for label, part in ((f"n up to {_SMALL}", n <= _SMALL), ("larger", n > _SMALL)):
+        if (part := part & (best > 0)).any():
+            excess = cost[part] / best[part] - 1
+            print(
+                f"{label}: mean excess {excess.mean():.3%}, "
+                f"best known reached on {(excess <= 0).sum()} of {len(excess)}"
+            )
 
 
 def draw(run: Run, axes: Any) -> None:
-    rows = sorted((row for row in run.rows if row["best"]), key=lambda row: row["name"])
-    series = {
-        key: [100 * (row[key] / row["best"] - 1) for row in rows] for key in ("cost", "bound")
-    }
-    harness.bars(axes, [row["name"] for row in rows], series, "% from the best known cost")
+    rows = sorted(
+        (r for r in run.rows if r["best"]), key=lambda r: (r["name"][:3], r["n"], r["name"])
+    )
+    for key, label, style in (
+        ("cost", "cost", {"marker": "v", "color": "#d55e00"}),
+        ("bound", "certified bound", {"marker": "^", "color": "#0072b2"}),
+        ("lp", "LP optimum", {"marker": "_", "color": "black"}),
+    ):
+        percent = [100 * (row.get(key, np.nan) / row["best"] - 1) for row in rows]
+        axes.plot(percent, linestyle="", markersize=5, label=label, **style)
+    families = [row["name"].rstrip("abcdefghij").rstrip("0123456789") for row in rows]
+    starts = [families.index(family) for family in dict.fromkeys(families)]
+    axes.set_xticks(np.array(starts) - 0.5, dict.fromkeys(families), ha="left", rotation=90)
+    axes.set_yscale("symlog", linthresh=0.1)
+    axes.yaxis.set_major_formatter("{x:g}%")
+    axes.set(ylabel="from the best known cost", xlabel="instances, by family and size")
+    axes.grid(alpha=0.3)
+    axes.figure.legend(loc="outside upper center", ncols=3)
 
 
 if __name__ == "__main__":
