@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -13,6 +15,24 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+# The problems here are tiny, so compiling is nearly all of the time. These flags quarter it.
+QUICK_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="do not optimise machine code")
+
+
+def pytest_configure(config):
+    """Workers and subprocesses inherit the flags. XLA aborts on one that it does not know."""
+    if config.getoption("--quick-compile") and not hasattr(config, "workerinput"):
+        probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1) + 1"]
+        for flag in QUICK_FLAGS:
+            tried = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()}
+            if subprocess.run(probe, env=os.environ | tried, capture_output=True).returncode == 0:
+                os.environ.update(tried)
 
 
 @pytest.fixture(scope="session", autouse=True)

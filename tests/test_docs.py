@@ -1,29 +1,66 @@
-"""Run the Python examples of each page in order, and parse its commands."""
+"""Run the examples of each page in order, in a folder of generated files."""
 
+import glob
 import re
 import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
+from distributed import LocalCluster
 
-from jaxja.cli.main import parser
+from jaxja.cli.main import main
 from jaxja.formats.meshes import write_ply
 from jaxja.shapes.examples import crown
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# `.ci/run` installs and calls make, test_experiments.py runs the experiments, and a local
+# cluster stands in for the commands that start one.
+RUN_ELSEWHERE = ("make ", "pip install ", "python -m experiments.", "dask ", "sbatch ")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    Path("meshes").mkdir()
+    for name in ("a.ply", "b.ply", "meshes/a.ply", "meshes/b.ply"):
+        write_ply(name, crown("ridged", rng, 500))
+    Path("labels.csv").write_text("file,kind\na,ridged\nb,ridged\n")
+    flow, distance = rng.integers(0, 20, (2, 6, 6))
+    np.savetxt("problem.dat", np.vstack([flow, distance]), "%d", header="6", comments="")
+    np.savetxt("flow.csv", flow, "%d", delimiter=",")
+    np.save("distance.npy", distance)
+
+
+def run_command(line):
+    program, *words = shlex.split(line, comments=True)
+    assert program == "jaxja"
+    arguments = [name for word in words for name in glob.glob(word) or [word]]
+    if words[0] in ("match", "collection"):
+        arguments += ["--points", "12", "--refine", "80"]
+    if "--scheduler" not in arguments:
+        return main(arguments)
+    with LocalCluster(n_workers=1, processes=False, dashboard_address=None) as cluster:
+        arguments[arguments.index("--scheduler") + 1] = cluster.scheduler_address
+        arguments[arguments.index("--out") + 1] = "fresh"
+        return main(arguments)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for seed, name in enumerate(("a.ply", "b.ply")):
-        write_ply(name, crown("ridged", np.random.default_rng(seed), 500))
+def test_examples_run_and_links_resolve(page, folder):
     text, names = page.read_text(), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, names)
-    for command in re.findall(r"^jaxja ([a-z]+ .*(?:--|\.csv).*)$", text, re.MULTILINE):
-        assert callable(parser().parse_args(shlex.split(command, comments=True)).execute)
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists()
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        assert language in ("python", "sh")
+        if language == "python":
+            exec(code, names)
+            continue
+        for line in code.replace("\\\n", "").splitlines():
+            assert line.startswith(RUN_ELSEWHERE) or run_command(line) == 0, line
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
