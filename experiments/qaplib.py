@@ -70,7 +70,8 @@ def draw(run: Run, axes: Any) -> None:
         axes.plot(percent, linestyle="", markersize=5, label=label, **style)
     families = [row["name"].rstrip("abcdefghij").rstrip("0123456789") for row in rows]
     starts = [families.index(family) for family in dict.fromkeys(families)]
-    axes.set_xticks(np.array(starts) - 0.5, dict.fromkeys(families), ha="left", rotation=90)
+    names = [name if families.count(name) > 1 else "" for name in dict.fromkeys(families)]
+    axes.set_xticks(np.array(starts) - 0.5, names, ha="left", rotation=90)
     axes.set_yscale("symlog", linthresh=0.1)
     axes.yaxis.set_major_formatter("{x:g}%")
     axes.set(ylabel="from the best known cost", xlabel="instances, by family and size")
