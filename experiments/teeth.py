@@ -79,7 +79,8 @@ def _all_pairs(run: Run, files: list[Path]) -> list[Row]:
         shapes = pool.map(_shape, itertools.repeat(run), files, itertools.count())
         pairs = list(itertools.combinations(zip(files, shapes, strict=True), 2))
         rows = [{"a": a.name, "b": b.name} for (a, _), (b, _) in pairs]
-        for measure in (_jaxja, _uniform):
+        for part in run.config["cases"]:
+            measure = {"jaxja": _jaxja, "uniform": _uniform}[part]
             cases = [{"a": r["a"], "b": r["b"], "part": measure.__name__} for r in rows]
             found = pool.map(
                 run.kept,
