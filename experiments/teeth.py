@@ -21,12 +21,13 @@ from jaxja.shapes import Settings, alignment, classification, correspondence, pa
 from jaxja.shapes.shape import Shape, distances, load
 from jaxja.solvers.workers import cores
 
-# Genus, family and order, in per cent of 99, 106 and 116 teeth.
+# In per cent of 99, 106 and 116 teeth.
 PAPER = {
     "Sinkhorn-JA": (93.9, 94.3, 99.1),
     "PM-SDP": (91.9, 94.3, 98.2),
     "human expert": (91.9, 94.3, 95.7),
 }
+_LEVELS = ("genus", "family", "order")
 _METHODS = ("relaxation", "quick", "uniform")
 
 
@@ -100,7 +101,8 @@ def _classified(run: Run, name: str, names: list[str], matrix: np.ndarray) -> No
     labels = classification.read_labels(run.data / "teeth" / "labels.csv", names)
     for level, correct, total in classification.score(matrix, labels):
         row = {"method": name, "level": level, "correct": correct, "total": total}
-        run.add(row | {"percent": 100 * correct / total})
+        if level in _LEVELS:
+            run.add(row | {"percent": 100 * correct / total})
 
 
 def measure(run: Run) -> None:
@@ -112,9 +114,8 @@ def measure(run: Run) -> None:
         _classified(run, name, [file.name for file in files], matrix)
     baseline = classification.read_distances(run.data / "teeth" / "continuous_procrustes.csv")
     _classified(run, "continuous Procrustes", *baseline)
-    levels = list(dict.fromkeys(run.column("level")))
     for name, percents in PAPER.items():
-        for level, percent in zip(levels, percents, strict=True):
+        for level, percent in zip(_LEVELS, percents, strict=True):
             run.add({"method": f"paper: {name}", "level": level, "percent": percent})
     closed = np.mean([row["gap"] < 0.01 for row in rows])
     print(
@@ -126,7 +127,7 @@ def measure(run: Run) -> None:
 
 def draw(run: Run, axes: Any) -> None:
     methods = list(dict.fromkeys(run.column("method")))
-    for level, marker in zip(dict.fromkeys(run.column("level")), "os^", strict=True):
+    for level, marker in zip(_LEVELS, "os^", strict=True):
         axes.plot(run.column("percent", level=level), methods, marker, label=level)
     axes.set(xlabel="classified correctly, %")
     axes.invert_yaxis()
