@@ -38,6 +38,15 @@ def test_finds_the_optimum_and_repeats_for_a_seed():
     assert proofs >= 5
 
 
+def test_even_the_shortest_time_limit_includes_a_search():
+    problems = [integer_problem(seed)[0] for seed in range(10)]
+    rounded, searched = (
+        np.array([jaxja.solve(p, time_limit=0, search_rounds=rounds).cost for p in problems])
+        for rounds in (0, 100)
+    )
+    assert (searched <= rounded).all() and (searched < rounded).any()
+
+
 def test_stops_as_soon_as_the_gap_is_small_enough():
     problems = [integer_problem(seed)[0] for seed in range(10)]
     hardest = max(problems, key=lambda problem: int(jaxja.solve(problem).sweeps))

@@ -20,8 +20,6 @@ from jaxja.status import RUNNING, Status
 # While a proof looks possible, the relaxation goes this much further than its tolerance.
 _CLOSING = 1e-3
 _SEARCHES_PER_ROUND = 4
-# Past this n, a time limit may leave one round of one sweep, so every round searches.
-_LARGE = 200
 
 
 class Options(NamedTuple):
@@ -88,10 +86,10 @@ def step(model: Model, state: State, options: Options) -> State:
     relaxation, population = when(
         running & state.relaxing, relax, (state.relaxation, state.population)
     )
-    # One round of search costs about as much as 100/n sweeps.
+    # One round of search costs about as much as 100/n sweeps. A time limit may leave only the
+    # first round, so that one always searches.
     share = (relaxation.progress.sweeps * n // 600) - (before * n // 600)
-    share = jnp.maximum(share, 1) if n > _LARGE else share
-    count = jnp.where(state.relaxing, share, _SEARCHES_PER_ROUND)
+    count = jnp.where(state.relaxing, jnp.maximum(share, before == 0), _SEARCHES_PER_ROUND)
     count = jnp.where(running, jnp.minimum(count, options.search_rounds - state.searched), 0)
     population = lax.fori_loop(
         jnp.int32(0),
