@@ -9,21 +9,22 @@ from experiments import datasets, harness, highs
 from experiments.harness import Row, Run, timed
 
 
-def _case(problem: jaxja.Problem, config: dict[str, Any]) -> Row:
+def _case(problem: jaxja.Problem, repeats: int, config: dict[str, Any]) -> Row:
     tol, (flow, distance) = config["tol"], problem.quadratic
     compiling = timed(jaxja.solve_lp, problem, tol, max_sweeps=1)[1]
     ours, theirs = [], []
-    for _ in range(config["repeats"]):
+    for _ in range(repeats):
         result, seconds = timed(jaxja.solve_lp, problem, tol)
         ours.append(seconds)
-        runs = [
-            highs.relaxation(flow, distance, config["method"], tol, 600, presolve)
-            for presolve in ("off", "on")
-        ]
+        runs = [highs.relaxation(flow, distance, config["method"], tol, config["time_limit"])]
+        # With presolve it only matters whether HiGHS is faster.
+        limit = runs[0]["seconds"]
+        runs.append(highs.relaxation(flow, distance, config["method"], tol, limit, "on"))
         theirs.append(min(run["seconds"] for run in runs))
     return {
         "bound": result.lower_bound,
         "highs_value": runs[0]["value"],
+        "highs_solved": any(run["solved"] for run in runs),
         "compile": compiling,
         "jaxja": np.median(ours),
         "highs": np.median(theirs),
@@ -32,8 +33,9 @@ def _case(problem: jaxja.Problem, config: dict[str, Any]) -> Row:
 
 
 def measure(run: Run) -> None:
-    for name in run.config["instances"]:
-        run.row({"name": name}, _case, datasets.qaplib(run.data, name), run.config)
+    for name, repeats in run.config["cases"].items():
+        problem = datasets.qaplib(run.data, name)
+        run.row({"name": name, "repeats": repeats}, _case, problem, repeats, run.config)
 
 
 def draw(run: Run, axes: Any) -> None:
