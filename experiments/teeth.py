@@ -117,12 +117,13 @@ def measure(run: Run) -> None:
     for name, percents in PAPER.items():
         for level, percent in zip(_LEVELS, percents, strict=True):
             run.add({"method": f"paper: {name}", "level": level, "percent": percent})
-    closed = np.mean([row["gap"] < 0.01 for row in rows])
-    print(
-        f"{len(rows)} pairs: {closed:.1%} with a gap under 1%, "
-        f"{np.mean([row['overruled'] for row in rows]):.1%} overruled, "
-        f"{np.mean([row['seconds'] for row in rows]):.2f} s each on one core"
-    )
+    if "jaxja" in run.config["cases"]:
+        closed = np.mean([row["gap"] < 0.01 for row in rows])
+        print(
+            f"{len(rows)} pairs: {closed:.1%} with a gap under 1%, "
+            f"{np.mean([row['overruled'] for row in rows]):.1%} overruled, "
+            f"{np.mean([row['seconds'] for row in rows]):.2f} s each on one core"
+        )
 
 
 def draw(run: Run, axes: Any) -> None:
