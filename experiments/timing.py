@@ -7,6 +7,7 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 import jax
+from matplotlib.ticker import LogLocator
 
 import jaxja
 from experiments import datasets, harness, highs
@@ -64,8 +65,10 @@ def draw(run: Run, axes: Any) -> None:
             panel.loglog(*points, "o-", label=method)
         panel.set(xlabel="n", ylabel=label)
         panel.set_xticks(ticks := [10, 20, 50, 100, 200], ticks)
-        panel.tick_params(which="minor", labelbottom=False)
+        panel.yaxis.set_major_formatter("{x:,g}")
+        panel.tick_params(which="minor", labelbottom=False, labelleft=False)
         panel.grid(alpha=0.3)
+    memory.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     time.axhline(run.config["time_limit"], color="black", linestyle=":")
     time.legend()
 
