@@ -111,6 +111,12 @@ def test_constrained_problems_equal_brute_force(kind, n1, n2, partial, monkeypat
     assert nodes > 0
 
 
+def test_children_recover_from_a_parent_that_did_not_converge(data):
+    """One far location makes up nearly all of tai15b's cost. The optimum is QAPLIB's."""
+    result = jaxja.solve_exact(jaxja.read_problem(data / "qaplib" / "tai15b.dat"), node_limit=1000)
+    assert result.optimal and result.cost == result.lower_bound == 51765268
+
+
 def test_a_grids_symmetries_are_found_and_a_linear_term_breaks_them():
     def orbits(linear, taken):
         square = jax.device_get(to_square(jaxja.koopmans_beckmann(np.eye(9), GRID, linear)))

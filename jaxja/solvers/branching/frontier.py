@@ -22,6 +22,7 @@ class Family:
     Attributes:
         allowed: (n, n), the pairs that a better permutation in the parent may still use.
         rows, columns: the points that ``duals`` is about.
+        lag: how far the bound from ``duals`` fell short of one that was known before.
         open: how many of the children are in the frontier.
     """
 
@@ -29,6 +30,7 @@ class Family:
     rows: np.ndarray
     columns: np.ndarray
     duals: Potentials
+    lag: float = 0.0
     borrowed: bool = False
     open: int = 0
 

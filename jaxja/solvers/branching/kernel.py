@@ -34,6 +34,7 @@ class Task(NamedTuple):
         duals: the parent's potentials for these points, in the units of the costs.
         bound: what is known about the node so far.
         cutoff: the bound that would prune it.
+        lag: that of the parent's `Family`.
     """
 
     rows: AnyArray
@@ -43,6 +44,7 @@ class Task(NamedTuple):
     duals: Potentials
     bound: AnyArray
     cutoff: AnyArray
+    lag: AnyArray
     max_sweeps: AnyArray
 
 
@@ -97,7 +99,9 @@ def _relax(
     cutoff = task.cutoff - constant
     # Entropy costs the bound about one over β for each two free rows. Start where that is the gap.
     free = (square.allowed.sum(1) > 1).sum().astype(cutoff.dtype)
-    beta = jnp.clip(free**2 / (task.cutoff - task.bound) * facts.scale, 1, 2**14) / facts.scale
+    # Potentials that lag would never catch up there, so they set out from a smaller β.
+    gaps = task.cutoff - task.bound + jnp.stack([task.lag, 0])
+    beta, target = jnp.clip(free**2 / gaps * facts.scale, 1, 2**14) / facts.scale
 
     def useful(state: Relaxation) -> Array:
         now = state.progress
@@ -114,7 +118,9 @@ def _relax(
             jnp.isinf(total), total, total - jnp.finfo(total.dtype).eps * jnp.abs(total)
         )
 
-    state = lax.while_loop(useful, advance, annealing.warm_start(model, task.duals, beta))
+    state = annealing.warm_start(model, task.duals, beta)
+    state = state._replace(target=target.astype(state.target.dtype))
+    state = lax.while_loop(useful, advance, state)
     certificate, x = (
         state.progress.certificate,
         jnp.nan_to_num(annealing.matching(model, state.run)),

@@ -90,8 +90,8 @@ class Tree:
         duals = Potentials(
             a[np.ix_(keep, keep, places)], b[np.ix_(places, keep, places)], r[keep], s[places]
         )
-        bound, cutoff = np.array(
-            [node.bound - self.unit, self.cutoff], self.model.square.linear.dtype
+        bound, cutoff, lag = np.array(
+            [node.bound - self.unit, self.cutoff, family.lag], self.model.square.linear.dtype
         )
         return Task(
             rows,
@@ -101,6 +101,7 @@ class Tree:
             duals,
             bound,
             cutoff,
+            lag,
             np.int32(max_sweeps),
         )
 
@@ -136,7 +137,8 @@ class Tree:
         children = self.chooser.children(
             np.where(allowed, bounds, np.inf), x, decided, bound, self.enough
         )
-        family = Family(allowed, rows, columns, jax.tree.map(np.array, outcome.duals))
+        lag = known - float(outcome.bound) if known > outcome.bound else 0.0
+        family = Family(allowed, rows, columns, jax.tree.map(np.array, outcome.duals), lag)
         self.root = self.root or family
         if self.frontier.full:
             family = Family(
