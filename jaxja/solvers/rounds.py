@@ -89,7 +89,8 @@ def step(model: Model, state: State, options: Options) -> State:
     # One round of search costs about as much as 100/n sweeps. A time limit may leave only the
     # first round, so that one always searches.
     share = (relaxation.progress.sweeps * n // 600) - (before * n // 600)
-    count = jnp.where(state.relaxing, jnp.maximum(share, before == 0), _SEARCHES_PER_ROUND)
+    share = jnp.where(before == 0, jnp.maximum(share, 1), share)
+    count = jnp.where(state.relaxing, share, _SEARCHES_PER_ROUND)
     count = jnp.where(running, jnp.minimum(count, options.search_rounds - state.searched), 0)
     population = lax.fori_loop(
         jnp.int32(0),
