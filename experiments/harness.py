@@ -78,7 +78,7 @@ def main(
     parser.add_argument("--quick", action="store_true", help="small settings, on generated data")
     args = parser.parse_args(arguments)
     config = tomllib.loads(args.config.read_text())
-    quick = config.pop("quick")
+    quick = config.pop("quick", {})
     run = Run(name, config, args.data, args.out)
     if args.quick:
         run = Run(name, config | quick, generated.write(args.out / "generated"), args.out / "quick")
