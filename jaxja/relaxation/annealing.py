@@ -65,16 +65,15 @@ def cold_start(model: Model, target: Array | None = None) -> Relaxation:
     r = jnp.where(allowed, model.square.linear + 2 * a.sum(0), jnp.inf).min(1)
     duals = Potentials(a, jnp.zeros_like(a), jnp.where(jnp.isfinite(r), r, 0), jnp.zeros_like(r))
     target = _FIRST_TARGET / facts.scale if target is None else target
-    state = warm_start(model, duals, jnp.minimum(_FIRST_BETA / facts.scale, target))
-    return state._replace(target=target.astype(state.target.dtype))
+    return warm_start(model, duals, jnp.minimum(_FIRST_BETA / facts.scale, target), target)
 
 
-def warm_start(model: Model, duals: Potentials, beta: Array) -> Relaxation:
-    """Start at β from potentials in the units of the costs."""
+def warm_start(model: Model, duals: Potentials, beta: Array, target: Array) -> Relaxation:
+    """Set out from β toward ``target``, with potentials in the units of the costs."""
     dtype = model.costs.linear.dtype
     p = jax.tree.map(lambda leaf: (leaf * beta).astype(dtype), duals)
     run = run_from(p, beta.astype(dtype))
-    return Relaxation(run, run.beta, jnp.bool_(False), no_progress(model.square))
+    return Relaxation(run, target.astype(dtype), jnp.bool_(False), no_progress(model.square))
 
 
 def duals(run: Run) -> Potentials:

@@ -127,7 +127,7 @@ def start(model: Model, warm: Warm | None) -> Relaxation:
     if warm is None:
         return cold
     duals, beta = lax.stop_gradient(warm)
-    state = annealing.warm_start(model, duals, beta * _WARM_BETA)
+    state = annealing.warm_start(model, duals, beta * _WARM_BETA, beta * _WARM_BETA)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in state.run.potentials]).all()
     return choose(finite & (beta > 0), state, cold)
 

@@ -118,9 +118,7 @@ def _relax(
             jnp.isinf(total), total, total - jnp.finfo(total.dtype).eps * jnp.abs(total)
         )
 
-    state = annealing.warm_start(model, task.duals, beta)
-    state = state._replace(target=target.astype(state.target.dtype))
-    state = lax.while_loop(useful, advance, state)
+    state = lax.while_loop(useful, advance, annealing.warm_start(model, task.duals, beta, target))
     certificate, x = (
         state.progress.certificate,
         jnp.nan_to_num(annealing.matching(model, state.run)),
