@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment, quadratic_assignment
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
-from jaxja.solvers.precision import high_precision
+from jaxja.problem.precision import high_precision
 
 
 def _jaxja(problem: jaxja.Problem) -> Row:

@@ -3,24 +3,21 @@
 import fnmatch
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
-from jaxja.solvers.precision import fastest_sweep_dtype, high_precision
+from jaxja.problem.precision import high_precision
+from jaxja.solvers.solve import solve_precisely
 
 _SMALL = 50
 
 
 def _case(problem: jaxja.Problem, limit: float) -> Row:
     """As ``jaxja solve`` does it, but with compiling apart."""
-    with high_precision():
-        options: dict[str, Any] = {"sweep_dtype": fastest_sweep_dtype(problem, 1e-3)}
-        # A NaN compiles the same programs, and ends them at once.
-        jaxja.solve(jax.tree.map(lambda leaf: leaf * np.nan, problem), time_limit=0, **options)
-        result, seconds = timed(jaxja.solve, problem, time_limit=limit, **options)
+    solve_precisely(problem, time_limit=0)
+    result, seconds = timed(solve_precisely, problem, time_limit=limit)
     return {
         "n": problem.n,
         "cost": result.cost,

@@ -5,13 +5,14 @@ The names here, in `jaxja.compat` and in `jaxja.shapes` are public. All other mo
 
 from jaxja import compat
 from jaxja.formats.problems import read_problem, read_problems
-from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler, objective
+from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler
+from jaxja.problem.objective import objective
 from jaxja.relaxation.gradients import pairwise_distances
-from jaxja.relaxation.lp import LPResult, solve_lp
 from jaxja.relaxation.projection import Projection, jap_project, olp_project
 from jaxja.relaxation.soft import SoftMatching, soft_matching
 from jaxja.solvers.batch import Solutions, solve_batch
 from jaxja.solvers.exact import solve_exact
+from jaxja.solvers.lp import LPResult, solve_lp
 from jaxja.solvers.solution import Solution
 from jaxja.solvers.solve import solve
 from jaxja.status import Status

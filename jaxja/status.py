@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     GAP_REACHED = 7
     INFEASIBLE = 8
     INVALID_INPUT = 9
+    RUNNING = -1
 
     @property
     def message(self) -> str:
@@ -23,14 +24,18 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-RUNNING = -1
-"""The status of a state that has more work to do. No result carries it."""
+RUNNING = int(Status.RUNNING)
+"""The status of work under way. Progress callbacks see it, and no result carries it."""
 
 _MESSAGES = {
+    Status.RUNNING: "still running",
     Status.CONVERGED: "the relaxation reached its tolerance",
     Status.OPTIMAL: "proven optimal",
     Status.MAX_SWEEPS: "tolerance not reached: raise max_sweeps or tol",
-    Status.STALLED: "tolerance not reached at this precision: use float64 or raise tol",
+    Status.STALLED: (
+        "this precision cannot show more: use float64 (solve_exact, or jax_enable_x64), "
+        "make the numbers smaller, or raise tol"
+    ),
     Status.TIME_LIMIT: "stopped at the time limit",
     Status.INTERRUPTED: "interrupted",
     Status.NODE_LIMIT: "stopped at the node limit",

@@ -75,3 +75,9 @@ def test_affinities_agree_with_pygmtools_when_batched_and_padded():
     assert results.lower_bound[1] <= best == pytest.approx(results.cost[1])
     with pytest.raises(ValueError, match="K has shape"):
         compat.from_affinity(K[0], 3, 3)
+
+
+def test_numpys_global_generator_seeds_it_and_a_wrong_shape_is_blamed_on_its_matrix():
+    assert jaxja.compat.quadratic_assignment([[2]], [[3]], options={"rng": np.random}).fun == 6
+    with pytest.raises(ValueError, match="^A must be a square"):
+        jaxja.compat.quadratic_assignment(np.ones((2, 3)), np.eye(2))

@@ -95,7 +95,7 @@ def test_vmap_matches_a_loop_and_one_bad_member_spoils_nothing():
     [
         (lambda: jaxja.koopmans_beckmann([[1, np.nan], [0, 0]], EYE), r"flow\[0, 1\] is NaN"),
         (lambda: jaxja.koopmans_beckmann(EYE, EYE + np.inf), "infinite"),
-        (lambda: jaxja.koopmans_beckmann(EYE, EYE * 1e300), "overflows float32"),
+        (lambda: jaxja.koopmans_beckmann([[10**400]], [[1]]), "overflows float64"),
         (lambda: jaxja.koopmans_beckmann(np.zeros((0, 0)), EYE), "empty"),
         (lambda: jaxja.koopmans_beckmann(np.ones((2, 3)), EYE), "square"),
         (lambda: jaxja.koopmans_beckmann([[1, 2], [3]], EYE), "rectangular"),

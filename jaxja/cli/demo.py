@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxja.cli import common, shapes, solve
 from jaxja.problem.model import Problem, koopmans_beckmann
-from jaxja.solvers.precision import high_precision
 from jaxja.status import Status
 
 
@@ -35,9 +34,8 @@ def execute(args: argparse.Namespace) -> int:
         "Placing 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
         flush=True,
     )
-    with high_precision():
-        result, _, seconds = solve.timed_solve("layout", _layout(20))
-        solve.print_record(solve.as_record("layout", result, seconds))
+    result, _, seconds = solve.timed_solve("layout", _layout(20))
+    solve.print_record(solve.as_record("layout", result, seconds))
     if int(result.status) == Status.INTERRUPTED:
         return common.INTERRUPTED
     try:

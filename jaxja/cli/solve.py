@@ -12,14 +12,13 @@ from jaxja.cli.common import bounded
 from jaxja.cli.progress import Trace
 from jaxja.formats import qaplib
 from jaxja.formats.convergence import write_convergence
-from jaxja.formats.files import naming
+from jaxja.formats.files import naming, unpacked_name
 from jaxja.formats.numbers import plain
 from jaxja.formats.problems import read_problem, read_problems
 from jaxja.problem.model import Problem
 from jaxja.solvers.exact import solve_exact
-from jaxja.solvers.precision import fastest_sweep_dtype, high_precision
 from jaxja.solvers.solution import Solution
-from jaxja.solvers.solve import solve
+from jaxja.solvers.solve import solve_precisely
 from jaxja.status import Status
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -70,26 +69,29 @@ def execute(args: argparse.Namespace) -> int:
     if args.node_limit is not None and not args.exact:
         raise ValueError("--node-limit needs --exact")
     written: set[Path] = set()
-    with high_precision():
-        for path, distance in sources:
-            try:
-                problems = (
-                    {path.stem: read_problem(path, distance=distance, unequal=args.unequal)}
-                    if distance
-                    else read_problems(path, unequal=args.unequal)
-                )
-                many = len(sources) > 1 or len(problems) > 1
-                for name, problem in problems.items():
-                    sln = _target(args.sln, name, (".sln",), many, written)
-                    plot = _target(args.plot, name, _PICTURES, many, written)
-                    with naming(path):
-                        result = _solve_one(name, problem, args, sln, plot)
-                    if int(result.status) == Status.INTERRUPTED:
-                        return common.INTERRUPTED
-            except BrokenPipeError:
-                raise
-            except (ValueError, OSError) as error:
-                status = common.complain(error)
+    for path, distance in sources:
+        try:
+            problems = (
+                {
+                    unpacked_name(path).stem: read_problem(
+                        path, distance=distance, unequal=args.unequal
+                    )
+                }
+                if distance
+                else read_problems(path, unequal=args.unequal)
+            )
+            many = len(sources) > 1 or len(problems) > 1
+            for name, problem in problems.items():
+                sln = _target(args.sln, name, (".sln",), many, written)
+                plot = _target(args.plot, name, _PICTURES, many, written)
+                with naming(path):
+                    result = _solve_one(name, problem, args, sln, plot)
+                if int(result.status) == Status.INTERRUPTED:
+                    return common.INTERRUPTED
+        except BrokenPipeError:
+            raise
+        except (ValueError, OSError) as error:
+            status = common.complain(error)
     return status
 
 
@@ -97,7 +99,11 @@ def _sources(args: argparse.Namespace) -> list[tuple[Path, Path | None]]:
     """Each problem file, or pair of matrix files. Just two such files are flow and distance."""
     if (args.flow is None) != (args.distance is None):
         raise ValueError("--flow and --distance go together")
-    matrices = [path for path in args.files if path.suffix.lower() in (".csv", ".tsv", ".npy")]
+    matrices = [
+        path
+        for path in args.files
+        if unpacked_name(path).suffix.lower() in (".csv", ".tsv", ".npy")
+    ]
     sources: list[tuple[Path, Path | None]] = [
         (path, None) for path in args.files if path not in matrices or len(matrices) != 2
     ]
@@ -162,8 +168,7 @@ def timed_solve(
         if exact:
             result = solve_exact(problem, node_limit=node_limit, progress=trace, **options)
         else:
-            dtype = fastest_sweep_dtype(problem, options.get("tol", 1e-3))
-            result = solve(problem, sweep_dtype=dtype, progress=trace, **options)
+            result = solve_precisely(problem, progress=trace, **options)
     if (status := Status(int(result.status))) >= Status.INFEASIBLE:
         raise ValueError(status.message)
     return result, trace, time.monotonic() - began

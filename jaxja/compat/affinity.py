@@ -23,7 +23,7 @@ def from_affinity(
         n1max: the padded size of the first graph; by default the largest ``n1``.
         n2max: likewise for the second graph.
     """
-    K = checks.as_floats("K", K)
+    K = checks.as_numbers("K", K)
     if K.ndim not in (2, 3):
         raise ValueError(f"K must be a matrix or a batch of matrices, but has shape {K.shape}")
     batch = K if K.ndim == 3 else K[None]
@@ -38,7 +38,7 @@ def from_affinity(
         )
     taus = batch.reshape(-1, n2max, n1max, n2max, n1max).transpose(0, 2, 1, 4, 3)
     problems = [
-        lawler(np.zeros((i, a), K.dtype), tau[:i, :a, :i, :a], maximize=True)
+        lawler(np.zeros((i, a), np.float32), tau[:i, :a, :i, :a], maximize=True)
         for tau, i, a in zip(taus, rows, columns, strict=True)
     ]
     if K.ndim == 2:

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxja.problem import checks
 from jaxja.problem.model import koopmans_beckmann
-from jaxja.solvers.precision import fastest_sweep_dtype, high_precision
-from jaxja.solvers.solve import solve
+from jaxja.solvers.solve import solve_precisely
 from jaxja.status import Status
 
 _USED = {"maximize", "partial_match", "rng", "P0", "partial_guess"}
@@ -49,10 +48,9 @@ def quadratic_assignment(
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=2
         )
-    A, B = (
-        np.atleast_2d(checks.as_array(name, m)).astype(np.float64)
-        for name, m in (("A", A), ("B", B))
-    )
+    A, B = (np.atleast_2d(checks.as_array(name, m)) for name, m in (("A", A), ("B", B)))
+    if A.ndim != 2 or A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must be a square matrix, but has shape {A.shape}")
     checks.check_shape("B", B, A.shape)
     if A.shape == (0, 0):
         return OptimizeResult(
@@ -61,22 +59,20 @@ def quadratic_assignment(
 
     maximize, fixed = bool(options.get("maximize")), _pairs(options, "partial_match", len(A))
     rng = options.get("rng")
-    if not isinstance(rng, np.random.RandomState):
+    if rng is not np.random and not isinstance(rng, np.random.RandomState):
         rng = np.random.default_rng(0 if rng is None else rng)
-    with high_precision():
-        problem = koopmans_beckmann(A, B, maximize=maximize, fixed=fixed if len(fixed) else None)
-        result = solve(
-            problem,
-            seed=int.from_bytes(rng.bytes(4), "little"),
-            warm_start=_guess(options, fixed, len(A)),
-            sweep_dtype=fastest_sweep_dtype(problem, 1e-3),
-        )
-        status, bound = Status(int(result.status)), float(result.lower_bound)
+    A, B = (checks.as_square(name, m) for name, m in (("A", A), ("B", B)))
+    result = solve_precisely(
+        koopmans_beckmann(A, B, maximize=maximize, fixed=fixed if len(fixed) else None),
+        seed=int.from_bytes(rng.bytes(4), "little"),
+        warm_start=_guess(options, fixed, len(A)),
+    )
+    status, bound = Status(int(result.status)), float(result.lower_bound)
     if status >= Status.INFEASIBLE:
         raise ValueError(status.message)
     p = np.array(result.permutation, np.intp)
-    fun = float(np.sum(A * B[p][:, p]))
-    lower, upper = (fun, max(-bound, fun)) if maximize else (min(bound, fun), fun)
+    fun = float(0 - result.cost if maximize else result.cost)
+    lower, upper = (fun, 0 - bound) if maximize else (bound, fun)
     return OptimizeResult(
         col_ind=p,
         fun=fun,

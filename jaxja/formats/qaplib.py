@@ -5,19 +5,29 @@ import numpy as np
 from jaxja.formats import numbers
 from jaxja.formats.files import PathLike, naming, read_text, write_text
 from jaxja.problem.checks import check_size
-from jaxja.problem.model import Problem, as_matching, koopmans_beckmann, objective
+from jaxja.problem.model import Problem, koopmans_beckmann
+from jaxja.problem.objective import as_matching, objective
+
+_HEAD = 2**18
+_CHARACTERS_A_NUMBER = 64
 
 
-def read_dat(path: PathLike) -> Problem:
+def parse_dat(text: str) -> Problem:
     """n, then two n×n matrices. Some collections put a best known cost after n on its line."""
-    rows = numbers.without_title(numbers.split_rows(read_text(path)))
+    # The start of the text tells how long it can be, before all of it is split.
+    rows = numbers.without_title(numbers.split_rows(text[:_HEAD], grouping=False))
     size = numbers.to_floats(rows[:1])[0]
     if not (size >= 1 and size.is_integer()):
-        raise ValueError(f"line {rows[0][0]}: n must be a positive integer, not {rows[0][1][0]}")
+        raise ValueError(
+            f"line {rows[0][0]}: n must be a positive integer, not {rows[0][1][0][:40]}"
+        )
     n = int(size)
     check_size(n)
+    if len(text) > _HEAD + _CHARACTERS_A_NUMBER * 2 * n * n:
+        raise ValueError(f"the file has too many numbers: n = {n} needs {2 * n * n} matrix entries")
+    rows = numbers.without_title(numbers.split_rows(text))
     header = len(rows[0][1])
-    values = numbers.to_floats(rows)[header if header <= 3 and (n > 1 or len(rows) > 1) else 1 :]
+    values = numbers.to_exact(rows)[header if header <= 3 and (n > 1 or len(rows) > 1) else 1 :]
     if len(values) != 2 * n * n:
         cause = (
             "the file is truncated" if len(values) < 2 * n * n else "the file has too many numbers"

@@ -1,20 +1,25 @@
-"""Turn what users pass into checked float arrays.
+"""Turn what users pass into checked arrays.
 
-Host data stays in NumPy at its own precision until a solver takes it. Values are checked
+Host data stays in NumPy, unrounded, until a solver takes it. Values are checked
 where they are known; traced values get a status from the solver instead.
 """
 
+from fractions import Fraction
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxja.problem import exact
+
 MAX_SIZE = 512
 """Largest n with τ on the fly. The solver holds about twenty arrays of n³ numbers."""
 
 MAX_STORED_SIZE = 128
 """Largest n with a stored τ, of which the solver holds about three copies."""
+
+_REAL = (int, float, Fraction, np.integer, np.floating, np.bool_)
 
 AnyArray = Any
 """A NumPy array, a JAX array or a tracer."""
@@ -25,9 +30,14 @@ def traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def on_host(*values: Any) -> bool:
+    """Whether the values can be read, and a program that is called with them runs at once."""
+    return not traced(values, jax.device_put(np.int32(0)))
+
+
 def namespace(*values: Any) -> Any:
-    """``jax.numpy`` if any leaf is a JAX array, else ``numpy``."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+    """``jax.numpy`` if any leaf is a tracer, else ``numpy``."""
+    return jnp if traced(values) else np
 
 
 def check_size(n: int, *, stored: bool = False) -> None:
@@ -46,39 +56,60 @@ def as_array(name: str, value: Any) -> AnyArray:
         value = value.toarray()
     if not isinstance(value, jax.Array):
         try:
-            value = jnp.asarray(value) if traced(value) else np.asarray(value)
+            value = jnp.asarray(value) if traced(value) else _from_python(value)
         except (ValueError, TypeError):
             raise ValueError(f"{name} is not a rectangular array of numbers") from None
+    if value.dtype == object and all(isinstance(entry, _REAL) for entry in value.flat):
+        return value
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
     return value
 
 
-def as_floats(name: str, value: Any, *, infinite: bool = False) -> AnyArray:
-    """A float32 or float64 array with no NaN, and no infinity unless ``infinite``."""
-    array = as_array(name, value)
-    if array.size == 0:
-        raise ValueError(f"{name} is empty")
-    if array.dtype not in (np.float32, np.float64):
-        half = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
-        array = array.astype(np.float32 if half else float)
-    if not traced(array):
-        _check_values(name, np.asarray(array), infinite)
+def _from_python(value: Any) -> np.ndarray:
+    """NumPy rounds a large integer that shares a list with a float."""
+    array = np.asarray(value)
+    listed = isinstance(value, list | tuple) and array.dtype == np.float64
+    if listed and (np.isfinite(array) & (abs(array) >= 2**53)).any():
+        return np.array(value, object)
     return array
 
 
-def _check_values(name: str, values: np.ndarray, infinite: bool) -> None:
+def as_numbers(name: str, value: Any, *, infinite: bool = False) -> AnyArray:
+    """An exact array with no NaN, and no infinity unless ``infinite``; or a tracer as it is."""
+    array = as_array(name, value)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty")
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4:
+        array = namespace(array).asarray(array).astype(np.float32)
+    if traced(array):
+        return array
+    if array.dtype not in (np.float32, np.float64):
+        try:
+            array = exact.held(np.asarray(array))
+        except OverflowError:
+            raise ValueError(f"{name} overflows float64: rescale it") from None
+
     def refuse(bad: np.ndarray, cause: str) -> None:
-        if bad.any():
-            where = np.unravel_index(bad.argmax(), bad.shape)
+        if np.any(bad):
+            where = np.unravel_index(np.argmax(bad), np.shape(bad))
             raise ValueError(f"{name}{[int(i) for i in where] or ''} {cause}")
 
-    refuse(np.isnan(values), "is NaN")
+    values = np.asarray(array)
+    refuse(values != values, "is NaN")
     if not infinite:
-        refuse(np.isinf(values), "is infinite")
-    if values.dtype != jax.dtypes.canonicalize_dtype(values.dtype):
-        too_large = np.isfinite(values) & (np.abs(values) > np.finfo(np.float32).max)
-        refuse(too_large, "overflows float32: rescale it, or enable float64 in JAX")
+        refuse(~exact.finite(values), "is infinite")
+    return array
+
+
+def as_floats(name: str, value: Any) -> AnyArray:
+    """A finite float array that JAX can take, for functions that prove nothing."""
+    array = as_numbers(name, value)
+    array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    largest = jnp.finfo(jax.dtypes.canonicalize_dtype(array.dtype)).max
+    if not traced(array) and np.abs(array).max() > largest:
+        raise ValueError(f"{name} overflows float32: rescale it, or enable float64 in JAX")
+    return array
 
 
 def as_square(name: str, value: Any) -> AnyArray:
@@ -86,7 +117,7 @@ def as_square(name: str, value: Any) -> AnyArray:
     shape = list(getattr(value, "shape", ()))
     if len(shape) == 2 and shape[0] == shape[1]:
         check_size(shape[0])
-    array = as_floats(name, value)
+    array = as_numbers(name, value)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"{name} must be a square matrix, but has shape {array.shape}")
     check_size(len(array))
@@ -114,11 +145,6 @@ def as_count(name: str, value: Any, *, positive: bool = False) -> AnyArray:
     return xp.asarray(value if xp is jnp else np.minimum(value, 2**30)).astype(np.int32)
 
 
-def float32_rounds(*arrays: AnyArray) -> bool:
-    """Whether a cast to float32 would change a value that is known now."""
-    with np.errstate(over="ignore"):
-        return any(
-            bool((np.asarray(array).astype(np.float32) != np.asarray(array)).any())
-            for array in jax.tree.leaves(arrays)
-            if not traced(array) and array.dtype == np.float64
-        )
+def as_tolerance(tol: Any) -> AnyArray:
+    """One dtype for every tolerance, so that none of them recompiles."""
+    return namespace(tol).asarray(tol, np.float32)

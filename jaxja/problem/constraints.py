@@ -4,23 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxja.problem.checks import AnyArray, as_array, as_floats, check_shape, namespace, traced
+from jaxja.problem.checks import AnyArray, as_array, as_numbers, check_shape, namespace, traced
 
 Unmatched = tuple[AnyArray, AnyArray]
 
 
 def linear_costs(name: str, value: Any, shape: tuple[int, ...], maximize: bool) -> AnyArray:
-    """Costs to minimise, in which +inf forbids. When maximising, either infinity forbids."""
-    costs = as_floats(name, value, infinite=True)
-    xp = namespace(costs)
+    """Costs in which +inf forbids. When maximising, either infinity forbids."""
+    costs = as_numbers(name, value, infinite=True)
     if costs.ndim == 0 and len(shape) == 1:
-        costs = xp.broadcast_to(costs, shape)
+        costs = namespace(costs).broadcast_to(costs, shape)
     check_shape(name, costs, shape)
-    if maximize:
-        return xp.where(xp.isinf(costs), np.inf, -costs)
-    if not traced(costs) and np.isneginf(costs).any():
+    if not (maximize or traced(costs)) and (np.asarray(costs) == -np.inf).any():
         raise ValueError(f"{name} holds -inf; only +inf, which forbids a pair, is allowed")
     return costs
+
+
+def negated(costs: AnyArray) -> AnyArray:
+    """Scores as costs. What was infinite is forbidden."""
+    xp = namespace(costs)
+    return xp.where(xp.isinf(costs), np.inf, xp.negative(costs))
 
 
 def unmatched_costs(unmatched: Any, shape: tuple[int, int], maximize: bool) -> Unmatched | None:
@@ -44,7 +47,8 @@ def forbid(linear: AnyArray, forbidden: Any) -> AnyArray:
     """Make the pairs of a boolean mask cost +inf."""
     mask = as_array("forbidden", forbidden)
     check_shape("forbidden", mask, linear.shape)
-    return namespace(linear, mask).where(mask != 0, np.inf, linear)
+    xp = namespace(linear, mask)
+    return xp.where(xp.asarray(mask) != 0, np.inf, linear)
 
 
 def fix(
@@ -57,12 +61,17 @@ def fix(
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"fixed must be a list of (i, j) pairs, but has shape {pairs.shape}")
     xp = namespace(linear, pairs, unmatched)
+    pairs = xp.asarray(pairs)
     rows, columns = (pairs[:, side, None] == np.arange(n) for side, n in enumerate(linear.shape))
     in_range = rows.any(1) & columns.any(1)
     if not traced(in_range) and not in_range.all():
         pair = tuple(np.asarray(pairs)[int(in_range.argmin())].tolist())
         raise ValueError(f"fixed pair {pair} is out of range for sizes {linear.shape}")
-    rivals = (rows[:, :, None] ^ columns[:, None, :]).any(0)
+    # A pair has a rival unless each fixed pair holds both of its points or neither.
+    both = rows.T.astype(np.float32) @ columns.astype(np.float32)
+    rivals = (both < rows.sum(0)[:, None].astype(np.float32)) | (
+        both < columns.sum(0)[None, :].astype(np.float32)
+    )
     linear = xp.where(in_range.all(), xp.where(rivals, np.inf, linear), np.nan)
     if not traced(linear):
         for i, j in np.asarray(pairs).astype(int):

@@ -1,8 +1,9 @@
-"""The elementwise functions that make τ from two matrices, with their rounding errors."""
+"""The elementwise functions that make τ from two matrices."""
 
 import dataclasses
 import inspect
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,21 +24,17 @@ class Loss:
         elif self.kind == "product":
             value = a * b
         else:
-            value = jnp.square(a - b) if self.kind == "squared" else jnp.abs(a - b)
+            value = (a - b) ** 2 if self.kind == "squared" else abs(a - b)
         return -value if self.negated else value
 
-    def error(self, a: Array, b: Array, rounded: Array) -> Array:
-        """A bound on the error of a computed term, and of one more addition.
+    @property
+    def degree(self) -> int:
+        """A built-in loss grows by this power of a factor on both arguments."""
+        return 1 if self.kind == "absolute" else 2
 
-        ``rounded`` says that ``a`` and ``b`` were themselves rounded to this precision. A
-        user's function is taken to be exact to a few units in the last place.
-        """
-        eps = jnp.finfo(a.dtype).eps
-        error = 4 * eps * jnp.abs(self(a, b))
-        if self.kind in ("squared", "absolute"):
-            shift = jnp.where(rounded, 0.51 * eps * (jnp.abs(a) + jnp.abs(b)), 0)
-            error += shift * (2 * jnp.abs(a - b) + shift) if self.kind == "squared" else shift
-        return error
+    def size(self, left: Any, right: Any) -> Any:
+        """The most that a built-in loss can be, for arguments of these sizes."""
+        return left * right if self.kind == "product" else (left + right) ** self.degree
 
 
 def as_loss(loss: str | Callable[..., Array], negated: bool) -> Loss:

@@ -1,4 +1,4 @@
-"""The problem as users state it: three constructors and the objective."""
+"""The problem as users state it, and its constructors."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.control import indices
-from jaxja.problem import checks, constraints
+from jaxja.problem import checks, constraints, exact, given
+from jaxja.problem.budget import Origin
 from jaxja.problem.checks import AnyArray
+from jaxja.problem.given import Numbers
 from jaxja.problem.losses import Loss, as_loss
 
 
@@ -24,18 +25,20 @@ class Problem:
 
     Attributes:
         linear: (n1, n2) costs θ, with +inf for a forbidden pair, or None.
-        quadratic: ``(flow, distance)``, ``(dx, dy)`` or ``(tau,)``.
+        quadratic: ``(flow, distance)``, ``(dx, dy)`` or ``(tau,)``. A large offset that dx
+            and dy share is left out.
         unmatched: the costs of leaving out each left and each right point, or None.
     """
 
     linear: AnyArray | None
     quadratic: tuple[AnyArray, ...]
     unmatched: constraints.Unmatched | None
-    # 1 if float32 cannot hold the costs as they were given; the bound then allows for that.
-    _rounded: AnyArray
+    _origin: Origin
     # The true (n1, n2) of a problem that is padded to share a batch.
     _size: AnyArray | None = None
     _loss: Loss | None = dataclasses.field(default=None, metadata={"static": True})
+    # What the floats above lack of the numbers that were given, if those have more digits.
+    _rest: tuple[Numbers, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,6 +53,15 @@ class Problem:
         return self.shape[0]
 
 
+def numbers_of(problem: Problem) -> Numbers:
+    return Numbers(problem.linear, problem.quadratic, problem.unmatched)
+
+
+def exact_numbers(problem: Problem) -> Numbers:
+    """The costs of a problem on the host, as exact arrays."""
+    return jax.tree.map(exact.joined, numbers_of(problem), *problem._rest)  # type: ignore[no-any-return]
+
+
 def square_size(problem: Problem) -> int:
     """The size of the square problem that the solvers work on."""
     return max(problem.shape) if problem.unmatched is None else sum(problem.shape)
@@ -59,7 +71,7 @@ def check_problem(problem: Any) -> None:
     """Refuse what is not one problem."""
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a jaxja.Problem, not {type(problem).__name__}")
-    if np.ndim(problem._rounded):
+    if np.ndim(problem._origin.rounded):
         raise ValueError("this is a stack of problems: use solve_batch or jax.vmap")
 
 
@@ -86,12 +98,12 @@ def koopmans_beckmann(
         unmatched: the cost of leaving a point out: a number, or a pair of the left and the
             right points' costs. By default as many points as possible are matched.
 
+    >>> from jaxja import objective
     >>> problem = koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]])
     >>> float(objective(problem, [1, 0]))
     13.0
     """
-    flow, distance = checks.as_square("flow", flow), checks.as_square("distance", distance)
-    quadratic = (-flow if maximize else flow, distance)
+    quadratic = checks.as_square("flow", flow), checks.as_square("distance", distance)
     return _build(quadratic, Loss("product"), linear, maximize, forbidden, fixed, unmatched)
 
 
@@ -113,6 +125,8 @@ def distortion(
     """
     quadratic = checks.as_square("dx", dx), checks.as_square("dy", dy)
     function = as_loss(loss, maximize)
+    if function.kind != "of_both":
+        quadratic = given.without_common_offset(*quadratic)
     return _build(quadratic, function, linear, maximize, forbidden, fixed, unmatched)
 
 
@@ -130,17 +144,17 @@ def lawler(
     ``theta`` is (n1, n2). ``tau`` is (n1, n2, n1, n2), or the same numbers as a matrix with
     row ``i·n2 + j``. The options are those of `koopmans_beckmann`.
     """
-    theta = checks.as_floats("theta", theta, infinite=True)
+    theta = checks.as_numbers("theta", theta, infinite=True)
     if theta.ndim != 2:
         raise ValueError(f"theta must be a matrix, but has shape {theta.shape}")
     checks.check_size(max(theta.shape), stored=True)
-    tau = checks.as_floats("tau", tau)
+    tau = checks.as_numbers("tau", tau)
     if tau.shape not in (theta.shape * 2, (theta.size,) * 2):
         raise ValueError(
             f"tau has shape {tau.shape}, but theta of shape {theta.shape} needs "
             f"{theta.shape * 2} or {(theta.size,) * 2}"
         )
-    quadratic = ((-tau if maximize else tau).reshape(theta.shape * 2),)
+    quadratic = (tau.reshape(theta.shape * 2),)
     return _build(quadratic, None, theta, maximize, forbidden, fixed, unmatched)
 
 
@@ -153,25 +167,40 @@ def _build(
     fixed: Any,
     unmatched: Any,
 ) -> Problem:
-    shape = Problem(None, quadratic, None, None, None, loss).shape
+    shape = quadratic[0].shape[0], quadratic[-1].shape[-1]
     if linear is not None:
         linear = constraints.linear_costs("linear" if loss else "theta", linear, shape, maximize)
     elif forbidden is not None or fixed is not None:
-        linear = np.zeros(shape, quadratic[0].dtype)
+        linear = np.zeros(shape, np.float64 if quadratic[0].dtype == np.float64 else np.float32)
     unmatched = constraints.unmatched_costs(unmatched, shape, maximize)
+    numbers = Numbers(linear, quadratic, unmatched)
+    layers = given.split(numbers)
+    (linear, quadratic, unmatched), *rest = (
+        _negated(layer, loss) if maximize else layer for layer in layers
+    )
     if forbidden is not None:
         linear = constraints.forbid(linear, forbidden)
     if fixed is not None:
         linear, unmatched = constraints.fix(linear, unmatched, fixed)
-    rounded = np.asarray(checks.float32_rounds(linear, quadratic, unmatched), np.float32)
-    problem = Problem(linear, quadratic, unmatched, rounded, None, loss)
+    origin = given.origin_of(numbers)
+    problem = Problem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
     checks.check_size(square_size(problem), stored=loss is None)
     return problem
+
+
+def _negated(numbers: Numbers, loss: Loss | None) -> Numbers:
+    """The other losses negate themselves."""
+    linear, unmatched = jax.tree.map(constraints.negated, (numbers.linear, numbers.unmatched))
+    first, *others = numbers.quadratic
+    if loss is None or loss.kind == "product":
+        first = checks.namespace(first).negative(first)
+    return Numbers(linear, (first, *others), unmatched)
 
 
 def in_one_dtype(problem: Problem) -> Problem:
     """The problem as JAX arrays of the widest dtype among θ and τ."""
     dtype = jnp.result_type(*jax.tree.leaves((problem.linear, problem.quadratic)))
+    problem = dataclasses.replace(problem, _rest=())
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
 
 
@@ -181,49 +210,3 @@ def true_sizes(problem: Problem) -> tuple[Any, Any]:
         return problem.shape
     size = jax.lax.stop_gradient(problem._size).astype(jnp.int32)
     return size[0], size[1]
-
-
-def as_matching(problem: Problem, name: str, permutation: Any) -> AnyArray:
-    """Check a matching in the user's numbering, as far as its values are known."""
-    matching = checks.as_array(name, permutation)
-    checks.check_shape(name, matching, (problem.n,))
-    if not checks.traced(matching):
-        values = np.asarray(matching)
-        used = values[values != -1]
-        if not np.isin(used, np.arange(problem.shape[1])).all():
-            raise ValueError(f"{name} must hold -1 or indices from 0 to {problem.shape[1] - 1}")
-        if len(np.unique(used)) < len(used):
-            raise ValueError(f"{name} uses an index twice")
-    return matching.astype(np.int32)
-
-
-def objective(problem: Problem, permutation: Any) -> Array:
-    """The cost of matching each i to ``permutation[i]``, where -1 leaves i unmatched.
-
-    A matching that breaks a constraint costs ``inf``.
-    """
-    check_problem(problem)
-    return _objective(problem, as_matching(problem, "permutation", permutation))
-
-
-@jax.jit
-def _objective(problem: Problem, permutation: Array) -> Array:
-    problem = in_one_dtype(problem)
-    n1, n2 = true_sizes(problem)
-    rows, matched, p = indices(problem.n), permutation >= 0, jnp.maximum(permutation, 0)
-    if problem._loss is None:
-        terms = problem.quadratic[0][rows[:, None], p[:, None], rows[None, :], p[None, :]]
-    else:
-        terms = problem._loss(problem.quadratic[0], problem.quadratic[1][p][:, p])
-    cost = jnp.where(matched[:, None] & matched[None, :], terms, 0).sum(1).sum()
-    if problem.linear is not None:
-        cost += jnp.where(matched, problem.linear[rows, p], 0).sum()
-    columns = indices(problem.shape[1])
-    taken = (permutation[:, None] == columns[None, :]).any(0)
-    feasible = taken.sum() == matched.sum()
-    if problem.unmatched is None:
-        feasible &= matched.sum() == jnp.minimum(n1, n2)
-    else:
-        cost += jnp.where(~matched & (rows < n1), problem.unmatched[0], 0).sum()
-        cost += jnp.where(~taken & (columns < n2), problem.unmatched[1], 0).sum()
-    return jnp.where(feasible, cost, jnp.inf)

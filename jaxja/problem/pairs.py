@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxja.control import pick
+from jaxja.problem import budget
+from jaxja.problem.budget import Accuracy
 from jaxja.problem.losses import Loss
 
 _Select = Callable[[Array], Array]
@@ -67,9 +69,11 @@ class Factored:
         pairs = Factored(averaged(self.left, right), averaged(self.right, left), self.loss)
         return pairs, left | right
 
-    def error(self, rounded: Array) -> Array:
-        """A bound on the rounding error of `value`, and at least 4 eps of its terms."""
-        return self._both_ways(lambda a, b: self.loss.error(a, b, rounded))
+    def error(self, accuracy: Accuracy) -> Array:
+        """A bound on the distance of `value` from the true cost."""
+        size = self._both_ways(lambda a, b: jnp.abs(self.loss(a, b)))
+        inherited = self._both_ways(lambda a, b: budget.loss_error(self.loss, a, b, accuracy))
+        return budget.rounding(size, accuracy) + inherited
 
     def row(self, k: Array) -> "Factored":
         """``S[k]``, with axes (l, i, j)."""
@@ -107,8 +111,8 @@ class Stored:
     def value(self) -> Array:
         return self.table
 
-    def error(self, rounded: Array) -> Array:
-        return 4 * jnp.finfo(self.table.dtype).eps * (jnp.abs(self.table) + self.cancelled)
+    def error(self, accuracy: Accuracy) -> Array:
+        return budget.rounding(jnp.abs(self.table) + self.cancelled, accuracy)
 
     def row(self, k: Array) -> "Stored":
         return Stored(pick(self.table, k), self.cancelled)

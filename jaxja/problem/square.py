@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxja.control import indices
-from jaxja.problem.model import Problem, in_one_dtype, square_size, true_sizes
+from jaxja.problem import budget
+from jaxja.problem.budget import Accuracy
+from jaxja.problem.model import Problem, in_one_dtype, numbers_of, square_size, true_sizes
 from jaxja.problem.pairs import Factored, Pairs, Stored, entries
 
 
@@ -25,9 +27,10 @@ class Square(NamedTuple):
         allowed: where i may go to j.
         pairs: the symmetric pair costs S.
         dummies: (2, n), the rows and the columns that stand for no point.
-        rounded: the costs were rounded to this precision on the way in.
-        whole: the costs were given as integers.
-        signed: terms may have cancelled, so a cost computed as 0 may truly be below it.
+        accuracy: how far the numbers can be trusted.
+        largest: about the size of the largest cost; for a user's loss, of the linear ones alone.
+        signed: some cost may be below 0, a user's loss aside.
+        constant: about what was taken out of every cost, for tolerances that are relative.
         valid: no cost is NaN or out of range.
     """
 
@@ -36,14 +39,16 @@ class Square(NamedTuple):
     allowed: Array
     pairs: Pairs
     dummies: Array
-    rounded: Array
-    whole: Array
+    accuracy: Accuracy
+    largest: Array
     signed: Array
+    constant: Array
     valid: Array
 
 
 def to_square(problem: Problem) -> Square:
     """Embed a problem. Real points keep their indices."""
+    given = jax.lax.stop_gradient([jnp.asarray(a) for a in jax.tree.leaves(numbers_of(problem))])
     problem = in_one_dtype(problem)
     n, (n1, n2) = square_size(problem), true_sizes(problem)
     dtype = problem.quadratic[0].dtype
@@ -61,28 +66,31 @@ def to_square(problem: Problem) -> Square:
     allowed = theta != jnp.inf
     theta = jnp.where(allowed, theta, 0)
 
-    given = jax.lax.stop_gradient([theta, *problem.quadratic])
-    # Past this size, a float may be an integer that was rounded.
-    large = _any(jnp.abs(a) * jnp.finfo(dtype).eps >= 2 for a in given)
-    rounded = large | ((problem._rounded > 0) & (dtype == jnp.float32))
-    # Every large float is an integer, so those alone do not make an integer problem.
-    small = _any((a != 0) & (jnp.abs(a) < 2**20) for a in given)
+    origin, loss = problem._origin, problem._loss
+    accuracy = budget.accuracy_of(given, origin, dtype)
     pairs = _pair_costs(problem, n)
     diagonal = pairs.at(i, j, i, j)
     linear = theta + jnp.where(allowed, diagonal.value() / 2, 0)
-    error = 4 * jnp.finfo(dtype).eps * jnp.abs(theta) + diagonal.error(rounded) / 2
-    signed = given if problem._loss is None or problem._loss.kind == "product" else given[:1]
+    size = jnp.abs(theta) + jnp.abs(diagonal.value()) / 2
+    error = budget.rounding(size, accuracy) + diagonal.error(accuracy) / 2
+    largest = jnp.where(allowed, size, 0).max()
+    sizes = [jnp.abs(array).max() for array in problem.quadratic]
+    if loss is None or loss.function is None:
+        largest = jnp.maximum(largest, 2 * (sizes[0] if loss is None else loss.size(*sizes)))
+    signs = [theta, *problem.quadratic] if loss is None or loss.kind == "product" else [theta]
+    negated = loss is not None and loss.negated and loss.function is None
     return Square(
         linear=linear,
         linear_error=jnp.where(allowed, error, 0),
         allowed=allowed,
         pairs=pairs,
         dummies=jnp.stack([indices(n) >= n1, indices(n) >= n2]),
-        rounded=rounded,
-        whole=~_any(a != jnp.round(a) for a in [linear, *given])
-        & jnp.where(large, small, ~rounded),
-        signed=_any(a < 0 for a in signed),
-        valid=~_any(~jnp.isfinite(a) for a in [linear, *given]),
+        accuracy=accuracy,
+        largest=largest,
+        signed=_any(budget.may_be_negative(array, accuracy) for array in signs) | negated,
+        constant=origin.constant,
+        valid=~_any(~jnp.isfinite(a) for a in [linear, *sizes])
+        & ~((origin.overflows > 0) & (dtype == jnp.float32)),
     )
 
 
@@ -122,11 +130,19 @@ def square_cost(square: Square, p: Array) -> Array:
     return jnp.where(square.allowed[i, p].all(), cost, jnp.inf)
 
 
-def cost_error(square: Square, p: Array) -> Array:
-    """The summed rounding errors of the terms of `square_cost`: at least 4 eps of their size."""
+def bounded_cost(square: Square, p: Array) -> tuple[Array, Array]:
+    """`square_cost`, summed with more care, and how far the true cost can be from it."""
     i = indices(len(p))
-    errors = square.pairs.at(i[:, None], p[:, None], i[None, :], p[None, :]).error(square.rounded)
-    return square.linear_error[i, p].sum() + jnp.triu(errors, 1).sum()
+    pairs = square.pairs.at(i[:, None], p[:, None], i[None, :], p[None, :])
+    terms, errors = (
+        jnp.where(i[:, None] == i[None, :], single[i, p][:, None], jnp.triu(pair))
+        for single, pair in (
+            (square.linear, pairs.value()),
+            (square.linear_error, pairs.error(square.accuracy)),
+        )
+    )
+    cost, error = budget.bounded_sum(terms, errors, square.accuracy)
+    return jnp.where(square.allowed[i, p].all(), cost, jnp.inf), error
 
 
 def to_matching(problem: Problem, p: Array) -> Array:

@@ -1,41 +1,71 @@
 """Pad and stack problems, so that different ones share one compiled program."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
 from jaxja.problem.checks import AnyArray, namespace
-from jaxja.problem.model import Problem
+from jaxja.problem.given import Numbers
+from jaxja.problem.model import Problem, numbers_of
+
+
+def _resized(problem: Problem, shape: tuple[int, int], size: AnyArray | None) -> Problem:
+    def resize(array: AnyArray, target: tuple[int, ...]) -> AnyArray:
+        array = (array if namespace(array) is not np else np.asarray(array))[
+            tuple(map(slice, target))
+        ]
+        widths = [(0, new - old) for old, new in zip(array.shape, target, strict=True)]
+        return namespace(array).pad(array, widths) if array.shape != target else array
+
+    def resize_all(numbers: Numbers) -> Numbers:
+        linear, quadratic, unmatched = numbers
+        n1, n2 = shape
+        targets = [shape * 2] if problem._loss is None else [(n1, n1), (n2, n2)]
+        return Numbers(
+            None if linear is None else resize(linear, shape),
+            tuple(map(resize, quadratic, targets)),
+            unmatched and (resize(unmatched[0], (n1,)), resize(unmatched[1], (n2,))),
+        )
+
+    return dataclasses.replace(_changed(problem, resize_all), _size=size)
+
+
+def _changed(problem: Problem, change: Callable[[Numbers], Numbers]) -> Problem:
+    rest = tuple(map(change, problem._rest))
+    return dataclasses.replace(problem, **change(numbers_of(problem))._asdict(), _rest=rest)
 
 
 def pad(problem: Problem, shape: tuple[int, int]) -> Problem:
     """The same problem in larger arrays. The extra left points come back as unmatched."""
+    size = np.array(problem.shape, np.float32) if problem._size is None else problem._size
+    return _resized(problem, shape, size)
 
-    def grow(array: AnyArray, target: tuple[int, ...]) -> AnyArray:
-        widths = [(0, new - old) for old, new in zip(array.shape, target, strict=True)]
-        return namespace(array).pad(array, widths)
 
-    n1, n2 = shape
-    targets = [shape * 2] if problem._loss is None else [(n1, n1), (n2, n2)]
-    unmatched = problem.unmatched
-    return dataclasses.replace(
-        problem,
-        linear=None if problem.linear is None else grow(problem.linear, shape),
-        quadratic=tuple(map(grow, problem.quadratic, targets)),
-        unmatched=unmatched and (grow(unmatched[0], (n1,)), grow(unmatched[1], (n2,))),
-        _size=np.array(problem.shape, np.float32) if problem._size is None else problem._size,
-    )
+def trimmed(problem: Problem) -> Problem:
+    """A problem on the host without its padding."""
+    if problem._size is None:
+        return problem
+    n1, n2 = np.asarray(problem._size)
+    return _resized(problem, (int(n1), int(n2)), None)
 
 
 def with_linear(problem: Problem) -> Problem:
     """The same problem with a linear term, if only of zeros."""
     if problem.linear is not None:
         return problem
-    return dataclasses.replace(problem, linear=np.zeros(problem.shape, problem.quadratic[0].dtype))
+    zeros = np.zeros(problem.shape, problem.quadratic[0].dtype)
+    return _changed(problem, lambda numbers: numbers._replace(linear=zeros))
 
 
 def stack(problems: Sequence[Problem]) -> Problem:
     """Problems of one form and shape, along a new first axis."""
+    depth = max(len(problem._rest) for problem in problems)
+
+    def deepened(problem: Problem) -> Problem:
+        more = [jax.tree.map(np.zeros_like, numbers_of(problem))] * (depth - len(problem._rest))
+        return dataclasses.replace(problem, _rest=(*problem._rest, *more))
+
+    problems = list(map(deepened, problems)) if depth else problems
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *problems)

@@ -1,14 +1,17 @@
 """One look at every cost of a square problem, before any solving."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxja.control import indices, pick, when
+from jaxja.problem import budget
 from jaxja.problem.assignment import usable_pairs
-from jaxja.problem.pairs import entries
+from jaxja.problem.pairs import Factored, Pairs, entries
 from jaxja.problem.square import Square
 from jaxja.status import RUNNING, Status
 
@@ -19,16 +22,20 @@ class Survey(NamedTuple):
     Attributes:
         floor: (k, i), the least pair cost that the two rows can have.
         scale: the typical size of one τ above its floor.
-        integral: every cost is an integer and is computed exactly.
+        whole: every cost looks like an integer, so `optimal` gets no tolerance.
+        integral: every cost is known to be an integer, so bounds can be rounded up.
         nonnegative: no cost is below zero.
+        constant: that of the square problem.
         start: an allowed permutation.
         status: RUNNING, INFEASIBLE or INVALID_INPUT.
     """
 
     floor: Array
     scale: Array
+    whole: Array
     integral: Array
     nonnegative: Array
+    constant: Array
     start: Array
     status: Array
 
@@ -44,17 +51,22 @@ def survey(square: Square, *, constrained: bool = True) -> tuple[Square, Survey]
         allowed, start = when(~allowed.all(), lambda s: usable_pairs(s[0]), (allowed, start))
     square = square._replace(allowed=allowed)
 
-    lowest, error = _extremes(square)
+    lowest = _least(square, lambda terms: terms.value()).min(2)
     floor = jnp.where(jnp.isfinite(lowest), lowest, 0)
-    largest = jnp.maximum(jnp.abs(error).max(), square.linear_error.max()) / (4 * info.eps)
+    whole = integral = square.accuracy.exact_below > 0
+    largest, nonnegative = square.largest, ~square.signed
+    if isinstance(square.pairs, Factored) and square.pairs.loss.function is not None:
+        square, integral, largest, nonnegative = _with_user_loss(square)
+        whole = square.accuracy.exact_below > 0
     valid = square.valid & (largest < info.max / (64 * n * n))
     status = jnp.where(allowed.any(), RUNNING, Status.INFEASIBLE)
-    square = square._replace(whole=square.whole & (error >= 0).all())
     return square, Survey(
         floor=floor,
         scale=_scale(square, floor),
-        integral=square.whole & ~square.rounded & (largest < 2 / info.eps),
-        nonnegative=~square.signed & (floor >= 0).all() & (square.linear >= 0).all(),
+        whole=whole,
+        integral=integral,
+        nonnegative=nonnegative,
+        constant=square.constant,
         start=start,
         status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
     )
@@ -67,27 +79,39 @@ def compatible(allowed: Array, l: Array) -> Array:
     return rows[:, :, None] & (allowed & (points != l)[None, :])[None]
 
 
-def _extremes(square: Square) -> tuple[Array, Array]:
-    """The least pair cost of each two rows, and the largest rounding errors.
+def _least(square: Square, measure: Callable[[Pairs], Array]) -> Array:
+    """(..., k, i, j): the minimum over l of a measure of the pair costs that can be paid."""
 
-    An error is negated where a cost is not an integer, so that one pass finds that too.
-    """
-    n, dtype = len(square.linear), square.linear.dtype
+    def visit(l: Array, least: Array) -> Array:
+        value = measure(square.pairs.column(l))
+        live = jnp.broadcast_to(compatible(square.allowed, l), value.shape)
+        return jnp.minimum(least, jnp.where(live, value, jnp.inf))
 
-    def visit(l: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        lowest, worst = state
-        terms, live = square.pairs.column(l), compatible(square.allowed, l)
-        value = terms.value()
-        error = jnp.maximum(jnp.abs(worst), jnp.where(live, terms.error(square.rounded), 0))
-        fraction = (worst < 0) | (live & (value != jnp.round(value)))
-        return (
-            jnp.where(live & (value < lowest), value, lowest),
-            jnp.where(fraction, -jnp.maximum(error, jnp.finfo(dtype).tiny), error),
-        )
+    shape = jax.eval_shape(lambda: measure(square.pairs.column(jnp.int32(0))))
+    return lax.fori_loop(0, len(square.linear), visit, jnp.full_like(shape, jnp.inf))
 
-    start = jnp.full((n, n, n), jnp.inf, dtype), jnp.zeros((n, n, n), dtype)
-    lowest, worst = lax.fori_loop(0, n, visit, start)
-    return lowest.min(2), worst
+
+def _with_user_loss(square: Square) -> tuple[Square, Array, Array, Array]:
+    """Only its values tell whether a user's loss is exact, how large it is, and its sign."""
+    accuracy, eye = square.accuracy, indices(len(square.linear))
+    # Each of the two terms of S has to be an integer, or their sum may have been rounded to one.
+    unknown = accuracy._replace(exact_below=jnp.full_like(accuracy.exact_below, jnp.inf))
+
+    def measure(terms: Any) -> Array:
+        value, first, error = terms.value(), terms.first_term(), terms.error(unknown)
+        fraction = jnp.abs(first - jnp.round(first))
+        return jnp.stack([-fraction, -error, -jnp.abs(first), value - 2 * error])
+
+    own = measure(square.pairs.at(eye[:, None], eye[None, :], eye[:, None], eye[None, :]))
+    own = jnp.where(square.allowed[None], own, jnp.inf).min((1, 2))
+    fraction, error, size, least = jnp.minimum(_least(square, measure).min((1, 2, 3)), own)
+    # Sums of values that are not integers are not exact, whatever the inputs were.
+    whole = (accuracy.exact_below > 0) & (fraction >= 0)
+    accuracy = accuracy._replace(exact_below=jnp.where(whole, accuracy.exact_below, 0))
+    more = budget.rounding(jnp.abs(square.linear), accuracy)
+    square = square._replace(accuracy=accuracy, linear_error=square.linear_error + more)
+    largest = jnp.maximum(square.largest, -2 * size)
+    return square, whole & (error >= 0), largest, ~square.signed & (least >= 0)
 
 
 def _scale(square: Square, floor: Array) -> Array:

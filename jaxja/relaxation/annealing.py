@@ -125,7 +125,9 @@ def advance(
     energy, ended = total / run.beta.astype(dtype), run.beta >= target
     progress = record(progress, certify(square, facts, p, run.beta), energy, ended)._replace(
         residual=run.residual.astype(dtype),
-        exhausted=(ended & (run.noise > _NOISE_LIMIT)) | jnp.isnan(run.residual),
+        # Every round either sweeps, ends a stage or gives up, so loops over rounds are bounded.
+        exhausted=jnp.where(ended, run.noise > _NOISE_LIMIT, run.sweeps == before)
+        | jnp.isnan(run.residual),
         sweeps=progress.sweeps + run.sweeps - before,
     )
     return Relaxation(run, target, ended, progress)

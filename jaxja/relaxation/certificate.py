@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxja.control import pick
+from jaxja.problem import budget
 from jaxja.problem.assignment import assign
 from jaxja.problem.pairs import pad_to
 from jaxja.problem.square import Square
@@ -59,10 +60,9 @@ class _Grid(NamedTuple):
     def integer(self, steps: Array) -> Array:
         return steps.astype(f"int{self.bits}")
 
-    def steps_below(self, value: Array, error: Array, exact: Array) -> Array:
+    def steps_below(self, value: Array, error: Array) -> Array:
         """Steps, as a float, that are not above the true value. The extra 2⁻¹⁰ covers underflow."""
-        scale = 1 / self.unit
-        return jnp.floor(jnp.where(exact, value * scale, (value - error) * scale - 2.0**-10))
+        return jnp.floor((value - error) * (1 / self.unit) - jnp.where(error == 0, 0, 2.0**-10))
 
     def wide_sum(self, numbers: Array) -> Array:
         """The high and low halves of a sum over the first axis."""
@@ -85,12 +85,13 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     sizes = [jnp.abs(a).max(), jnp.abs(b).max(), jnp.abs(r).max() / n, jnp.abs(s).max() / n]
     size = jnp.stack([*sizes, -facts.floor.min(), -lowest_linear / n, facts.scale]).max()
     bits = jnp.finfo(dtype).bits
+    size = jnp.maximum(size, jnp.finfo(dtype).tiny * 2.0 ** (bits + 24))
     grid = _Grid(jnp.ldexp(jnp.ones((), dtype), jnp.frexp(size)[1] - (bits - 5)), bits)
     word = 2.0**grid.half
 
     a, b = grid.integer(a / grid.unit), grid.integer(b / grid.unit)
-    least, fits = _least_reduced_costs(square, facts, grid, a, b)
-    linear = grid.steps_below(2 * square.linear, 2 * square.linear_error, facts.integral)
+    least, fits = _least_reduced_costs(square, grid, a, b)
+    linear = grid.steps_below(2 * square.linear, 2 * square.linear_error)
     linear = jnp.minimum(linear, float(n * grid.top))
     linear_high = jnp.floor(linear / word)
     high, low = grid.wide_sum(jnp.where(live_a, least, 0) + 2 * a) + grid.wide_sum(2 * b)
@@ -100,7 +101,8 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     high += grid.integer(linear_high) - r[:, None] - s[None, :]
     high, low = high.astype(dtype) * word, low.astype(dtype)
     cost = high + low - 2 * eps * (jnp.abs(high) + low)
-    rest, reduced = _assignment_bound(jnp.where(square.allowed, cost, jnp.inf))
+    cost = jnp.where(square.allowed, cost, jnp.inf)
+    rest, reduced = budget.assignment_bound(cost, assign(cost).column_duals)
 
     base = (r + s).sum(dtype=r.dtype)
     coarse = (base >> 8 << 8).astype(dtype) * word
@@ -109,7 +111,7 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     # ``coarse`` is exact in float32, so ``total`` has one rounding, which cannot pass an integer.
     total = jnp.where(fits, (coarse + rest) * (grid.unit / 2), -jnp.inf)
     total = jnp.where(jnp.isfinite(total), total, -jnp.inf)
-    bound = total - 2 * eps * jnp.abs(total) - jnp.finfo(dtype).tiny
+    bound = budget.lowered(total)
     pair_bounds = bound + reduced * (grid.unit / 2)
     pair_bounds = jnp.where(jnp.isfinite(pair_bounds), pair_bounds, bound)
     pair_bounds -= 2 * eps * (jnp.abs(pair_bounds) + jnp.abs(bound))
@@ -123,9 +125,7 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     )
 
 
-def _least_reduced_costs(
-    square: Square, facts: Survey, grid: _Grid, a: Array, b: Array
-) -> tuple[Array, Array]:
+def _least_reduced_costs(square: Square, grid: _Grid, a: Array, b: Array) -> tuple[Array, Array]:
     """(k, i, j): the minimum over l of S less its four potentials; and whether all of S fits."""
     n, width = len(a), simd_width(len(a))
     live_a, live_b = live(square.allowed)
@@ -139,7 +139,7 @@ def _least_reduced_costs(
 
     def visit(l: Array, least: Array) -> Array:
         terms = pairs.column(l)
-        steps = grid.steps_below(terms.value(), terms.error(square.rounded), facts.integral)
+        steps = grid.steps_below(terms.value(), terms.error(square.accuracy))
         cost = grid.integer(clamp(steps, float(grid.top)))
         cost -= pick(b, l)[None] + pick(mirror_a, l)[:, :, None] + pick(mirror_b, l)[:, None, :]
         barred = jnp.maximum(pick(barred_a, l)[:, :, None], pick(barred_b, l)[None])
@@ -148,14 +148,3 @@ def _least_reduced_costs(
     least = lax.fori_loop(0, n, visit, jnp.full_like(b, grid.top))[:, :, :n]
     # A cost that was raised to -top is still under -5/8 top after its three potentials.
     return least - a, least.min() > -(grid.top // 8 * 5)
-
-
-def _assignment_bound(cost: Array) -> tuple[Array, Array]:
-    """A lower bound on a linear assignment problem, and the reduced costs that go with it."""
-    eps = jnp.finfo(cost.dtype).eps
-    v = assign(cost).column_duals
-    shifted = cost - v[None, :]
-    shifted = jnp.where(jnp.isinf(shifted), shifted, shifted - 2 * eps * jnp.abs(shifted))
-    u = shifted.min(1)
-    error = (len(cost) + 2) * eps * (jnp.abs(u) + jnp.abs(v)).sum()
-    return (u + v).sum() - error, (shifted - u[:, None]) * (1 - 2 * eps)

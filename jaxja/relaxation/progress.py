@@ -75,7 +75,8 @@ def lp_status(progress: Progress, facts: Survey, tol: Array, max_sweeps: Array) 
     # Around an optimum of 0, relative distance means nothing, and rounding sets the limit.
     resolution = 4 * jnp.finfo(bound.dtype).eps * facts.scale * facts.floor.size
     error = jnp.maximum(jnp.abs(progress.ceiling - bound), _SAFETY * (progress.energy - bound))
-    reached = jnp.isfinite(bound) & (error <= jnp.maximum(tol * jnp.abs(bound), resolution))
+    size = jnp.minimum(jnp.abs(bound), jnp.abs(bound + facts.constant))
+    reached = jnp.isfinite(bound) & (error <= jnp.maximum(tol * size, resolution))
     stalled = progress.exhausted | (progress.stages >= MAX_STAGES) | jnp.isnan(progress.energy)
     return jnp.select(
         [facts.status != RUNNING, ~(tol >= 0), reached, stalled, progress.sweeps >= max_sweeps],

@@ -107,7 +107,7 @@ def gangster_entries(n: int) -> Array:
 
 
 def _weights(z: Any, w: Any) -> tuple[Array, Array]:
-    z, w = checks.as_square("z", z), checks.as_floats("w", w)
+    z, w = checks.as_floats("z", checks.as_square("z", z)), checks.as_floats("w", w)
     checks.check_shape("w", w, z.shape * 2)
     for name, array in (("z", z), ("w", w)):
         if not checks.traced(array) and (np.asarray(array) < 0).any():

@@ -11,7 +11,6 @@ from jaxja.problem import checks
 from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.square import to_square
 from jaxja.relaxation import annealing
-from jaxja.relaxation.lp import as_tolerance
 from jaxja.relaxation.passes import Costs, Potentials, live, log_marginal, log_x, sweep_costs
 from jaxja.relaxation.sweeps import Run, pursue
 from jaxja.status import RUNNING, Status
@@ -47,7 +46,10 @@ def soft_matching(
     checks.check_option("beta", beta, positive=True)
     checks.check_option("tol", tol)
     return _soft_matching(
-        problem, beta, as_tolerance(tol), checks.as_count("max_sweeps", max_sweeps, positive=True)
+        problem,
+        beta,
+        checks.as_tolerance(tol),
+        checks.as_count("max_sweeps", max_sweeps, positive=True),
     )
 
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxja.problem.model import distortion
+from jaxja.problem.precision import high_precision
 from jaxja.shapes import alignment, correspondence, poses
 from jaxja.shapes.alignment import Motion, Pose
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.shape import Shape, distances
 from jaxja.solvers.batch import solve_batch
 from jaxja.solvers.exact import solve_exact
-from jaxja.solvers.precision import high_precision
 from jaxja.solvers.solution import Solution
 from jaxja.status import Status
 

@@ -15,6 +15,7 @@ from jaxja.problem import checks, stacking
 from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
 from jaxja.relaxation.sweeps import SMALL
+from jaxja.solvers import host, stepping
 from jaxja.solvers.chunk import AXIS, solve_chunk
 from jaxja.solvers.options import key_data, make_options
 from jaxja.solvers.rounds import Start
@@ -98,7 +99,10 @@ def solve_batch(
     """
     from tqdm import tqdm  # Only batches need it, and it is slow to import.
 
-    members = _as_list(problems)
+    given = _as_list(problems)
+    probing = make_options(1, tol, target_gap, max_sweeps, search_rounds)
+    plans = [stepping.plan(problem, probing, sweep_dtype) for problem in given]
+    members = [plan.problem for plan in plans]
     checks.check_option("memory", memory, positive=True)
     mesh = Mesh(np.array(jax.local_devices() if devices is None else devices), (AXIS,))
     on_cpu = mesh.devices.flat[0].platform == "cpu"
@@ -116,8 +120,10 @@ def solve_batch(
 
     def run(chunk: _Chunk) -> Solution:
         stacked, wanted = _assemble(members, chunk, mesh.size)
-        arguments = start, options(square_size(stacked)), chunk.lanes, sweep_dtype, mesh
-        return Solution(*jax.device_get(solve_chunk(stacked, wanted >= 0, *arguments)))
+        precision = plans[chunk.members[0]].precision
+        arguments = start, options(square_size(stacked)), chunk.lanes, precision.sweeps, mesh
+        with precision.enabled():
+            return Solution(*jax.device_get(solve_chunk(stacked, wanted >= 0, *arguments)))
 
     results: dict[int, Solution] = {}
     chunks = _plan(members, memory / threads / mesh.size, mesh.size, threads, on_cpu)
@@ -126,7 +132,7 @@ def solve_batch(
             for slot, index in enumerate(_slots(chunk, mesh.size)):
                 if index >= 0:
                     one = Solution(*(field[slot] for field in solved))
-                    results[index] = one._replace(permutation=one.permutation[: members[index].n])
+                    results[index] = host.settle(plans[index], one)
             bar.update(len(chunk.members))
     return _collect([results[index] for index in range(len(members))])
 
@@ -141,15 +147,14 @@ def _as_list(problems: Sequence[Problem] | Problem) -> list[Problem]:
             check_problem(problem)
         return problems
     assert isinstance(problems, Problem)
-    if np.ndim(problems._rounded) != 1:
+    if np.ndim(problems._origin.rounded) != 1:
         raise ValueError("solve_batch takes a list of problems, or a problem with one batch axis")
     leaves, form = jax.tree.flatten(jax.device_get(problems))
     return [jax.tree.unflatten(form, parts) for parts in zip(*leaves, strict=True)]
 
 
 def _dtype(problem: Problem) -> np.dtype[Any]:
-    leaves = jax.tree.leaves((problem.linear, problem.quadratic))
-    return jax.dtypes.canonicalize_dtype(np.result_type(*(leaf.dtype for leaf in leaves)))
+    return np.dtype(problem.quadratic[0].dtype)
 
 
 def _working_bytes(problem: Problem) -> int:

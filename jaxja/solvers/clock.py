@@ -34,14 +34,15 @@ class Clock:
 
 
 @contextlib.contextmanager
-def running_clock(time_limit: float | None) -> Iterator[Clock]:
+def running_clock(time_limit: float | None, catch_interrupt: bool = True) -> Iterator[Clock]:
     """Within this block the first Ctrl-C asks for a stop, and a second one raises as usual."""
     check_option("time_limit", time_limit)
     limit = math.inf if time_limit is None else time_limit
     clock = Clock(limit, time.monotonic() + limit)
     usual = signal.default_int_handler
     if (
-        threading.current_thread() is not threading.main_thread()
+        not catch_interrupt
+        or threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is not usual
     ):
         yield clock

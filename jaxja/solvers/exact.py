@@ -9,21 +9,19 @@ import jax
 import numpy as np
 
 from jaxja.problem import checks
-from jaxja.problem.model import Problem, check_problem, objective, square_size
-from jaxja.problem.square import to_matching
+from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.relaxation import annealing
 from jaxja.relaxation.annealing import Model
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
-from jaxja.solvers import stepping
+from jaxja.solvers import host, stepping
 from jaxja.solvers.branching import kernel
 from jaxja.solvers.branching.frontier import Frontier, Node
 from jaxja.solvers.branching.kernel import Outcome
 from jaxja.solvers.branching.tree import Tree
 from jaxja.solvers.clock import Clock, running_clock
 from jaxja.solvers.options import make_options, make_start
-from jaxja.solvers.precision import fastest_sweep_dtype, high_precision
 from jaxja.solvers.rounds import State
-from jaxja.solvers.solution import Solution, relative_gap
+from jaxja.solvers.solution import Solution
 from jaxja.solvers.workers import cores
 from jaxja.status import RUNNING, Status
 
@@ -65,7 +63,7 @@ def solve_exact(
     The other arguments are those of `solve`, which handles the root.
     """
     check_problem(problem)
-    if checks.traced(problem):
+    if not checks.on_host(problem):
         raise ValueError("solve_exact does not work under jit, vmap or grad: use solve there")
     checks.check_option("node_limit", node_limit, positive=True)
     checks.check_option("memory", memory, positive=True)
@@ -74,22 +72,21 @@ def solve_exact(
         make_options(n, tol, target_gap, DEFAULT_MAX_SWEEPS, search_rounds),
         make_start(problem, seed, warm_start),
     )
-    problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), problem)
-    with high_precision(), running_clock(time_limit) as clock:
-        watcher = progress and functools.partial(_watch_root, progress)
-        model, state, root = stepping.run(
-            problem, start, options, fastest_sweep_dtype(problem, tol), clock, watcher
-        )
-        root = jax.device_get(root)
-        if int(root.status) not in (Status.CONVERGED, Status.MAX_SWEEPS, Status.STALLED):
-            return root
-        sizes = [size for size in _SIZES if size < 0.85 * n] + [n]
-        tree = _plant(model, state, target_gap, Frontier(memory, sizes))
-        return _grow(problem, tree, root, clock, node_limit or math.inf, progress)
+    with running_clock(time_limit) as clock:
+        plan = stepping.plan(problem, options, float64_at=tol)
+        with plan.precision.enabled():
+            watcher = progress and functools.partial(_watch_root, progress)
+            model, state, root = stepping.run(plan, start, options, clock, watcher)
+            if int(root.status) not in (Status.CONVERGED, Status.MAX_SWEEPS, Status.STALLED):
+                return root
+            n = square_size(plan.reduction.problem)
+            sizes = [size for size in _SIZES if size < 0.85 * n] + [n]
+            tree = _plant(model, state, target_gap, Frontier(memory, sizes))
+            return _grow(plan, tree, root, clock, node_limit or math.inf, progress)
 
 
 def _watch_root(progress: Watcher, best: Solution) -> None:
-    progress(jax.device_get(best), 1)
+    progress(best, 1)
 
 
 def _plant(model: Model, state: State, target_gap: float, frontier: Frontier) -> Tree:
@@ -121,7 +118,7 @@ def _plant(model: Model, state: State, target_gap: float, frontier: Frontier) ->
 
 
 def _grow(
-    problem: Problem,
+    plan: host.Plan,
     tree: Tree,
     best: Solution,
     clock: Clock,
@@ -129,24 +126,23 @@ def _grow(
     progress: Watcher | None,
 ) -> Solution:
     """Evaluate nodes in waves of one batch for each core."""
-    frontier, nodes, sweeps, reported = tree.frontier, 1, int(best.sweeps), tree.best
+    frontier, nodes, sweeps = tree.frontier, 1, int(best.sweeps)
+    n1, n2 = plan.reduction.problem.shape
 
     while True:
-        if tree.best is not reported:
-            reported, permutation = tree.best, np.asarray(to_matching(problem, tree.best), np.int32)
-            best = best._replace(
-                permutation=permutation, cost=np.asarray(objective(problem, permutation))
-            )
-        bound = np.float64(min(tree.lower_bound(), best.cost))
         status = _status(tree, clock, nodes >= node_limit)
-        best = best._replace(
-            lower_bound=bound,
-            gap=np.asarray(jax.jit(relative_gap)(best.cost, bound)),
-            optimal=np.bool_(status == Status.OPTIMAL),
-            status=np.int32(status),
-            sweeps=np.int64(sweeps),
-            nodes=np.int64(nodes),
-        )
+        if progress is not None or status != RUNNING:
+            found = Solution(
+                np.where(tree.best[:n1] < n2, tree.best[:n1], -1),
+                tree.cost,
+                tree.lower_bound(),
+                None,
+                status == Status.OPTIMAL,
+                status,
+                np.int64(sweeps),
+                np.int64(nodes),
+            )
+            best = host.settle(plan, found)
         if progress is not None:
             progress(best, len(frontier))
         if status != RUNNING:
@@ -170,5 +166,5 @@ def _status(tree: Tree, clock: Clock, out_of_nodes: bool) -> int:
     if tree.frontier.bound() < tree.enough or clock.interrupted:
         return clock.stop() or (Status.NODE_LIMIT if out_of_nodes else RUNNING)
     if tree.lower_bound() >= tree.level:
-        return Status.OPTIMAL
+        return Status.OPTIMAL if tree.provable else Status.STALLED
     return Status.GAP_REACHED if tree.target_gap else Status.STALLED

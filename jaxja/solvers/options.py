@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxja.problem import checks
-from jaxja.problem.model import Problem, as_matching
+from jaxja.problem.model import Problem
+from jaxja.problem.objective import as_matching
 from jaxja.relaxation.annealing import SWEEPS_PER_CHECK
-from jaxja.relaxation.lp import LPResult, as_tolerance, as_warm
 from jaxja.rounding.search import default_rounds
+from jaxja.solvers.host import Plan
+from jaxja.solvers.lp import LPResult, as_warm, reduced_warm
 from jaxja.solvers.rounds import Options, Start
 from jaxja.solvers.solution import Solution
 
@@ -20,8 +22,8 @@ def make_options(n: int, tol: Any, target_gap: Any, max_sweeps: Any, search_roun
     checks.check_option("tol", tol)
     checks.check_option("target_gap", target_gap)
     return Options(
-        tol=as_tolerance(tol),
-        target_gap=as_tolerance(target_gap),
+        tol=checks.as_tolerance(tol),
+        target_gap=checks.as_tolerance(target_gap),
         max_sweeps=checks.as_count("max_sweeps", max_sweeps, positive=True),
         search_rounds=checks.as_count(
             "search_rounds", default_rounds(n) if search_rounds is None else search_rounds
@@ -38,7 +40,8 @@ def key_data(seed: Any) -> checks.AnyArray:
         raise ValueError(f"seed must be an integer or a JAX random key, not {seed!r}")
     if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
-    return jnp.append(jnp.zeros(1, jnp.uint32), seed.astype(jnp.uint32))[-2:]
+    xp = checks.namespace(seed)
+    return xp.append(np.zeros(1, np.uint32), xp.asarray(seed).astype(np.uint32))[-2:]
 
 
 def make_start(problem: Problem, seed: Any, warm_start: Any) -> Start:
@@ -47,3 +50,9 @@ def make_start(problem: Problem, seed: Any, warm_start: Any) -> Start:
         return Start(key_data(seed), as_warm(problem, warm_start))
     permutation = warm_start.permutation if isinstance(warm_start, Solution) else warm_start
     return Start(key_data(seed), None, as_matching(problem, "warm_start", permutation))
+
+
+def reduced_start(plan: Plan, start: Start) -> Start:
+    """A start in the terms of the reduced problem."""
+    matching = None if start.matching is None else start.matching[: plan.reduction.problem.n]
+    return Start(start.key, reduced_warm(plan, start.duals), matching)

@@ -7,14 +7,16 @@ from jax import Array, lax
 
 from jaxja.control import indices, when
 from jaxja.problem.checks import AnyArray
-from jaxja.problem.model import Problem, objective, true_sizes
+from jaxja.problem.model import Problem, true_sizes
+from jaxja.problem.objective import traced_cost
 from jaxja.problem.square import to_matching
-from jaxja.relaxation import annealing, lp
+from jaxja.relaxation import annealing
 from jaxja.relaxation.annealing import Model, Relaxation
 from jaxja.relaxation.progress import lp_status
 from jaxja.rounding import search
 from jaxja.rounding.frank_wolfe import frank_wolfe
-from jaxja.solvers.solution import Solution, proof_level, relative_gap
+from jaxja.solvers import lp
+from jaxja.solvers.solution import Solution, appraise, relative_gap
 from jaxja.status import RUNNING, Status
 
 # While a proof looks possible, the relaxation goes this much further than its tolerance.
@@ -113,13 +115,18 @@ def _decide(
     options: Options,
 ) -> tuple[Array, Array]:
     """Whether the relaxation should go on, and the status."""
-    facts, progress, cost = model.facts, relaxation.progress, population.cost
-    bound, level = progress.certificate.rounded, proof_level(model, population.best, cost)
-    gap, target = relative_gap(cost, bound), options.target_gap.astype(cost.dtype)
+    facts, progress = model.facts, relaxation.progress
+    cost, _, level, provable = appraise(model, population.best)
+    bound, whole_cost = progress.certificate.rounded, cost + facts.constant
+    gap = jnp.where(cost == bound, 0, (cost - bound) / jnp.abs(whole_cost))
+    target = options.target_gap.astype(cost.dtype)
     reach = jnp.where(facts.integral, progress.ceiling + 1, progress.ceiling)
-    within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost))
+    within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(whole_cost))
     tol = jnp.where(within_reach, options.tol * _CLOSING, options.tol)
     relaxing = lp_status(progress, facts, tol, options.max_sweeps) == RUNNING
+    proven, converged = (
+        jnp.where(provable, s, Status.STALLED) for s in (Status.OPTIMAL, Status.CONVERGED)
+    )
     status = jnp.select(
         [
             jnp.isfinite(cost) & (bound >= level),
@@ -128,7 +135,7 @@ def _decide(
             # The optimum of the relaxation lies within the gap.
             gap <= options.tol.astype(gap.dtype),
         ],
-        [Status.OPTIMAL, Status.GAP_REACHED, RUNNING, Status.CONVERGED],
+        [proven, Status.GAP_REACHED, RUNNING, converged],
         lp_status(progress, facts, options.tol, options.max_sweeps),
     )
     return relaxing, status.astype(jnp.int32)
@@ -140,7 +147,7 @@ def solution(problem: Problem, state: State, bound: Array | None = None) -> Solu
     failed, infeasible = status >= Status.INFEASIBLE, status == Status.INFEASIBLE
     permutation = jnp.where(failed, -1, to_matching(problem, state.population.best))
     cost = jnp.where(
-        failed, jnp.where(infeasible, jnp.inf, jnp.nan), objective(problem, permutation)
+        failed, jnp.where(infeasible, jnp.inf, jnp.nan), traced_cost(problem, permutation)
     )
     bound = progress.certificate.rounded if bound is None else bound
     bound = jnp.where(infeasible, jnp.inf, jnp.where(cost < bound, cost, bound))

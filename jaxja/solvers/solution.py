@@ -3,19 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxja.problem.checks import AnyArray
-from jaxja.problem.square import cost_error
+from jaxja.problem.checks import AnyArray, namespace
+from jaxja.problem.precision import Precision
+from jaxja.problem.square import bounded_cost
 from jaxja.relaxation.annealing import Model
-
-# By the dtypes of the problem and of the sweeps.
-_TOLERANCES = {
-    ("float32", "float32"): 1e-5,
-    ("float32", "float64"): 1e-5,
-    ("float64", "float32"): 1e-6,
-    ("float64", "float64"): 1e-9,
-}
 
 
 class Solution(NamedTuple):
@@ -43,26 +37,43 @@ class Solution(NamedTuple):
     nodes: AnyArray
 
 
-def relative_gap(cost: Array, bound: Array) -> Array:
+def relative_gap(cost: AnyArray, bound: AnyArray) -> AnyArray:
     """``(cost - bound) / |cost|``; 0 when they are equal, and ``inf`` if only the cost is 0."""
-    plain = (cost != bound) & (cost != 0)
-    gap = jnp.where(plain, cost - bound, 0) / jnp.where(plain, jnp.abs(cost), 1)
-    return jnp.where((cost == 0) & (bound != 0), jnp.inf, gap)
+    xp, plain = namespace(cost, bound), (cost != bound) & (cost != 0)
+    with np.errstate(all="ignore"):
+        gap = xp.where(plain, cost - bound, 0) / xp.where(plain, abs(cost), 1)
+    return xp.where((cost == 0) & (bound != 0), np.inf, gap)[()]
 
 
-def tolerated_level(model: Model, cost: Array) -> Array:
-    """A cost less the tolerance for costs that are not integers.
+class Appraisal(NamedTuple):
+    """A permutation's cost, and what a bound has to reach.
 
-    That is relative to the spread of the costs too, so that a large common offset cannot make
-    every permutation optimal.
+    Attributes:
+        error: how far the true cost can be from ``cost``.
+        level: no bound needs to be higher than this.
+        provable: a bound at ``level`` proves the permutation optimal. If not, rounding hides the rest.
     """
-    tolerance = _TOLERANCES[cost.dtype.name, model.costs.linear.dtype.name]
-    return cost - tolerance * jnp.minimum(jnp.abs(cost), model.facts.scale * model.facts.floor.size)
+
+    cost: AnyArray
+    error: AnyArray
+    level: AnyArray
+    provable: AnyArray
 
 
-def proof_level(model: Model, p: Array, cost: Array) -> Array:
-    """The least bound that proves ``p`` optimal. Integer costs get no tolerance."""
-    square, eps = model.square, jnp.finfo(cost.dtype).eps
-    exact = model.facts.integral & (cost_error(square, p) / (4 * eps) < 2 / eps)
-    level = jnp.where(square.whole, jnp.where(exact, cost, jnp.inf), tolerated_level(model, cost))
-    return jnp.where(square.allowed.sum() == len(p), -jnp.inf, level)
+def appraise(model: Model, p: Array) -> Appraisal:
+    """Integer costs get no tolerance.
+
+    That of the others is relative to the spread of the costs too, so that a large common offset
+    cannot make every permutation optimal.
+    """
+    square, facts = model.square, model.facts
+    cost, error = bounded_cost(square, p)
+    share = Precision(cost.dtype.name, model.costs.linear.dtype.name).tolerance
+    tolerance = share * jnp.minimum(jnp.abs(cost + facts.constant), facts.scale * facts.floor.size)
+    provable = jnp.where(facts.whole, facts.integral & (error == 0), error <= 0.75 * tolerance)
+    level = jnp.where(facts.whole, cost, cost + (error - tolerance))
+    level = jnp.where(provable, level, cost - jnp.maximum(tolerance, 4 * error))
+    # The only permutation is optimal, but an integer cost still has to be shown exactly.
+    alone = square.allowed.sum() == len(p)
+    provable |= alone & ~facts.whole
+    return Appraisal(cost, error, jnp.where(alone, -jnp.inf, level), provable)

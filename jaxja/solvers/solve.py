@@ -7,8 +7,9 @@ import jax
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxja.problem.checks import traced
+from jaxja.problem.checks import on_host
 from jaxja.problem.model import Problem, check_problem, square_size
+from jaxja.problem.precision import to_device
 from jaxja.relaxation import annealing
 from jaxja.relaxation.gradients import with_envelope
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
@@ -56,12 +57,51 @@ def solve(
     check_problem(problem)
     options = make_options(square_size(problem), tol, target_gap, max_sweeps, search_rounds)
     start = make_start(problem, seed, warm_start)
-    if time_limit is None and progress is None:
+    if not on_host(problem, start, options):
+        if time_limit is not None or progress is not None:
+            raise ValueError(
+                "time_limit and progress do not work under jit or vmap: use max_sweeps"
+            )
         return _solve(problem, start, options, sweep_dtype)
-    if traced(problem, start, options):
-        raise ValueError("time_limit and progress do not work under jit or vmap: use max_sweeps")
-    with running_clock(time_limit) as clock:
-        return stepping.run(problem, start, options, sweep_dtype, clock, progress)[2]
+
+    def watch(best: Solution) -> None:
+        if progress is not None:
+            progress(jax.tree.map(to_device, best))
+
+    found = solve_on_host(problem, start, options, sweep_dtype, time_limit, progress and watch)
+    return jax.tree.map(to_device, found)  # type: ignore[no-any-return]
+
+
+def solve_on_host(
+    problem: Problem,
+    start: rounds.Start,
+    options: rounds.Options,
+    sweep_dtype: DTypeLike | None = None,
+    time_limit: float | None = None,
+    progress: stepping.Watcher | None = None,
+    float64_at: float | None = None,
+) -> Solution:
+    """`solve` for known values, with results in NumPy."""
+    with running_clock(time_limit, time_limit is not None or progress is not None) as clock:
+        plan = stepping.plan(problem, options, sweep_dtype, float64_at)
+        with plan.precision.enabled():
+            return stepping.run(plan, start, options, clock, progress)[2]
+
+
+def solve_precisely(
+    problem: Problem,
+    *,
+    tol: float = 1e-3,
+    seed: Any = 0,
+    target_gap: float = 0.0,
+    warm_start: Any = None,
+    time_limit: float | None = None,
+    progress: stepping.Watcher | None = None,
+) -> Solution:
+    """`solve` with results in float64, whatever the device and JAX's settings."""
+    options = make_options(square_size(problem), tol, target_gap, DEFAULT_MAX_SWEEPS, None)
+    start = make_start(problem, seed, warm_start)
+    return solve_on_host(problem, start, options, None, time_limit, progress, tol)
 
 
 @functools.partial(jax.jit, static_argnames="sweep_dtype")

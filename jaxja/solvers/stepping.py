@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -14,8 +15,9 @@ from jax.typing import DTypeLike
 from jaxja.problem.model import Problem, square_size
 from jaxja.relaxation import annealing
 from jaxja.relaxation.annealing import Model
-from jaxja.solvers import rounds
+from jaxja.solvers import host, rounds
 from jaxja.solvers.clock import Clock
+from jaxja.solvers.options import reduced_start
 from jaxja.solvers.rounds import Options, Start, State
 from jaxja.solvers.solution import Solution
 from jaxja.status import RUNNING, Status
@@ -55,17 +57,29 @@ def affordable_sweeps(n: int, clock: Clock, most: int) -> int:
     )
 
 
-def run(
+def plan(
     problem: Problem,
-    start: Start,
     options: Options,
-    sweep_dtype: DTypeLike | None,
-    clock: Clock,
-    watcher: Watcher | None,
+    sweep_dtype: DTypeLike | None = None,
+    float64_at: float | None = None,
+) -> host.Plan:
+    """`host.plan`, with one short round to find the matching that caps penalties."""
+    quick = options._replace(max_sweeps=np.int32(1), search_rounds=np.int32(8))
+
+    def probe(plan: host.Plan) -> Solution:
+        with plan.precision.enabled():
+            start = Start(np.zeros(2, np.uint32))
+            return run(plan, start, quick, Clock(math.inf, math.inf), None)[2]
+
+    return host.plan(problem, sweep_dtype, float64_at=float64_at, probe=probe)
+
+
+def run(
+    plan: host.Plan, start: Start, options: Options, clock: Clock, watcher: Watcher | None
 ) -> tuple[Model, State, Solution]:
     """Solve until the end or until the clock says stop. The first round always runs."""
-    call = runner.get()
-    model, state = call(begin, problem, start, options, sweep_dtype=sweep_dtype)
+    call, problem, start = runner.get(), plan.problem, reduced_start(plan, start)
+    model, state = call(begin, problem, start, options, sweep_dtype=plan.precision.sweeps)
     problem = jax.device_put(problem)
     for count in itertools.count():
         budget = np.asarray(
@@ -76,11 +90,11 @@ def run(
         if count == 0 and _SECONDS_PER_ENTRY * square_size(problem) ** 4 < _QUICK_SWEEP:
             clock.grant(_SECONDS_AFTER_COMPILING)
         if watcher is not None:
-            watcher(solution)
+            watcher(host.settle(plan, jax.device_get(solution)))
         # Even a finished solve reports a Ctrl-C, so that the caller can stop too.
         if status >= Status.INFEASIBLE or (status != RUNNING and not clock.interrupted):
             break
         if (reason := clock.stop()) is not None:
-            solution = solution._replace(status=jax.device_put(np.int32(reason)))
+            solution = solution._replace(status=np.int32(reason))
             break
-    return model, state, solution
+    return model, state, host.settle(plan, jax.device_get(solution))

@@ -28,6 +28,10 @@ class Child(NamedTuple):
     partners: tuple[int, ...]
 
 
+def _largest_input(square: Square) -> Array:
+    return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(square.pairs)]).max()
+
+
 @jax.jit
 def _interactions(square: Square) -> tuple[Array, Array, Array]:
     """How much the pair cost varies for two rows, and for two columns; and if costs are even."""
@@ -35,10 +39,14 @@ def _interactions(square: Square) -> tuple[Array, Array, Array]:
     unit = jnp.abs(square.pairs.column(jnp.int32(0)).value()).max()
     unit = jnp.where(unit > 0, unit, 1)
 
+    def is_even(costs: Array) -> Array:
+        small = jnp.abs(costs) < square.accuracy.exact_below
+        return (small & (costs / 2 == jnp.round(costs / 2))).all()
+
     def visit(sums: tuple[Array, Array], l: Array) -> tuple[tuple[Array, Array], Array]:
         live = compatible(square.allowed, l)
         value = jnp.where(live, square.pairs.column(l).value(), 0)
-        even = sums[1] & (value / 2 == jnp.round(value / 2)).all()
+        even = sums[1] & is_even(value)
         moments = jnp.stack([live.astype(value.dtype), value / unit, jnp.square(value / unit)])
         return (sums[0] + moments.sum(3), even), moments.sum((1, 2))
 
@@ -46,7 +54,9 @@ def _interactions(square: Square) -> tuple[Array, Array, Array]:
         count = jnp.maximum(count, 1)
         return jnp.nan_to_num(jnp.sqrt(jnp.maximum(squares / count - jnp.square(total / count), 0)))
 
-    even = (square.linear / 2 == jnp.round(square.linear / 2)).all()
+    # A large integer looks even once it has been rounded.
+    exact = jnp.maximum(square.largest, _largest_input(square)) < square.accuracy.exact_below
+    even = is_even(square.linear) & exact
     (rows, even), columns = lax.scan(visit, (jnp.zeros((3, n, n), unit.dtype), even), indices(n))
     return deviation(*rows), deviation(*columns.swapaxes(0, 1)), even
 
@@ -66,7 +76,8 @@ class Chooser:
     ) -> list[Child]:
         """Children that cover a node, up to symmetry. ``bounds`` is ``inf`` where a pair is out."""
         taken = np.flatnonzero(decided >= 0), decided[decided >= 0]
-        left = np.clip((enough - bounds) / (enough - bound), 0, 1)
+        with np.errstate(invalid="ignore"):  # A node may have no bound at all.
+            left = np.clip(np.nan_to_num((enough - bounds) / (enough - bound), nan=1), 0, 1)
         options = []
         for side in (0, 1):
             lines, across = (np.setdiff1d(np.arange(len(x)), taken[s]) for s in (side, 1 - side))

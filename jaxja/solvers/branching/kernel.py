@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxja.control import indices, pick
+from jaxja.problem import budget
 from jaxja.problem.assignment import assign, usable_pairs
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.square import Square, square_cost
@@ -64,21 +65,21 @@ def _cut(root: Square, facts: Survey, task: Task) -> tuple[Square, Survey, Array
     """The subproblem, and a lower bound on the cost among the folded rows themselves."""
     n, points = len(root.linear), indices(len(root.linear))
 
-    def fold(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    def fold(k: Array, sums: Array) -> Array:
         l = pick(task.folded, k)
         terms = root.pairs.at(k, jnp.maximum(l, 0), points[:, None], points[None, :])
         counts = (l >= 0) & (points != k)[:, None] & (points != l)[None, :]
-        value, error = terms.value(), terms.error(root.rounded)
-        return sums[0] + jnp.where(counts, value, 0), sums[1] + jnp.where(counts, error, 0)
+        parts = jnp.stack([terms.value(), jnp.abs(terms.value()), terms.error(root.accuracy)])
+        return sums + jnp.where(counts[None], parts, 0)
 
-    added, error = lax.fori_loop(
-        jnp.int32(0), jnp.int32(n), fold, (jnp.zeros_like(root.linear), root.linear_error)
-    )
-    # Each error is at least 4 eps of its term, so this also covers two sums of n terms.
-    error *= 2 + n / 2
-    constant = (
-        jnp.where(task.folded[:, None] == points, root.linear + added / 2 - error, 0).sum(1).sum()
-    )
+    start = jnp.stack([jnp.zeros_like(root.linear), jnp.abs(root.linear), root.linear_error])
+    added, size, error = lax.fori_loop(jnp.int32(0), jnp.int32(n), fold, start)
+    # Twice the size, because half of an integer takes one more bit.
+    error = 2 * error + budget.sum_error(2 * size, n, root.accuracy)
+    chosen = task.folded[:, None] == points[None, :]
+    terms, errors = (jnp.where(chosen, 2 * v, 0) for v in (root.linear + added / 2, error))
+    constant, lost = budget.bounded_sum(terms, errors, root.accuracy)
+    constant = budget.lowered((constant - lost) / 2)
     block = jnp.ix_(task.rows, task.columns)
     allowed = usable_pairs(task.allowed)[0]
     square = root._replace(
@@ -101,7 +102,7 @@ def _relax(
     free = (square.allowed.sum(1) > 1).sum().astype(cutoff.dtype)
     # Potentials that lag would never catch up there, so they set out from a smaller β.
     gaps = task.cutoff - task.bound + jnp.stack([task.lag, 0])
-    beta, target = jnp.clip(free**2 / gaps * facts.scale, 1, 2**14) / facts.scale
+    beta, target = jnp.fmin(jnp.fmax(free**2 / gaps * facts.scale, 1), 2**14) / facts.scale
 
     def useful(state: Relaxation) -> Array:
         now = state.progress
@@ -113,10 +114,7 @@ def _relax(
         return annealing.advance(model, state, jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps))
 
     def whole(bound: Array) -> Array:
-        total = bound + constant
-        return jnp.where(
-            jnp.isinf(total), total, total - jnp.finfo(total.dtype).eps * jnp.abs(total)
-        )
+        return budget.lowered(bound + constant)
 
     state = lax.while_loop(useful, advance, annealing.warm_start(model, task.duals, beta, target))
     certificate, x = (

@@ -31,7 +31,8 @@ def symmetries(square: Square) -> tuple[Symmetry, Symmetry]:
     """Those of the rows, and those of the columns, of a square problem in NumPy."""
     n, found = len(square.linear), []
     costs = np.where(square.allowed, square.linear, np.inf)
-    for side, own in enumerate((costs, costs.T)):
+    for side in (0, 1):
+        own = np.hstack([m.T if side else m for m in (costs, square.linear_error)])
         real = ~np.asarray(square.dummies[side])
         if isinstance(square.pairs, Factored):
             matrix, identity = np.asarray((square.pairs.left, square.pairs.right)[side][0]), real

@@ -4,27 +4,16 @@ import math
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxja.problem.checks import AnyArray
-from jaxja.problem.square import cost_error, square_cost
 from jaxja.relaxation.annealing import Model
 from jaxja.relaxation.passes import Potentials
 from jaxja.solvers.branching.choice import Chooser
 from jaxja.solvers.branching.frontier import Family, Frontier, Node
 from jaxja.solvers.branching.kernel import Outcome, Task
-from jaxja.solvers.solution import proof_level, tolerated_level
+from jaxja.solvers.solution import appraise
 
-
-@jax.jit
-def _appraise(model: Model, p: Array) -> tuple[Array, Array, Array, Array]:
-    cost = square_cost(model.square, p)
-    return (
-        cost,
-        cost_error(model.square, p) * (2 + len(p) / 2),
-        proof_level(model, p, cost),
-        tolerated_level(model, cost),
-    )
+_appraise = jax.jit(appraise)
 
 
 class Tree:
@@ -36,22 +25,21 @@ class Tree:
         self.chooser = Chooser(model.square)
         self.unit = (2 if self.chooser.even else 1) if model.facts.integral else 0
         self.discarded, self.cost, self.best = math.inf, math.inf, p
+        self.constant = float(model.facts.constant)
         self.root: Family | None = None
         self.offer(p)
 
     def offer(self, p: AnyArray) -> float:
         """Keep a permutation if it is the best so far. Returns a lower bound on its cost."""
-        cost, error, level, tolerated = map(
+        cost, error, level, provable = map(
             float, jax.device_get(_appraise(self.model, p.astype(np.int32)))
         )
         if cost < self.cost:
-            self.cost, self.best, self.level = cost, p, level
-            # Integers too large to be exact cannot be proven, but the search must still end.
-            self.enough = min(
-                level if level < math.inf else tolerated,
-                cost - self.target_gap * abs(cost) * (1 - 1e-9),
-            )
-        return cost if level == cost and self.unit else cost - error
+            self.cost, self.best, self.level, self.provable = cost, p, level, bool(provable)
+            self.floor = math.nextafter(cost - error, -math.inf) if error else cost
+            slack = self.target_gap * abs(cost + self.constant) * (1 - 1e-9)
+            self.enough = min(level, cost - slack)
+        return math.nextafter(cost - error, -math.inf) if error else cost
 
     def rounded(self, bounds: AnyArray) -> AnyArray:
         bounds = np.asarray(bounds, np.float64)
@@ -63,7 +51,7 @@ class Tree:
         return float(self.rounded(np.array(self.enough))) - self.unit * (1 - 1e-3)
 
     def lower_bound(self) -> float:
-        return min(self.frontier.bound(), self.discarded, self.cost)
+        return min(self.frontier.bound(), self.discarded, self.floor)
 
     def prunes(self, bound: float) -> bool:
         """Whether a part with this bound can be dropped, which is then done."""

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,13 +12,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxja.control import choose
-from jaxja.problem import checks
+from jaxja.problem import budget, checks, precision
 from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.relaxation import annealing, plain
 from jaxja.relaxation.annealing import Model, Relaxation
 from jaxja.relaxation.gradients import with_envelope
 from jaxja.relaxation.passes import Potentials
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS, MAX_STAGES, Progress, lp_status
+from jaxja.solvers import host
 from jaxja.status import RUNNING, Status
 
 State = TypeVar("State", Relaxation, plain.Plain)
@@ -101,14 +103,57 @@ def solve_lp(
         if warm_start is not None or sweep_dtype is not None:
             raise ValueError("the paper's schedule takes no warm_start and no sweep_dtype")
     limit = checks.as_count("max_sweeps", max_sweeps, positive=True)
-    return _solve_lp(
-        problem, as_tolerance(tol), limit, as_warm(problem, warm_start), schedule, sweep_dtype
+    tol, warm = checks.as_tolerance(tol), as_warm(problem, warm_start)
+    if not checks.on_host(problem, tol, limit, warm) or problem._size is not None:
+        return _solve_lp(problem, tol, limit, warm, schedule, sweep_dtype)
+    plan = host.plan(problem, sweep_dtype)
+    with plan.precision.enabled():
+        sweeps = None if schedule == "paper" else plan.precision.sweeps
+        found = _solve_lp(plan.problem, tol, limit, reduced_warm(plan, warm), schedule, sweeps)
+    return _restated(plan, found, sweep_dtype)
+
+
+def _rescaled(values: Any, factor: Any, dtype: DTypeLike) -> Any:
+    with np.errstate(all="ignore"):
+        scale = budget.nearest(factor, np.float64)
+        return jax.tree.map(lambda leaf: (np.asarray(leaf) * scale).astype(dtype), values)
+
+
+def reduced_warm(plan: host.Plan, warm: Warm | None) -> Warm | None:
+    """A warm start in the units of the reduced problem."""
+    if warm is None or len(warm[0].r) != square_size(plan.reduction.problem):
+        return None
+    factor, dtype = Fraction(plan.reduction.factor), plan.precision.sweeps
+    return _rescaled(warm[0], 1 / factor, dtype), _rescaled(warm[1], factor, dtype)
+
+
+def _restated(plan: host.Plan, found: LPResult, sweep_dtype: DTypeLike | None) -> LPResult:
+    """The result for a reduced problem as that for the given one."""
+    reduction, factor = plan.reduction, Fraction(plan.reduction.factor)
+    dtype = precision.result_dtype(plan.dtype, reduction.bound(found.lower_bound))
+    if (reduction.offset, factor, plan.precision.working) == (0, 1, dtype.name):
+        return found
+
+    def restated(values: Array, round_off: Any = budget.rounded_down) -> np.ndarray:
+        given = [round_off(reduction.bound(value), dtype) for value in np.ravel(values)]
+        return np.reshape(given, values.shape)
+
+    duals, history = dtype if sweep_dtype is None else found.beta.dtype, found.history
+    result = found._replace(
+        x=np.asarray(found.x, dtype),
+        lower_bound=restated(found.lower_bound),
+        rounded_bound=restated(found.rounded_bound),
+        energy=restated(found.energy, budget.nearest),
+        potentials=_rescaled(found.potentials, factor, duals),
+        beta=_rescaled(found.beta, 1 / factor, duals),
+        history=history._replace(
+            beta=_rescaled(history.beta, 1 / factor, duals),
+            lower_bound=restated(history.lower_bound),
+            energy=restated(history.energy, budget.nearest),
+            residual=np.asarray(history.residual, dtype),
+        ),
     )
-
-
-def as_tolerance(tol: Any) -> checks.AnyArray:
-    """One dtype for every tolerance, so that none of them recompiles."""
-    return jnp.asarray(tol, jnp.float32) if checks.traced(tol) else np.asarray(tol, np.float32)
+    return jax.tree.map(precision.to_device, result)  # type: ignore[no-any-return]
 
 
 def as_warm(problem: Problem, result: LPResult | None) -> Warm | None:

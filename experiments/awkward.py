@@ -1,0 +1,272 @@
+"""Small problems with awkward numbers, and what is true of them in exact arithmetic.
+
+Only jaxja's public names are used, so any release can be checked.
+"""
+
+import decimal
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxja
+from jaxja import Status
+
+KINDS = ("product", "squared", "absolute", "lawler", "tanh", "truncated", "threshold")
+SHAPES = {"square": (4, 4), "unequal": (3, 4), "unmatched": (3, 2), "five": (5, 5)}
+SOLVERS = ("solve", "jit", "traced", "lp", "exact", "batch")
+
+
+class Form(NamedTuple):
+    """What decides the programs that a problem compiles."""
+
+    kind: str
+    shape: str
+    solver: str
+    x64: bool
+
+
+def _tanh(d: Fraction) -> Fraction:
+    with decimal.localcontext(prec=120):
+        x = decimal.Decimal(d.numerator) / d.denominator
+        if x < decimal.Decimal("1e-30"):
+            return d - d**3 / 3
+        return Fraction(1 - 2 / (1 + (2 * min(x, decimal.Decimal(100))).exp()))
+
+
+# Each loss for JAX, and for fractions.
+_LOSSES: dict[str, tuple[Any, Callable[[Fraction, Fraction], Any]]] = {
+    "product": (None, lambda a, b: a * b),
+    "squared": ("squared", lambda a, b: (a - b) ** 2),
+    "absolute": ("absolute", lambda a, b: abs(a - b)),
+    "tanh": (lambda d: 1 - jnp.tanh(jnp.abs(d)), lambda a, b: 1 - _tanh(abs(a - b))),
+    "truncated": (lambda d: jnp.minimum(d**2, 9), lambda a, b: min((a - b) ** 2, 9)),
+    "threshold": (lambda a, b: jnp.where(a > b, 3, 0), lambda a, b: 3 * (a > b)),
+}
+
+
+def _numbers(rng: np.random.Generator, shape: tuple[int, ...], style: dict[str, Any]) -> Any:
+    """Digits, times a scale, plus an offset, with a few penalties."""
+    values: Any = rng.integers(-9 * style["signed"], 10, shape) * (
+        rng.random(shape) < style["fill"]
+    )
+    if style["whole"]:
+        values = values.astype(object) * style["factor"] + style["offset"]
+    else:
+        values = (values + rng.random(shape) * style["noise"]) * style["scale"] + style["offset"]
+    return np.where(
+        rng.random(shape) < style["penalised"], np.array(style["penalty"], object), values
+    )
+
+
+def _style(rng: np.random.Generator) -> dict[str, Any]:
+    def pick(usual: Any, *others: Any) -> Any:
+        return others[rng.integers(len(others))] if rng.random() < 0.4 else usual
+
+    return {
+        "signed": pick(0, 1),
+        "fill": pick(1, 0, 0.3, 0.6),
+        "whole": rng.random() < 0.6,
+        "noise": pick(1, 0, 1e-9, 1e-4),
+        "factor": pick(1, 2, 1001, 2**22 + 1, 10**9, 2**40, 10**20),
+        "scale": pick(1.0, 0.5, 1e-7, 1e-22, 1e-40, 1e-160, 1e-295, 1e-312, 1e9, 1e30, 1e120),
+        "offset": pick(0, 4090, 2**24, -(2**25), 10**8, 2 * 10**9, 2**53, 17 * 10**17, 10**25),
+        "penalised": pick(0, 0.1, 0.5),
+        "penalty": pick(10**9, 10**6, 2**31 - 1, 2**63 - 1, 10**30, -(10**12), 1e100),
+    }
+
+
+def _stored(rng: np.random.Generator, values: np.ndarray) -> Any:
+    """The numbers in some container that users have. It may round them; that is then the truth."""
+    whole = all(isinstance(v, int) for v in values.flat)
+    size = max(abs(v) for v in values.flat)
+    dtypes: list[Any] = [np.float64, np.float64] + [np.float32] * (size < 1e38)
+    if whole:
+        dtypes += [np.int64] * 3 * (size < 2**63) + [np.int32] * 2 * (size < 2**31)
+    dtype = dtypes[rng.integers(len(dtypes))]
+    with np.errstate(all="ignore"):
+        array = values.astype(dtype)
+        if rng.random() < 0.2:
+            canonical = jax.dtypes.canonicalize_dtype(dtype)
+            if canonical.itemsize < 8 and size >= 2**31:
+                return jnp.asarray(np.clip(array.astype(float), -1e37, 1e37), np.float32)
+            return jnp.asarray(array.astype(canonical))
+    return values.tolist() if rng.random() < 0.15 else array
+
+
+def _fractions(given: Any) -> np.ndarray:
+    array = np.array(given, object) if isinstance(given, list) else np.asarray(given).astype(object)
+    return np.vectorize(Fraction, otypes=[object])(array)  # type: ignore[no-any-return]
+
+
+class Case(NamedTuple):
+    """The arguments of a constructor."""
+
+    kind: str
+    arrays: dict[str, Any]
+    options: dict[str, Any]
+
+    def build(self, arrays: dict[str, Any]) -> jaxja.Problem:
+        options = self.options | {"unmatched": arrays.get("unmatched")}
+        if self.kind == "lawler":
+            return jaxja.lawler(arrays["linear"], *arrays["pairs"], **options)
+        if self.kind == "product":
+            return jaxja.koopmans_beckmann(*arrays["pairs"], linear=arrays["linear"], **options)
+        dx, dy = arrays["pairs"]
+        return jaxja.distortion(dx, dy, _LOSSES[self.kind][0], linear=arrays["linear"], **options)
+
+    def terms(self) -> dict[tuple[int, ...], list[Fraction]]:
+        """The terms of the cost of every matching that meets the constraints."""
+        linear, pairs = (
+            _fractions(self.arrays["linear"]),
+            list(map(_fractions, self.arrays["pairs"])),
+        )
+        unmatched = list(map(_fractions, self.arrays.get("unmatched", ())))
+        (n1, n2), sign = linear.shape, -1 if self.options["maximize"] else 1
+
+        @functools.cache
+        def pair(i: int, j: int, k: int, l: int) -> Any:
+            if self.kind == "lawler":
+                return pairs[0][i, j, k, l]
+            return _LOSSES[self.kind][1](pairs[0][i, k], pairs[1][j, l])
+
+        found = {}
+        for p in set(itertools.permutations([*range(n2), *[-1] * (n1 * bool(unmatched))], n1)):
+            used = [(i, j) for i, j in enumerate(p) if j >= 0]
+            if any(self.options["forbidden"][at] for at in used):
+                continue
+            if not set(self.options["fixed"]) <= set(used):
+                continue
+            terms = [linear[at] for at in used] + [pair(*a, *b) for a in used for b in used]
+            if unmatched:
+                terms += [unmatched[0][i] for i in range(n1) if p[i] < 0]
+                terms += [unmatched[1][j] for j in range(n2) if j not in p]
+            found[p] = [sign * term for term in terms]
+        return found
+
+
+def draw(form: Form, seed: int) -> Case:
+    rng = np.random.default_rng([seed, KINDS.index(form.kind), SOLVERS.index(form.solver)])
+    (n1, n2), shared = SHAPES[form.shape], _style(rng)
+    traced = form.solver == "traced"
+    # One program serves all the problems of a form under jit, so their dtypes cannot vary.
+    dtype = (np.float32, np.int32)[seed % 2] if not form.x64 else (np.float64, np.int64)[seed % 2]
+
+    def array(*shape: int) -> Any:
+        style = shared if rng.random() < 0.6 else _style(rng) | {"whole": shared["whole"]}
+        values = _numbers(rng, shape, style)
+        if form.solver in ("traced", "jit"):
+            kept = dtype if traced else np.float64
+            top = (
+                int(np.iinfo(kept).max) if np.dtype(kept).kind == "i" else 1e37 if traced else 1e300
+            )
+            return np.clip(values, -top, top).astype(kept)
+        return _stored(rng, values)
+
+    pairs = [array(n1, n2, n1, n2)] if form.kind == "lawler" else [array(n1, n1), array(n2, n2)]
+    arrays = {"linear": array(n1, n2), "pairs": tuple(pairs)}
+    if rng.random() < 0.3:
+        arrays["linear"] = np.zeros((n1, n2), dtype if traced else float)
+    if form.shape == "unmatched":
+        arrays["unmatched"] = array(n1), array(n2)
+    forbidden = rng.random((n1, n2)) < rng.choice([0, 0, 0.2, 0.5])
+    fixed = [] if traced or rng.random() < 0.8 else [(int(rng.integers(n1)), int(rng.integers(n2)))]
+    for at in fixed:
+        forbidden[at] = False
+    # A negated loss is another program.
+    maximize = form.shape == "unequal" or (
+        form.kind in ("product", "lawler") and not traced and rng.random() < 0.3
+    )
+    return Case(form.kind, arrays, {"maximize": maximize, "forbidden": forbidden, "fixed": fixed})
+
+
+_jitted = jax.jit(jaxja.solve)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _traced(kind: str, maximize: bool, arrays: Any, forbidden: Any, **effort: Any) -> Any:
+    case = Case(kind, arrays, {"maximize": maximize, "forbidden": forbidden})
+    return jaxja.solve(case.build(arrays), **effort)
+
+
+def _solved(form: Form, case: Case, seed: int) -> Any:
+    effort: dict[str, Any] = {
+        "max_sweeps": (300, 300, 1, 20)[seed // 2 % 4],
+        "search_rounds": seed // 8 % 2,
+    }
+    if form.solver == "traced":
+        options = case.options
+        return _traced(case.kind, options["maximize"], case.arrays, options["forbidden"], **effort)
+    problem = case.build(case.arrays)
+    if form.solver == "jit":
+        with np.errstate(all="ignore"):
+            return _jitted(problem, **effort)
+    if form.solver == "lp":
+        return jaxja.solve_lp(problem, max_sweeps=effort["max_sweeps"])
+    if form.solver == "exact":
+        return jaxja.solve_exact(problem, node_limit=(50, 2)[seed % 2], tol=0.3, search_rounds=0)
+    if form.solver == "batch":
+        return jaxja.solve_batch([problem], **effort)[0]
+    return jaxja.solve(problem, **effort)
+
+
+def _exact(value: Any) -> Any:
+    value = float(value)
+    return Fraction(value) if math.isfinite(value) else value
+
+
+def falsehoods(form: Form, case: Case, result: Any) -> Iterator[str]:
+    """Each statement of a result that exact arithmetic refutes."""
+    terms, status = case.terms(), Status(int(result.status))
+    costs = {p: sum(parts) for p, parts in terms.items()}
+    best, on_host = min(costs.values(), default=math.inf), form.solver not in ("jit", "traced")
+    for name in ("lower_bound", "rounded_bound"):
+        if not _exact(getattr(result, name, -math.inf)) <= best:
+            yield f"{name} {getattr(result, name)} is above the optimum"
+    if status == Status.INVALID_INPUT:
+        largest = max((abs(t) for parts in terms.values() for t in parts), default=math.inf)
+        if on_host and form.kind not in ("tanh", "truncated", "threshold") and largest < 1e300:
+            yield "ordinary numbers were refused"
+        return
+    if (status == Status.INFEASIBLE) != (not costs):
+        yield f"the status is {status.name}, and {len(costs)} matchings are feasible"
+    if form.solver == "lp" or status == Status.INFEASIBLE:
+        return
+    p, cost = tuple(np.asarray(result.permutation).tolist()), _exact(result.cost)
+    if p not in costs:
+        yield "the permutation breaks a constraint"
+        return
+    info, builtin = np.finfo(result.cost.dtype), form.kind in KINDS[:4]
+    if (
+        on_host
+        and builtin
+        and abs(cost - costs[p]) > Fraction(float(info.eps)) * abs(costs[p]) + Fraction(5e-324)
+    ):
+        yield f"the cost {result.cost} is not that of the permutation"
+    given = jax.tree.leaves(case.arrays, is_leaf=lambda leaf: isinstance(leaf, list))
+    whole = all(v.denominator == 1 for array in given for v in _fractions(array).flat)
+    if result.optimal and whole and form.kind != "tanh" and not cost == costs[p] == best:
+        yield "integer costs were called optimal, and are not exactly so"
+    # The one feasible matching is optimal, whatever rounding does to its cost.
+    if result.optimal and costs[p] - best > Fraction(1.1e-5) * abs(costs[p]):
+        yield "a permutation was called optimal, and is not within the tolerance"
+    if bool(result.optimal) != (status == Status.OPTIMAL) or math.isnan(result.gap):
+        yield "the status, the gap and optimal disagree"
+
+
+def check(form: Form, seeds: range) -> dict[str, Any]:
+    """Solve some problems of a form. ``false`` lists what was wrongly said, with its seed."""
+    false, proven = [], 0
+    with jax.enable_x64(form.x64):
+        for seed in seeds:
+            case = draw(form, seed)
+            result = _solved(form, case, seed)
+            false += [f"seed {seed}: {said}" for said in falsehoods(form, case, result)]
+            proven += bool(getattr(result, "optimal", False))
+    return {"problems": len(seeds), "proven": proven, "false": false}

@@ -1,0 +1,178 @@
+"""The error budget: every way in which a computed cost can differ from the true one.
+
+| source     | where it is allowed for |
+|------------|-------------------------|
+| cast       | `Origin` and `accuracy_of` record it; `input_error` and `loss_error` carry it |
+| scaling    | exact on the host; `rounded_down` brings a bound back |
+| underflow  | `accuracy_of` detects it; `loss_error` carries it |
+| loss       | `rounding` for the built-in ones, and `intervals.py` for a user's |
+| summation  | `rounding`, `sum_error`, `bounded_sum` and `lowered` |
+| assignment | `assignment_bound` |
+
+A relaxation lowers each cost by its error before it uses it, and a proof of optimality raises the
+cost of the permutation by its own. An error of 0 means that the number is exact.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxja.problem.checks import AnyArray
+from jaxja.problem.intervals import enclose
+from jaxja.problem.losses import Loss
+
+
+class Origin(NamedTuple):
+    """What a problem's arrays cannot tell once they have been cast. All are floats.
+
+    Attributes:
+        rounded: 1 if float32 rounds a number that is not an integer, and 2 if float64 does too.
+            Integers need no flag, since only those past `exact_limit` can have been rounded.
+        overflows: 1 if float32 turns a finite number into an infinity.
+        constant: about what was taken out of every cost. Only relative tolerances read it.
+    """
+
+    rounded: AnyArray
+    overflows: AnyArray
+    constant: AnyArray
+
+
+class Accuracy(NamedTuple):
+    """How far the numbers in the working precision can be trusted.
+
+    Attributes:
+        exact_below: sums and products under this are exact; 0 unless all inputs are integers.
+        cast_from: inputs of this size or more may have been rounded.
+        underflow: what an input or a result can lose by being flushed to zero; 0 if none can be.
+    """
+
+    exact_below: Array
+    cast_from: Array
+    underflow: Array
+
+
+def exact_limit(dtype: Any) -> float:
+    """A dtype holds every integer up to this."""
+    return 2 / float(jnp.finfo(dtype).eps)
+
+
+def _magnitude_bits(array: Array) -> Array:
+    """XLA compares a subnormal number as 0, so only its bits show it."""
+    bits = jnp.finfo(array.dtype).bits
+    return lax.bitcast_convert_type(array, f"int{bits}") & ((1 << bits - 1) - 1)
+
+
+def accuracy_of(given: Sequence[Array], origin: Origin, dtype: Any) -> Accuracy:
+    """The accuracy of arrays once they are in ``dtype``."""
+    info = jnp.finfo(dtype)
+    rounded = origin.rounded > (0 if info.bits == 32 else 1)
+    underflow, whole = jnp.where(rounded, info.tiny, 0).astype(dtype), ~rounded
+    for array in given:
+        own, bits = jnp.finfo(array.dtype), _magnitude_bits(array)
+        # From here up, even the rounding error of a squared difference is a normal number.
+        safe = np.asarray(4 * math.sqrt(own.tiny) / float(own.eps) ** 1.5, own.dtype)
+        small = ((bits > 0) & (bits < safe.view(bits.dtype))).any()
+        underflow = jnp.maximum(underflow, jnp.where(small, float(own.tiny), 0).astype(dtype))
+        whole &= ~small & (array == jnp.round(array)).all()
+    limit = jnp.asarray(exact_limit(dtype), dtype)
+    return Accuracy(jnp.where(whole, limit, 0), jnp.where(rounded, 0, limit), 4 * underflow)
+
+
+def may_be_negative(array: Array, accuracy: Accuracy) -> Array:
+    """Whether any given number can be below 0. One that underflowed has kept its sign."""
+    return jnp.where(accuracy.underflow > 0, jnp.signbit(array), array < 0).any()
+
+
+def rounding(size: Array, accuracy: Accuracy) -> Array:
+    """The error of a few terms whose magnitudes add up to ``size``.
+
+    It covers their casts, one product or square each, their sum, and its own subtraction.
+    """
+    error = 4 * jnp.finfo(size.dtype).eps * size + accuracy.underflow
+    return jnp.where(size < accuracy.exact_below, 0, error)
+
+
+def input_error(value: Array, accuracy: Accuracy) -> Array:
+    """How far the given number can be from ``value``."""
+    size = jnp.abs(value)
+    error = jnp.where(size >= accuracy.cast_from, 0.51 * jnp.finfo(size.dtype).eps * size, 0)
+    return error + accuracy.underflow
+
+
+def loss_error(loss: Loss, a: Array, b: Array, accuracy: Accuracy) -> Array:
+    """The error of ``loss(a, b)`` that is not small beside the result, as `rounding` is."""
+    if loss.kind == "product":
+        return accuracy.underflow * jnp.abs(a) + accuracy.underflow * jnp.abs(b)
+    error_a, error_b = input_error(a, accuracy), input_error(b, accuracy)
+    if loss.function is not None:
+        return enclose(loss, (a, error_a), (b, error_b))
+    shift = error_a + error_b
+    return shift * (2 * jnp.abs(a - b) + shift) if loss.kind == "squared" else shift
+
+
+def sum_error(size: Array, count: int, accuracy: Accuracy) -> Array:
+    """The error of adding, in any order, ``count`` terms whose magnitudes add up to ``size``."""
+    return rounding(size, accuracy) * (1 + count / 8)
+
+
+def accurate_sum(terms: Array) -> tuple[Array, Array]:
+    """A sum, and a bound on its own error that hardly grows with the number of terms.
+
+    Each term is split at a power of two so high that the upper parts add up exactly.
+    """
+    info, size = jnp.finfo(terms.dtype), jnp.abs(lax.stop_gradient(terms)).sum()
+    power = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant << info.nmant
+    unit = jnp.maximum(lax.bitcast_convert_type(power, terms.dtype) * (4 * info.eps), info.tiny)
+    upper = jnp.where(jnp.isfinite(size), jnp.round(terms / unit) * unit, 0)
+    lower = terms - upper
+    total = upper.sum() + lower.sum(-1).sum()
+    return total, info.eps * (jnp.abs(total) + sum(terms.shape) * jnp.abs(lower).sum())
+
+
+def bounded_sum(terms: Array, errors: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+    """The sum of terms that have errors, and its error."""
+    total, lost = accurate_sum(terms)
+    exact = jnp.abs(terms).sum() < accuracy.exact_below
+    lost = jnp.where(exact, 0, lost + terms.size * accuracy.underflow)
+    return total, lost + errors.sum() * (1 + terms.size * float(jnp.finfo(terms.dtype).eps))
+
+
+def lowered(value: Array) -> Array:
+    """Below the exact result of the one operation that gave ``value``."""
+    info = jnp.finfo(value.dtype)
+    return jnp.where(jnp.isinf(value), value, value - 2 * info.eps * jnp.abs(value) - info.tiny)
+
+
+def assignment_bound(cost: Array, column_duals: Array) -> tuple[Array, Array]:
+    """A lower bound on a linear assignment problem from any duals, and their reduced costs."""
+    eps = jnp.finfo(cost.dtype).eps
+    shifted = lowered(cost - column_duals[None, :])
+    u = shifted.min(1)
+    error = (len(cost) + 2) * eps * (jnp.abs(u) + jnp.abs(column_duals)).sum()
+    return (u + column_duals).sum() - error, (shifted - u[:, None]) * (1 - 2 * eps)
+
+
+def nearest(value: Fraction | float, dtype: Any) -> np.floating:
+    """An exact number in ``dtype``, or an infinity if it is out of range."""
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf if value > 0 else -math.inf
+    with np.errstate(over="ignore", under="ignore"):
+        return np.dtype(dtype).type(number)  # type: ignore[no-any-return]
+
+
+def rounded_down(value: Fraction | float, dtype: Any) -> np.floating:
+    """The largest number of ``dtype`` that is not above an exact one, and is not subnormal."""
+    number, info = nearest(value, dtype), np.finfo(dtype)
+    if float(number) > value:
+        with np.errstate(over="ignore", under="ignore"):
+            number = np.nextafter(number, info.dtype.type(-np.inf))
+    if 0 < abs(number) < info.tiny:
+        return -info.tiny if number < 0 else info.dtype.type(0)  # type: ignore[no-any-return]
+    return number

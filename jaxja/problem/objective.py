@@ -1,0 +1,126 @@
+"""The cost of a matching: exactly on the host, and in the working precision under a trace."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxja.control import indices
+from jaxja.problem import budget, checks, exact, precision, stacking
+from jaxja.problem.checks import AnyArray
+from jaxja.problem.given import Numbers
+from jaxja.problem.losses import Loss
+from jaxja.problem.model import Problem, check_problem, exact_numbers, in_one_dtype, true_sizes
+
+
+def as_matching(problem: Problem, name: str, permutation: Any) -> AnyArray:
+    """Check a matching in the user's numbering, as far as its values are known."""
+    matching = checks.as_array(name, permutation)
+    checks.check_shape(name, matching, (problem.n,))
+    if not checks.traced(matching):
+        matching = np.asarray(matching)
+        used = matching[matching != -1]
+        if not np.isin(used, np.arange(problem.shape[1])).all():
+            raise ValueError(f"{name} must hold -1 or indices from 0 to {problem.shape[1] - 1}")
+        if len(np.unique(used)) < len(used):
+            raise ValueError(f"{name} uses an index twice")
+    return matching.astype(np.int32)
+
+
+def objective(problem: Problem, permutation: Any) -> Array:
+    """The cost of matching each i to ``permutation[i]``, where -1 leaves i unmatched.
+
+    A matching that breaks a constraint costs ``inf``. Outside ``jit`` the cost is computed
+    exactly from the numbers that were given, and rounded once.
+    """
+    check_problem(problem)
+    p = as_matching(problem, "permutation", permutation)
+    if not checks.on_host(problem, p):
+        return traced_cost(problem, p)
+    problem = stacking.trimmed(problem)
+    if (p[problem.n :] >= 0).any() or p.max() >= problem.shape[1]:
+        cost: Any = math.inf
+    else:
+        cost = exact_cost(exact_numbers(problem), problem._loss, p[: problem.n])[0]
+    return precision.to_device(
+        budget.nearest(cost, precision.result_dtype(precision.own_dtype(problem), cost))
+    )
+
+
+def _met(quadratic: tuple[AnyArray, ...], rows: AnyArray, columns: AnyArray) -> list[AnyArray]:
+    """The entries of τ, or of the two matrices, that matched points pay."""
+    if len(quadratic) == 1:
+        return [quadratic[0][rows[:, None], columns[:, None], rows[None, :], columns[None, :]]]
+    return [m[at[:, None], at[None, :]] for m, at in zip(quadratic, (rows, columns), strict=True)]
+
+
+def exact_cost(numbers: Numbers, loss: Loss | None, p: np.ndarray) -> tuple[Any, Any]:
+    """The cost of a matching, and its error: 0 unless the loss is a user's."""
+    rows = np.flatnonzero(p >= 0)
+    columns, n2 = p[rows], numbers.quadratic[-1].shape[-1]
+    if numbers.unmatched is None and len(rows) < min(len(p), n2):
+        return math.inf, 0
+    singles = np.concatenate([np.zeros(0), *_singles(numbers, p, n2)])
+    met = _met(numbers.quadratic, rows, columns)
+    if not all(exact.finite(array).all() for array in (singles, *met)):
+        return float(sum(array[~exact.finite(array)].sum() for array in (singles, *met))), 0
+    pairs, error = (exact.total(met[0]), 0) if loss is None else _loss_total(loss, *met)
+    return exact.total(singles) + pairs, error
+
+
+def _singles(numbers: Numbers, p: np.ndarray, n2: int) -> Iterator[np.ndarray]:
+    if numbers.linear is not None:
+        yield numbers.linear[p >= 0, p[p >= 0]]
+    if numbers.unmatched is not None:
+        yield numbers.unmatched[0][p < 0]
+        yield np.delete(numbers.unmatched[1], p[p >= 0])
+
+
+def _loss_total(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[Any, Any]:
+    if loss.function is not None:
+        with jax.enable_x64(True), jax.default_device(precision.float64_device()):
+            width = 1 << a.size.bit_length()
+            padded = (np.resize(m.astype(np.float64), width) for m in (a, b))
+            rounded = 2.0 * (object in (a.dtype, b.dtype))
+            terms, errors = (np.asarray(v)[: a.size] for v in _user_terms(loss, *padded, rounded))
+        if not np.isfinite(terms).all():
+            return math.nan, 0
+        return exact.total(terms), 2 * float(errors.sum())
+    if all(
+        m.dtype != object and abs(m).max(initial=0) < 2**15 and exact.is_whole(m) for m in (a, b)
+    ):
+        return exact.total(np.asarray(loss(a, b))), 0  # type: ignore[arg-type]
+    (a, b), unit = exact.over_one_unit(a, b)
+    return np.sum(loss(a, b)) * unit**loss.degree, 0  # type: ignore[arg-type]
+
+
+@lambda function: jax.jit(function, static_argnums=0)
+def _user_terms(loss: Loss, a: Array, b: Array, rounded: Array) -> tuple[Array, Array]:
+    accuracy = budget.accuracy_of([a, b], budget.Origin(rounded, 0, 0), a.dtype)
+    return loss(a, b), budget.loss_error(loss, a, b, accuracy)
+
+
+@jax.jit
+def traced_cost(problem: Problem, permutation: Array) -> Array:
+    """`objective` in the problem's own dtype."""
+    problem = in_one_dtype(problem)
+    n1, n2 = true_sizes(problem)
+    rows, matched, p = indices(problem.n), permutation >= 0, jnp.maximum(permutation, 0)
+    met = _met(problem.quadratic, rows, p)
+    pairs = met[0] if problem._loss is None else problem._loss(*met)
+    terms = [jnp.where(matched[:, None] & matched[None, :], pairs, 0).ravel()]
+    if problem.linear is not None:
+        terms.append(jnp.where(matched, problem.linear[rows, p], 0))
+    columns = indices(problem.shape[1])
+    taken = (permutation[:, None] == columns[None, :]).any(0)
+    feasible = taken.sum() == matched.sum()
+    if problem.unmatched is None:
+        feasible &= matched.sum() == jnp.minimum(n1, n2)
+    else:
+        terms.append(jnp.where(~matched & (rows < n1), problem.unmatched[0], 0))
+        terms.append(jnp.where(~taken & (columns < n2), problem.unmatched[1], 0))
+    return jnp.where(feasible, budget.accurate_sum(jnp.concatenate(terms))[0], jnp.inf)
