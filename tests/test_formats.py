@@ -1,4 +1,7 @@
 import csv
+import gzip
+import io
+import lzma
 
 import numpy as np
 import pytest
@@ -165,3 +168,28 @@ def test_every_qaplib_file_gives_its_best_known_cost(data):
             assert (flow * distance[p][:, p]).sum() == pytest.approx(
                 int(row["best_known"]), rel=0 if row["proven_optimal"] == "1" else 1e-3
             )
+
+
+@pytest.mark.parametrize("name", ["a.txt", "a.dat", "a", "a.dd.gz", "a.txt.XZ"])
+def test_a_problems_format_comes_from_its_content(tmp_path, name):
+    pack = {"gz": gzip.compress, "XZ": lzma.compress}.get(name[-2:], bytes)
+    archive = io.BytesIO()
+    np.savez(archive, flow=MATRICES[0], distance=MATRICES[1])
+    for content, cost in ((DD.encode(), 1), (DAT.encode(), 12.5), (archive.getvalue(), 12.5)):
+        ((found, problem),) = jaxja.read_problems(saved(tmp_path, pack(content), name)).items()
+        assert (found, jaxja.objective(problem, [0, 1])) == ("a", cost)
+
+
+def test_every_dd_record_is_paid(tmp_path):
+    text = "p 2 2 2 4\na 0 0 0 1\na 1 1 1 2\ne 0 1 10\ne 0 1 20\ne 1 0 40\ne 1 1 100\n"
+    problem = jaxja.read_problem(saved(tmp_path, text, "a.dd"))
+    assert [jaxja.objective(problem, p) for p in ([0, 1], [-1, 1], [0, -1])] == [173, 102, 1]
+
+
+def test_integers_past_float64_are_read_exactly(tmp_path):
+    big = 2**60 + 1
+    np.savez(tmp_path / "a.npz", flow=[[big, 1 - big], [0, 0]], distance=np.ones((2, 2), int))
+    saved(tmp_path, f"2\n{big} {1 - big} 0 0\n1 1 1 1", "a.dat")
+    saved(tmp_path, f"p 2 2 2 1\na 0 0 0 {big}\na 1 1 1 0\ne 0 1 {1 - big}", "a.dd")
+    for path in tmp_path.iterdir():
+        assert jaxja.objective(jaxja.read_problem(path), [0, 1]) == 1

@@ -92,11 +92,10 @@ def test_farthest_points_agree_with_the_plain_loop():
 
 def test_unusable_shapes_name_the_cause():
     vertices, faces = crown("ridged", np.random.default_rng(0), 100)
-    spoiled = np.where(np.arange(100)[:, None] == 7, np.nan, vertices)
     two = np.vstack([vertices, vertices + 9]), np.vstack([faces, faces + 100])
     for source, settings, cause in [
         ((vertices, faces), Settings(), "100 usable vertices, fewer than the 400"),
-        ((spoiled, faces), SMALL, "vertex 7 .* NaN"),
+        ((vertices * np.nan, faces), SMALL, "every face .* NaN"),
         ((vertices, faces + 1), SMALL, "uses vertex 100"),
         ((0 * vertices, faces), SMALL, "no area"),
         (np.outer(np.arange(100), [1, 2, 3]), SMALL, "on a line"),

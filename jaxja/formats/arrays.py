@@ -1,21 +1,26 @@
 """Problems and matrices in NumPy's files and in CSV."""
 
 import contextlib
+import io
+import itertools
 import math
 import re
+import warnings
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from jaxja.formats import numbers
-from jaxja.formats.files import PathLike, read_text
-from jaxja.problem.checks import MAX_STORED_SIZE
+from jaxja.formats.files import PathLike, as_text, read_bytes, unpacked_name
+from jaxja.problem.checks import MAX_SIZE, check_size
 from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler
 
+NPY, ZIP = b"\x93NUMPY", b"PK\x03\x04"
+
+_HEADER_BYTES = 2**14
+_MAX_MATRIX_BYTES = 2**25
 _CONSTRAINTS = {"forbidden", "fixed", "unmatched"}
 _FORMS: tuple[tuple[Callable[..., Problem], set[str], set[str]], ...] = (
     (koopmans_beckmann, {"flow", "distance"}, {"linear"}),
@@ -26,61 +31,88 @@ _FORMS: tuple[tuple[Callable[..., Problem], set[str], set[str]], ...] = (
 
 @contextlib.contextmanager
 def _as_damage(kind: str) -> Iterator[None]:
+    """NumPy and zipfile have no one class of error for a damaged file."""
     try:
-        yield
-    except (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, NotImplementedError) as error:
-        raise ValueError(f"the file is truncated, damaged or not {kind} ({error})") from None
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except Exception as error:
+        cause = str(error)[:80]
+        raise ValueError(f"the file is truncated, damaged or not {kind} ({cause})") from None
 
 
-def _read_array(file: IO[bytes]) -> np.ndarray:
-    """Check the shape that the header claims before reading what follows it."""
+def _shape(file: IO[bytes]) -> tuple[int, ...]:
+    """The shape that a header claims, read before any of the numbers."""
     npy = np.lib.format
-    read_header = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
-    shape, _, dtype = read_header(file)
-    if math.prod(shape) > MAX_STORED_SIZE**4:
-        raise ValueError(f"an array of shape {shape} is past the size limit")
+    with _as_damage("in NumPy's format"):
+        head = io.BytesIO(file.read(_HEADER_BYTES))
+        old = npy.read_magic(head) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(head)
     if dtype.kind not in "biuf":
-        raise ValueError(f"an array holds {dtype}, where real numbers were expected")
-    file.seek(0)
-    try:
-        return npy.read_array(file, allow_pickle=False)
-    except ValueError:
-        raise ValueError("the file is truncated") from None
+        raise ValueError(f"an array holds {str(dtype)[:80]}, where real numbers were expected")
+    return shape
 
 
-def read_npz(path: PathLike) -> Problem:
+def _array(file: IO[bytes]) -> np.ndarray:
+    with _as_damage("in NumPy's format"):
+        file.seek(0)
+        array = np.lib.format.read_array(file, allow_pickle=False)
+    # Wider types stay as they are, since float64 could round them.
+    with np.errstate(invalid="ignore"):
+        return (
+            array.astype(np.float64) if array.dtype.itemsize < 8 or array.dtype == ">f8" else array
+        )
+
+
+def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
+    """Refuse arrays that no problem can use. A small archive can unpack to gigabytes."""
+    for name, shape in shapes.items():
+        if name != "tau" and len(shape) == 2 and shape[0] == shape[1]:
+            check_size(shape[0])
+        if name != "tau" and math.prod(shape) > MAX_SIZE**2:
+            raise ValueError(f"{name} has shape {shape}, which is past the size limit")
+    if "tau" in shapes:
+        theta, tau = shapes["theta"], shapes["tau"]
+        check_size(sum(theta) if "unmatched" in shapes else max(theta, default=0), stored=True)
+        if len(theta) != 2 or tau not in (theta * 2, (math.prod(theta),) * 2):
+            raise ValueError(f"tau has shape {tau}, which does not fit theta of shape {theta}")
+
+
+def parse_npz(source: Any) -> Problem:
     """A problem from arrays named like the arguments of a constructor. Others are ignored."""
-    with _as_damage("an .npz archive"), zipfile.ZipFile(path) as archive:
+    with contextlib.ExitStack() as stack:
+        with _as_damage("an .npz archive"):
+            archive = stack.enter_context(zipfile.ZipFile(source))
         members = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
         forms = [form for form in _FORMS if form[1] <= members.keys()]
         if len(forms) != 1:
             raise ValueError(
                 "the file needs the arrays flow and distance, or theta and tau, or dx and dy; "
-                f"it has {', '.join(members) or 'none'}"
+                f"it has {', '.join(members)[:200] or 'none'}"
             )
         constructor, needed, optional = forms[0]
-        arrays = {}
-        for key in (needed | optional | _CONSTRAINTS) & members.keys():
-            with archive.open(members[key]) as file:
-                arrays[key] = _read_array(file)
-    return constructor(**{key: array.astype(np.float64) for key, array in arrays.items()})
+        keys = sorted((needed | optional | _CONSTRAINTS) & members.keys())
+        with _as_damage("an .npz archive"):
+            files = {key: stack.enter_context(archive.open(members[key])) for key in keys}
+        _check_shapes({key: _shape(file) for key, file in files.items()})
+        return constructor(**{key: _array(file) for key, file in files.items()})
 
 
 def read_matrix(path: PathLike) -> np.ndarray:
     """A matrix from an .npy file, or from text that may have a title and row and column names."""
-    if Path(path).suffix.lower() == ".npy":
-        with _as_damage("an .npy file"), open(path, "rb") as file:
-            return _read_array(file).astype(np.float64)
+    data = read_bytes(path, _MAX_MATRIX_BYTES)
+    if data.startswith(NPY) or unpacked_name(path).suffix.lower() == ".npy":
+        _check_shapes({"the matrix": _shape(io.BytesIO(data))})
+        return _array(io.BytesIO(data))
+    text = as_text(data)
+    if next(itertools.islice(re.finditer(r"[-+.\w]+", text), 4 * MAX_SIZE**2, None), None):
+        raise ValueError(f"the matrix is past the size limit of {MAX_SIZE} rows")
     # Where commas, semicolons or tabs separate the cells, a name such as "room 1" is one field.
     lines = [
         re.sub(r"(?<=[^\W\d]) +(?=\w)", "_", line) if re.search("[,;\t]", line) else line
-        for line in read_text(path).split("\n")
+        for line in text.split("\n")
     ]
     rows = numbers.split_rows("\n".join(lines))
-    while rows and not _has_data(rows[0][1], rows[-1][1]):
-        rows = rows[1:]
+    rows = list(itertools.dropwhile(lambda row: not _has_data(row[1], rows[-1][1]), rows))
     if not rows:
         raise ValueError("the file has no line of numbers")
     if all(not numbers.is_number(fields[0]) for _, fields in rows):
@@ -93,7 +125,7 @@ def read_matrix(path: PathLike) -> np.ndarray:
             raise ValueError(
                 f"line {line} has {len(fields)} values, but line {rows[0][0]} has {len(rows[0][1])}"
             )
-    return numbers.to_floats(rows).reshape(len(rows), -1)
+    return numbers.to_exact(rows).reshape(len(rows), -1)
 
 
 def _numeric_tail(fields: list[str]) -> int:

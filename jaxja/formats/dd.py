@@ -1,23 +1,41 @@
-"""Graph matching problems in the .dd format of Torresani, Kolmogorov and Rother."""
+"""Graph matching problems in the .dd format of Torresani, Kolmogorov and Rother.
+
+As in libmpopt, every ``e`` record is paid when both of its candidates are chosen. So repeated
+records add up, in either order, and ``e k k`` is paid with candidate k.
+"""
+
+import re
 
 import numpy as np
 
 from jaxja.formats import numbers
-from jaxja.formats.files import PathLike, read_text
-from jaxja.problem.checks import check_size
+from jaxja.problem import exact
+from jaxja.problem.checks import MAX_STORED_SIZE, check_size
 from jaxja.problem.model import Problem, lawler
 
 _FIELDS = {"p": 4, "a": 4, "e": 3, "gm": 2}
 _IGNORED = {"c", "i0", "i1", "n0", "n1"}
+_SIZES = re.compile(r'^[ \t"]*p[ \t,;|"]+(\d{1,20})[ \t,;|"]+(\d{1,20})[ \t,;|"]+\d', re.I | re.M)
 
 _Block = dict[str, list[numbers.Row]]
 
 
-def read_dd(path: PathLike) -> dict[str, Problem]:
+def is_dd(text: str) -> bool:
+    """Whether a text has a ``p`` record, which no QAPLIB file has."""
+    return _SIZES.search(text) is not None
+
+
+def parse_dd(text: str) -> dict[str, Problem]:
     """The problems of a file, by their block's ``g-h``; the key is empty without ``gm`` lines."""
+    sizes = [(int(n1), int(n2)) for n1, n2 in _SIZES.findall(text)]
+    check_size(max(map(sum, sizes), default=0), stored=True)
+    if sum((n1 * n2) ** 2 for n1, n2 in sizes) > 2 * MAX_STORED_SIZE**4:
+        raise ValueError(
+            f"together, its {len(sizes)} problems are past the size limit: split the file"
+        )
     blocks: dict[str, _Block] = {}
     name = ""
-    for line, (word, *fields) in numbers.split_rows(read_text(path)):
+    for line, (word, *fields) in numbers.split_rows(text):
         kind = word.lower()
         title = not blocks and not (kind in _FIELDS and fields and numbers.is_number(fields[0]))
         if kind in _IGNORED or title:
@@ -46,6 +64,13 @@ def _indices(rows: list[numbers.Row], values: np.ndarray, limit: int, what: str)
     return values.astype(int)
 
 
+def _costs(rows: list[numbers.Row]) -> np.ndarray:
+    """The last field of each record, as exact numbers if float64 could round their sums."""
+    costs = numbers.to_exact([(line, fields[-1:]) for line, fields in rows])
+    large = np.abs(costs[exact.finite(costs)]).max(initial=0) >= 2**53 / (len(costs) + 1)
+    return exact.objects(costs) if large and exact.finite(costs).all() else costs
+
+
 def _problem(block: _Block) -> Problem:
     if len(block["p"]) != 1:
         raise ValueError(f"a problem needs one 'p' record, and has {len(block['p'])}")
@@ -66,11 +91,12 @@ def _problem(block: _Block) -> Problem:
     pairs = left * n2 + _indices(block["a"], a[:, 2], n2, "right point")
     if min(len(set(ids)), len(set(pairs))) < len(a):
         raise ValueError("two 'a' records have the same number or the same pair of points")
-    theta, tau = np.full(n1 * n2, np.inf), np.zeros((n1 * n2, n1 * n2))
-    theta[pairs] = a[:, 3]
+    single, pair = (_costs(block[kind]) for kind in "ae")
+    theta, tau = np.full(n1 * n2, np.inf, single.dtype), np.zeros((n1 * n2, n1 * n2), pair.dtype)
+    theta[pairs] = single
     first, second = (
         pairs[np.argsort(ids)][_indices(block["e"], e[:, side], len(a), "candidate")]
         for side in (0, 1)
     )
-    np.add.at(tau, (first, second), e[:, 2])
+    np.add.at(tau, (first, second), pair)
     return lawler(theta.reshape(n1, n2), tau, unmatched=0.0)

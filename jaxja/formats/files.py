@@ -1,16 +1,26 @@
-"""The one place where text is decoded, and the one place where files are written."""
+"""The one place where files are unpacked and decoded, and the one place where files are written."""
 
 import codecs
 import contextlib
+import gzip
+import io
+import itertools
+import lzma
 import os
+import re
 import uuid
 import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 
+MAX_BYTES = 2**28
+"""The most that a problem or a table may hold once it is unpacked."""
+
+_PACKED = {b"\x1f\x8b\x08": gzip.open, b"\xfd7zXZ\0": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -39,9 +49,41 @@ def decode(data: bytes) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def unpacked_name(path: PathLike) -> Path:
+    """A path without its ``.gz`` or ``.xz``."""
+    path = Path(path)
+    return path.with_suffix("") if path.suffix.lower() in (".gz", ".xz") else path
+
+
+def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
+    """The content of a file, unpacked if it is gzip or xz, whatever its name."""
+    too_large = ValueError(f"the data is past the size limit of {limit >> 20} MB")
+    with open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > limit:
+            raise too_large
+        data = b"".join(itertools.islice(iter(lambda: file.read(2**20), b""), (limit >> 20) + 1))
+    if unpack := next((way for mark, way in _PACKED.items() if data.startswith(mark)), None):
+        try:
+            # Seeking measures the unpacked data without holding it.
+            with unpack(io.BytesIO(data)) as file:  # type: ignore[operator]
+                if file.seek(limit + 1) > limit:
+                    raise too_large
+                file.seek(0)
+                data = file.read()
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise ValueError(f"the packed file is truncated or damaged ({error})") from None
+    if len(data) > limit:
+        raise too_large
+    return data
+
+
 def read_text(path: PathLike) -> str:
     """The decoded text of a file that is not empty."""
-    text = decode(Path(path).read_bytes())
+    return as_text(read_bytes(path))
+
+
+def as_text(data: bytes) -> str:
+    text = decode(data)
     if not text.strip():
         raise ValueError("the file is empty")
     return text
@@ -53,7 +95,9 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+        # A cause may quote a damaged field of any length.
+        cause = re.sub(r"(\S{200})\S{4,}", r"\1...", str(error))
+        raise ValueError(f"{os.fspath(path)}: {cause}") from None
 
 
 def describe(error: Exception) -> str:

@@ -1,21 +1,23 @@
 """Meshes and point clouds, with their vertices in the file's own order.
 
-trimesh reads PLY and STL. It renumbers the vertices of OBJ files and accepts truncated OFF
-files, so those two are read here.
+trimesh reads STL. It renumbers the vertices of OBJ files and accepts truncated OFF files, so those
+two are read here.
 """
 
 import io
+import itertools
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxja.formats import numbers, tables
-from jaxja.formats.files import PathLike, atomic, decode
+from jaxja.formats import numbers, ply, tables
+from jaxja.formats.files import PathLike, atomic, decode, read_bytes, unpacked_name
+from jaxja.formats.polygons import Polygons, triangulated
 
 SUFFIXES = (".off", ".ply", ".obj", ".stl", ".xyz", ".csv")
 
+_MAX_BYTES = 2**30
 _NO_FACES = np.zeros((0, 3), np.int64)
 
 
@@ -26,17 +28,29 @@ class Mesh(NamedTuple):
     faces: np.ndarray = _NO_FACES
 
 
+def is_mesh(path: PathLike) -> bool:
+    return unpacked_name(path).suffix.lower() in SUFFIXES
+
+
 def read_mesh(path: PathLike) -> Mesh:
-    """Read a file by its extension, in any letter case."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in SUFFIXES:
+    """Read a file by its extension, in any letter case. It may be packed with gzip or xz."""
+    if not is_mesh(path):
         raise ValueError(f"the extension must be one of {', '.join(SUFFIXES)}")
-    data = Path(path).read_bytes()
+    suffix, data = unpacked_name(path).suffix.lower(), read_bytes(path, _MAX_BYTES)
     if not data.strip():
         raise ValueError("the file is empty")
     if suffix in (".ply", ".stl"):
-        return _ply(data) if suffix == ".ply" else _stl(data)
+        return _mesh(*ply.read_ply(data)) if suffix == ".ply" else _stl(data)
     return {".off": _off, ".obj": _obj}.get(suffix, _cloud)(decode(data))
+
+
+def _mesh(vertices: np.ndarray, polygons: Polygons) -> Mesh:
+    return Mesh(vertices, triangulated(vertices, polygons))
+
+
+def _polygons(faces: list[list[int]]) -> Polygons:
+    corners = np.array([corner for face in faces for corner in face])
+    return Polygons(np.array([len(face) for face in faces]), corners)
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
@@ -48,41 +62,40 @@ def _coordinates(lines: list[tuple[int, str]]) -> np.ndarray:
     if not lines:
         return np.zeros((0, 3))
     try:
-        return np.loadtxt((line for _, line in lines), usecols=(0, 1, 2), ndmin=2)
+        # A vertex line that is empty would be skipped, and renumber the rest.
+        return np.loadtxt((line or "?" for _, line in lines), usecols=(0, 1, 2), ndmin=2)
     except ValueError:
         # The slow way understands decimal commas, and can name the line.
         rows = numbers.split_rows("\n".join(line for _, line in lines), grouping=False)
-        rows = [(lines[index - 1][0], fields[:3]) for index, fields in rows]
+    found = dict(rows)
+    rows = [(number, found.get(at, [])[:3]) for at, (number, _) in enumerate(lines, 1)]
     for number, fields in rows:
         if len(fields) < 3:
             raise ValueError(f"line {number}: a vertex needs three coordinates")
     return numbers.to_floats(rows).reshape(-1, 3)
 
 
-def _fan(corners: list[int]) -> list[int]:
-    """A polygon as triangles, in one flat list."""
-    if len(corners) == 3:
-        return corners
-    return [c for at in range(2, len(corners)) for c in (corners[0], corners[at - 1], corners[at])]
-
-
 def _off(text: str) -> Mesh:
-    header = re.search(
-        r"^[ \t]*[CN]*OFF(?=[\s\d]*(#|$))", text[:10_000], re.IGNORECASE | re.MULTILINE
+    keyword = re.search(
+        r"^[ \t]*(ST)?[CN]{0,2}OFF(?=[ \t\d]*(#|$))", text[:10_000], re.IGNORECASE | re.MULTILINE
     )
-    if header is None:
-        raise ValueError("this is not an OFF file: no line starts with OFF")
-    lines = _lines("\n" * text.count("\n", 0, header.end()) + text[header.end() :])
+    start = 0 if keyword is None else keyword.end()
+    lines = _lines("\n" * text.count("\n", 0, start) + text[start:])
+    if keyword is None:
+        # The keyword is optional.
+        lines = list(itertools.dropwhile(lambda line: not line[1][0].isdecimal(), lines))
     counts = lines[0][1].split() if lines else []
     if len(counts) < 2 or not (counts[0].isdecimal() and counts[1].isdecimal()):
-        raise ValueError("OFF must be followed by the numbers of vertices and faces")
+        raise ValueError(
+            "this is not an OFF file: it does not give the numbers of vertices and faces"
+        )
     v, f = int(counts[0]), int(counts[1])
     if len(lines) <= v + f:
         raise ValueError(
             f"the file is truncated: it announces {v} vertices and {f} faces, "
             f"and has {len(lines) - 1} lines for them"
         )
-    faces: list[int] = []
+    faces: list[list[int]] = []
     for number, line in lines[1 + v : 1 + v + f]:
         fields = line.split()
         if (
@@ -91,26 +104,26 @@ def _off(text: str) -> Mesh:
             or not "".join(fields[: int(fields[0]) + 1]).isdecimal()
         ):
             raise ValueError(f"line {number}: {line[:40]!r} is not a face")
-        faces += _fan([int(field) for field in fields[1 : int(fields[0]) + 1]])
-    return Mesh(_coordinates(lines[1 : 1 + v]), np.array(faces).reshape(-1, 3))
+        faces.append([int(field) for field in fields[1 : int(fields[0]) + 1]])
+    return _mesh(_coordinates(lines[1 : 1 + v]), _polygons(faces))
 
 
 def _obj(text: str) -> Mesh:
     vertices: list[tuple[int, str]] = []
-    faces: list[int] = []
+    faces: list[list[int]] = []
     for number, line in _lines(text.replace("\\\n", " ")):
         word = line[:2].rstrip().lower()
         if word == "v":
-            vertices.append((number, line[2:]))
+            vertices.append((number, line[2:].strip()))
         elif word == "f":
             try:
                 corners = [int(field.partition("/")[0]) for field in line[2:].split()]
             except ValueError:
                 raise ValueError(f"line {number}: {line[:40]!r} is not a face") from None
-            faces += _fan([c - 1 if c >= 0 else len(vertices) + c for c in corners])
+            faces.append([c - 1 if c >= 0 else len(vertices) + c for c in corners])
     if not vertices:
         raise ValueError("this is not an OBJ file: it has no vertices")
-    return Mesh(_coordinates(vertices), np.array(faces).reshape(-1, 3))
+    return _mesh(_coordinates(vertices), _polygons(faces))
 
 
 def _cloud(text: str) -> Mesh:
@@ -142,36 +155,13 @@ def _cloud(text: str) -> Mesh:
     return Mesh(np.reshape(values, (-1, 3)))
 
 
-def _load(data: bytes, kind: str) -> Mesh:
+def _stl(data: bytes) -> Mesh:
     import trimesh  # Optional, and slow to import.
 
-    try:
-        shape = trimesh.load(
-            io.BytesIO(data), kind, process=False, fix_texture=False, skip_materials=True
-        )
-        shape = shape.to_geometry() if isinstance(shape, trimesh.Scene) else shape
-        return Mesh(
-            np.array(getattr(shape, "vertices", ())), np.array(getattr(shape, "faces", _NO_FACES))
-        )
-    except Exception as error:  # trimesh has no one class of error for a damaged file.
-        raise ValueError(f"the {kind.upper()} file is truncated or damaged ({error})") from None
-
-
-def _ply(data: bytes) -> Mesh:
-    if not re.search(rb"^format\s+binary", data[:1000], re.MULTILINE | re.IGNORECASE):
-        lines = (line.strip().lower() for line in decode(data).split("\n"))
-        data = "\n".join(filter(None, lines)).encode() + b"\n"
-        header, _, body = data.partition(b"end_header\n")
-        announced = sum(map(int, re.findall(rb"^element\s+\w+\s+(\d+)", header, re.MULTILINE)))
-        if body.count(b"\n") < announced:
-            raise ValueError(f"the file is truncated: its header announces {announced} elements")
-    if not data.startswith(b"ply"):
-        raise ValueError("this is not a PLY file: it does not start with 'ply'")
-    return _load(data, "ply")
-
-
-def _stl(data: bytes) -> Mesh:
-    if len(data) != 84 + 50 * int.from_bytes(data[80:84], "little"):
+    size = 84 + 50 * int.from_bytes(data[80:84], "little")
+    if size <= len(data) <= size + 2:
+        data = data[:size]
+    else:
         try:
             text = decode(data).lower()
         except ValueError:
@@ -180,18 +170,18 @@ def _stl(data: bytes) -> Mesh:
             ) from None
         if "endsolid" not in text:
             raise ValueError("the STL file is truncated or damaged: it has no 'endsolid'")
-        data = text.encode()
-    return _load(data, "stl")
+        # trimesh looks for its keywords in the names of the solids too.
+        facets = re.sub(r"(?m)^[ \t]*(end)?solid.*", "", text)
+        data = f"solid\n{facets[max(facets.find('facet'), 0) :]}\nendsolid".encode()
+    try:
+        with np.errstate(all="ignore"):
+            shape = trimesh.load_mesh(io.BytesIO(data), "stl", process=False)
+        return Mesh(np.array(shape.vertices), np.array(shape.faces))
+    except Exception as error:  # trimesh has no one class of error for a damaged file.
+        raise ValueError(f"the STL file is truncated or damaged ({str(error)[:80]})") from None
 
 
 def write_ply(path: PathLike, mesh: Mesh) -> None:
     """Write binary PLY atomically, with the vertices in their order."""
-    import trimesh
-
-    shape = (
-        trimesh.Trimesh(*mesh, process=False)
-        if len(mesh.faces)
-        else trimesh.PointCloud(mesh.vertices)
-    )
     with atomic(path) as file:
-        shape.export(file, file_type="ply")
+        file.write(ply.ply_bytes(np.asarray(mesh.vertices), np.asarray(mesh.faces)))

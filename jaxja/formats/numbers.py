@@ -1,10 +1,13 @@
 """Numbers in text, as people and spreadsheets write them."""
 
 import re
+from decimal import Decimal
 
 import numpy as np
 
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE | re.ASCII
+)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMENT = re.compile(r"(#|%|//).*")
@@ -63,6 +66,19 @@ def to_floats(rows: list[Row]) -> np.ndarray:
             if not is_number(field):
                 raise ValueError(f"line {number}: {field[:40]!r} is not a number")
     return np.array([float(field) for _, fields in rows for field in fields])
+
+
+def to_exact(rows: list[Row]) -> np.ndarray:
+    """`to_floats`, but with Python's integers for those that float64 would round."""
+    values = to_floats(rows)
+    large = np.flatnonzero(np.isfinite(values) & (np.abs(values) >= 2**53))
+    if len(large) == 0:
+        return values
+    fields, exact = [field for _, fields in rows for field in fields], values.astype(object)
+    for at in large:
+        if (number := Decimal(fields[at])) == number.to_integral_value():
+            exact[at] = int(number)
+    return exact
 
 
 def without_title(rows: list[Row]) -> list[Row]:

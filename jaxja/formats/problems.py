@@ -1,31 +1,38 @@
-"""Read a problem from any of the formats, by the file's extension."""
+"""Read a problem from any of the formats, which its content tells apart."""
 
-from pathlib import Path
+import io
+import os
 
 from jaxja.formats import arrays, dd, qaplib
-from jaxja.formats.files import PathLike, naming
+from jaxja.formats.files import PathLike, as_text, naming, read_bytes, unpacked_name
 from jaxja.problem.checks import as_square
 from jaxja.problem.model import Problem, koopmans_beckmann
 
 
 def read_problems(path: PathLike, *, unequal: bool = False) -> dict[str, Problem]:
-    """Every problem in a QAPLIB, .npz or .dd file, by name.
+    """Every problem in a QAPLIB, .npz or .dd file, by name. It may be packed with gzip or xz.
 
     The name is the file's stem, followed by ``:g-h`` for a block of a .dd file.
     """
-    stem, suffix = Path(path).stem, Path(path).suffix.lower()
+    stem, suffix = unpacked_name(path).stem, unpacked_name(path).suffix.lower()
     with naming(path):
-        if suffix == ".dd":
-            return {
-                f"{stem}:{block}" if block else stem: p for block, p in dd.read_dd(path).items()
-            }
-        if suffix == ".npy":
+        # An archive has limits of its own, on each array.
+        if os.path.isfile(path) and _starts_with(path, arrays.ZIP):
+            return {stem: _sized(arrays.parse_npz(path), unequal)}
+        data = read_bytes(path)
+        if data.startswith(arrays.ZIP) or (suffix == ".npz" and b"\0" in data[:100]):
+            return {stem: _sized(arrays.parse_npz(io.BytesIO(data)), unequal)}
+        if data.startswith(arrays.NPY):
             raise ValueError("an .npy file holds one matrix, and a problem needs flow and distance")
-        return {
-            stem: _sized(arrays.read_npz(path), unequal)
-            if suffix == ".npz"
-            else qaplib.read_dat(path)
-        }
+        text = as_text(data)
+        if dd.is_dd(text) or (suffix == ".dd" and not text.lstrip()[0].isdecimal()):
+            return {f"{stem}:{name}" if name else stem: p for name, p in dd.parse_dd(text).items()}
+        return {stem: qaplib.parse_dat(text)}
+
+
+def _starts_with(path: PathLike, mark: bytes) -> bool:
+    with open(path, "rb") as file:
+        return file.read(len(mark)) == mark
 
 
 def _sized(problem: Problem, unequal: bool) -> Problem:

@@ -5,7 +5,7 @@ This needs jaxja's ``shapes`` extra.
 
 import importlib.util
 
-if not all(map(importlib.util.find_spec, ("trimesh", "potpourri3d", "threadpoolctl"))):
+if not all(map(importlib.util.find_spec, ("trimesh", "potpourri3d", "threadpoolctl", "loky"))):
     raise ModuleNotFoundError(
         'matching shapes needs the "shapes" extra: run pip install ".[shapes]" in jaxja\'s folder',
         name="jaxja[shapes]",

@@ -77,7 +77,7 @@ def _folded(text: str) -> str:
 def _spellings(name: str) -> list[str]:
     """From the most exact to the least: as written, in any case, and without the extension."""
     base = unicodedata.normalize("NFC", name).replace("\\", "/").rpartition("/")[2]
-    stem, suffix = os.path.splitext(base)
+    stem, suffix = os.path.splitext(re.sub(r"(?i)\.[gx]z$", "", base))
     stem = stem if suffix.lower() in SUFFIXES else base
     # A spreadsheet turns the name 007 into 7.
     return [

@@ -8,11 +8,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from jaxja.formats.meshes import Mesh
+from jaxja.formats.polygons import check_indices
+from jaxja.shapes.clouds import evened
 
 # A piece is stray if it is under the first share of the whole, and all such are under the second.
 _STRAY_PIECE = 0.05
 _ALL_STRAYS = 0.2
 _NEIGHBOURS = 10
+_LARGEST = 1e60
+_EVENED = 20_000
 
 
 class Surface(NamedTuple):
@@ -30,7 +34,10 @@ def face_areas(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
 
 
 def checked(mesh: Mesh) -> Mesh:
-    """The mesh as float64 vertices and int64 faces that index them."""
+    """The mesh as float64 vertices and int64 faces that index them.
+
+    Vertices that are not finite become NaN and lose their faces. The others keep their numbers.
+    """
     vertices, faces = np.asarray(mesh.vertices, np.float64), np.asarray(mesh.faces)
     if vertices.size == 0:
         raise ValueError("there are no vertices")
@@ -38,10 +45,15 @@ def checked(mesh: Mesh) -> Mesh:
         raise ValueError(f"vertices must have shape (count, 3), not {vertices.shape}")
     if faces.size and (faces.ndim != 2 or faces.shape[1] != 3):
         raise ValueError(f"faces must have shape (count, 3), not {faces.shape}")
-    if faces.size and not 0 <= faces.min() <= faces.max() < len(vertices):
-        wrong = faces.min() if faces.min() < 0 else faces.max()
-        raise ValueError(f"a face uses vertex {wrong}, and there are {len(vertices)} vertices")
-    return Mesh(vertices, faces.astype(np.int64).reshape(-1, 3))
+    check_indices(faces, len(vertices))
+    faces = faces.astype(np.int64).reshape(-1, 3)
+    finite = np.isfinite(vertices).all(1)
+    if len(faces) and not finite[faces].all(1).any() or not finite.any():
+        raise ValueError("every face or point has a coordinate that is NaN or infinite")
+    if np.abs(vertices[finite]).max() > _LARGEST:
+        raise ValueError(f"a coordinate is past the limit of {_LARGEST:g}")
+    faces = faces[finite[faces].all(1)]
+    return Mesh(np.where(finite[:, None], vertices, np.nan), faces)
 
 
 def _first_of_each(rows: np.ndarray) -> np.ndarray:
@@ -57,13 +69,6 @@ def clean(mesh: Mesh) -> Surface:
     """Clean a `checked` mesh."""
     vertices, faces = mesh
     finite = np.isfinite(vertices).all(1)
-    if len(faces) and not finite[faces].all():
-        raise ValueError(
-            f"vertex {faces[~finite[faces]].min()} has a coordinate that is NaN or infinite"
-        )
-    if not finite.any():
-        raise ValueError("every point has a coordinate that is NaN or infinite")
-    vertices = np.where(finite[:, None], vertices, np.nan)
     first = _first_of_each(vertices)
     if len(faces):
         faces = first[faces]
@@ -76,10 +81,11 @@ def clean(mesh: Mesh) -> Surface:
         weights = np.bincount(faces[:, 0], areas, len(vertices))
     else:
         points = np.unique(first[finite])
-        edges, weights = (
-            _close_pairs(vertices, points),
-            np.bincount(points, minlength=len(vertices)),
-        )
+        even = points[evened(vertices[points], _EVENED)]
+        edges, weights = _close_pairs(vertices, even), np.bincount(points, minlength=len(vertices))
+        if len(even) < len(points):
+            nearest = even[KDTree(vertices[even]).query(vertices[points])[1]]
+            edges = np.append(edges[0], points), np.append(edges[1], nearest)
     graph = coo_array((np.ones(len(edges[0]), bool), edges), shape=(len(vertices),) * 2)
     piece = connected_components(graph, directed=False)[1]
     shares = np.bincount(piece, weights) / weights.sum()

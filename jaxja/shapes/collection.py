@@ -1,5 +1,6 @@
 """`match_collection`: all pairs of a folder of meshes, resumably."""
 
+import functools
 import itertools
 import logging
 import sys
@@ -10,12 +11,13 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxja.formats.files import PathLike, describe
-from jaxja.formats.meshes import SUFFIXES
+from jaxja.formats.meshes import SUFFIXES, is_mesh
 from jaxja.shapes import executors, outputs, store
 from jaxja.shapes.classification import Score, read_labels, score
+from jaxja.shapes.isolation import in_processes
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.shape import Shape, load
-from jaxja.solvers.workers import cores, in_threads
+from jaxja.solvers.workers import cores
 
 _log = logging.getLogger("jaxja")
 
@@ -113,7 +115,7 @@ def _mesh_files(folder: Path, out: Path, labels: PathLike | None) -> list[Path]:
         (
             file
             for file in folder.iterdir()
-            if file.suffix.lower() in SUFFIXES
+            if is_mesh(file)
             and not file.name.startswith(".")
             and not file.is_dir()
             and file.resolve() != table
@@ -127,6 +129,17 @@ def _mesh_files(folder: Path, out: Path, labels: PathLike | None) -> list[Path]:
     return files
 
 
+def _load(file: Path, settings: Settings) -> tuple[Shape | Exception, list[str]]:
+    """A shape or why there is none, and the warnings about it."""
+    warnings: list[str] = []
+    try:
+        return load(file, settings, warnings.append)[1], warnings
+    except (ValueError, OSError) as error:
+        return error, warnings
+    except Exception as error:  # Native libraries raise errors of many classes.
+        return ValueError(f"{file}: {type(error).__name__}: {error}"), warnings
+
+
 def _prepare(
     files: list[Path], saved: store.Store, settings: Settings, progress: bool
 ) -> tuple[dict[Path, str], dict[str, Shape], dict[str, str]]:
@@ -136,17 +149,6 @@ def _prepare(
     def skip(file: Path, error: Exception) -> None:
         skipped[file.name] = describe(error)
         _log.warning("%s (skipped)", skipped[file.name])
-
-    def prepare(file: Path) -> Shape | Exception:
-        try:
-            shape = load(file, settings)[1]
-            return (
-                shape
-                if store.digest(file) == digests[file]
-                else ValueError(f"{file}: the file changed while it was read")
-            )
-        except (ValueError, OSError) as error:
-            return error
 
     for file in files:
         try:
@@ -158,7 +160,14 @@ def _prepare(
             shapes[digests[file]] = known
     new = [file for file in digests if digests[file] not in shapes]
     with _bar(progress, "preparing", "mesh", len(digests), len(digests) - len(new)) as bar:
-        for file, shape in in_threads(prepare, new, min(cores(), 4)):
+        load_one = functools.partial(_load, settings=settings)
+        for file, loaded in in_processes(load_one, new, min(cores(), 4)):
+            crash = ValueError(f"{file}: a library crashed on this mesh, or it ran out of memory")
+            shape, warnings = loaded or (crash, [])
+            for warning in warnings:
+                _log.warning("%s", warning)
+            if not isinstance(shape, Exception) and store.digest(file) != digests[file]:
+                shape = ValueError(f"{file}: the file changed while it was read")
             if isinstance(shape, Exception):
                 skip(file, shape)
                 del digests[file]

@@ -108,4 +108,6 @@ def match(
 def placed(mesh: Mesh, shape: Shape, motion: Motion) -> Mesh:
     """A whole mesh, normalised like its shape and moved. Mirrored faces still point outward."""
     faces = mesh.faces[:, ::-1] if motion.mirrors else mesh.faces
-    return Mesh(motion((mesh.vertices - shape.centre) / shape.scale), faces)
+    vertices = (mesh.vertices - shape.centre) / shape.scale
+    # A dropped vertex keeps its number, and hides on another.
+    return Mesh(motion(np.where(np.isnan(vertices), shape.points[0], vertices)), faces)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
-from jaxja.formats.files import naming, write_text
+from jaxja.formats.files import naming, unpacked_name, write_text
 from jaxja.formats.meshes import read_mesh, write_ply
 from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
@@ -121,10 +121,12 @@ def _write_aligned(
 ) -> None:
     folder, stems = (
         out / "aligned",
-        collections.Counter(file.stem.casefold() for file in matched.files),
+        collections.Counter(unpacked_name(file).stem.casefold() for file in matched.files),
     )
     targets = [
-        f"{file.stem}.ply" if stems[file.stem.casefold()] == 1 else f"{file.name}.{i}.ply"
+        f"{unpacked_name(file).stem}.ply"
+        if stems[unpacked_name(file).stem.casefold()] == 1
+        else f"{file.name}.{i}.ply"
         for i, file in enumerate(matched.files)
     ]
     folder.mkdir(exist_ok=True)
@@ -147,6 +149,8 @@ def _write_aligned(
             specimens.append(Specimen(file.name, lightened(mesh), points[-1]))
     write_csv(out / "points.csv", rows)
     write_morphologika(
-        out / "morphologika.txt", [file.stem for file in matched.files], np.array(points)
+        out / "morphologika.txt",
+        [unpacked_name(file).stem for file in matched.files],
+        np.array(points),
     )
     write_picture(out / "aligned.png", specimens)

@@ -1,7 +1,6 @@
-"""Farthest points, by straight lines or along the surface. Neither depends on pose or order."""
+"""Farthest points, which depend on neither pose nor order."""
 
 import numpy as np
-import potpourri3d
 from scipy.spatial import KDTree
 
 _BLOCK = 512
@@ -35,29 +34,3 @@ def farthest_points(points: np.ndarray, count: int, centre: np.ndarray) -> np.nd
         touched = np.unique(near // _BLOCK)
         peaks[touched] = blocks[touched].max(1)
     return np.asarray(order[chosen])
-
-
-def geodesic_points(
-    vertices: np.ndarray, faces: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Farthest points of a centred surface by the heat method, and the distances among them."""
-    try:
-        if len(faces):
-            solver = potpourri3d.MeshHeatMethodDistanceSolver(vertices, faces)
-        else:
-            solver = potpourri3d.PointCloudHeatSolver(vertices)
-        gaps = solver.compute_distance(int(np.linalg.norm(vertices, axis=1).argmax()))
-        chosen: list[int] = []
-        rows = []
-        for _ in range(count):
-            chosen.append(int(gaps.argmax()))
-            rows.append(solver.compute_distance(chosen[-1]))
-            gaps = np.minimum(gaps, rows[-1]) if len(rows) > 1 else rows[-1].copy()
-            gaps[chosen[-1]] = -np.inf
-    except RuntimeError as error:
-        raise ValueError(f"geodesic distances failed: {error}") from None
-    distances = np.maximum(np.array(rows)[:, chosen], 0)
-    if not np.isfinite(distances).all():
-        raise ValueError("geodesic distances failed: the surface is too irregular")
-    np.fill_diagonal(distances, 0)
-    return np.array(chosen), (distances + distances.T) / 2

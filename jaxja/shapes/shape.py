@@ -1,7 +1,9 @@
 """A shape made ready for matching: centred, of unit area, and sampled."""
 
 import contextlib
+import logging
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,9 @@ from scipy.spatial.distance import cdist
 from jaxja.formats.files import naming
 from jaxja.formats.meshes import Mesh, read_mesh
 from jaxja.shapes.cleaning import Surface, checked, clean, face_areas
-from jaxja.shapes.sampling import farthest_points, geodesic_points
+from jaxja.shapes.clouds import evened, off_lines
+from jaxja.shapes.geodesics import geodesic_points
+from jaxja.shapes.sampling import farthest_points
 from jaxja.shapes.settings import Settings
 
 _PROBES = 1500
@@ -21,6 +25,7 @@ _LARGEST_FACE = 1 / 3000
 _NEIGHBOURS = 8
 _BEND_RADIUS = 0.025
 _TRAIT_RADII = (0.03, 0.06)
+_log = logging.getLogger("jaxja")
 
 
 class Shape(NamedTuple):
@@ -60,7 +65,9 @@ def distances(shape: Shape, count: int | None = None) -> np.ndarray:
     return np.asarray(cdist(shape.points[:count], shape.points[:count]))
 
 
-def load(source: Any, settings: Settings) -> tuple[Mesh, Shape]:
+def load(
+    source: Any, settings: Settings, warn: Callable[[str], None] = _log.warning
+) -> tuple[Mesh, Shape]:
     """Read and prepare a file, or prepare arrays: ``(vertices, faces)``, points, or a trimesh."""
     is_path = isinstance(source, str | os.PathLike)
     with naming(source) if is_path else contextlib.nullcontext():
@@ -71,6 +78,9 @@ def load(source: Any, settings: Settings) -> tuple[Mesh, Shape]:
         else:
             mesh = Mesh(*source) if isinstance(source, tuple) and len(source) == 2 else Mesh(source)
         mesh = checked(mesh)
+        if lost := np.isnan(mesh.vertices[:, 0]).sum():
+            name = f"{os.fspath(source)}: " if is_path else ""
+            warn(f"{name}dropped {lost} vertices that are NaN or infinite, and their faces")
         return mesh, _prepare(clean(mesh), settings)
 
 
@@ -85,6 +95,8 @@ def _prepare(surface: Surface, settings: Settings) -> Shape:
     if not spread[1] > 1e-6 * spread[0]:
         raise ValueError("the points lie on a line, and do not make a surface")
     places, areas = _mesh_areas(vertices, faces) if len(faces) else _cloud_areas(vertices)
+    if not areas.sum() > 0:
+        raise ValueError("the points do not make a surface")
     centre, scale = np.average(places, 0, areas), np.sqrt(areas.sum())
     vertices, places, origin = (vertices - centre) / scale, (places - centre) / scale, np.zeros(3)
 
@@ -175,9 +187,19 @@ def _thinned(points: np.ndarray) -> np.ndarray:
     return farthest_points(points, _MAX_DISCS, points.mean(0))
 
 
+def _even(points: np.ndarray) -> np.ndarray:
+    """The points of a cloud that stand for its surface."""
+    kept = evened(points, _MAX_DISCS)
+    kept = kept[_thinned(points[kept])]
+    wide = kept[off_lines(points[kept])]
+    if len(wide) < len(kept) / 2:
+        raise ValueError("the points lie on lines, and do not make a surface")
+    return np.asarray(wide)
+
+
 def _cloud_areas(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point stands for a third of the triangles around it in its own tangent plane."""
-    points = points[_thinned(points)]
+    points = points[_even(points)]
     reach = KDTree(points).query(points, [min(2 * _NEIGHBOURS, len(points))])[0][:, 0]
     if len(points) <= 32:
         return points, np.pi * reach**2 / min(2 * _NEIGHBOURS, len(points))
@@ -195,11 +217,14 @@ def _geodesics(surface: Surface, count: int) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"the surface has {surface.pieces} separate pieces, and geodesic distances need one"
         )
-    kept, faces = _thinned(surface.vertices), surface.faces
+    faces = surface.faces
+    kept = _thinned(surface.vertices) if len(faces) else _even(surface.vertices)
     if len(faces) and len(kept) < len(surface.vertices):
         faces = np.sort(KDTree(surface.vertices[kept]).query(surface.vertices)[1][faces], axis=1)
         faces = np.unique(faces[(np.diff(faces, axis=1) > 0).all(1)], axis=0)
         used, faces = np.unique(faces, return_inverse=True)
         kept, faces = kept[used], faces.reshape(-1, 3)
+    if len(kept) < count:
+        raise ValueError(f"{len(kept)} points cover the surface evenly: lower --refine to that")
     chosen, geodesics = geodesic_points(surface.vertices[kept], faces, count)
     return kept[chosen], geodesics
