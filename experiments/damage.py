@@ -21,7 +21,7 @@ from jaxja.formats import qaplib
 from jaxja.formats.files import naming
 from jaxja.formats.meshes import read_mesh
 from jaxja.formats.ply import ply_bytes
-from jaxja.shapes.cleaning import checked
+from jaxja.shapes.surface.cleaning import checked
 
 _WORDS = [b"", b"-1", b"0", b"nan", b"inf", b"1e999", b"1.5", b"9" * 30, b"9" * 5000, b'"', b"\0"]
 _WORDS += ["²".encode(), "٣".encode(), b"\n", b",", b"99999999999", b"list", b"(", b"\xff\xfe"]

@@ -10,7 +10,7 @@ import jaxja
 from jaxja.formats.meshes import Mesh, read_mesh
 from jaxja.shapes import Settings
 from jaxja.shapes.examples import scrambled
-from jaxja.shapes.shape import distances, load
+from jaxja.shapes.surface.shape import distances, load
 
 
 def table(path: Path) -> list[dict[str, str]]:

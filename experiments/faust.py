@@ -11,7 +11,7 @@ from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja import shapes
 from jaxja.formats.meshes import read_mesh
-from jaxja.shapes.cleaning import face_areas
+from jaxja.shapes.surface.cleaning import face_areas
 
 
 def _case(folder: Path, names: list[str], settings: dict[str, Any]) -> Row:

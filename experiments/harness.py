@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import hashlib
 import json
 import multiprocessing
@@ -11,6 +12,7 @@ import time
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
+import jaxja
 from experiments import generated
 from jaxja.formats.files import save_figure, write_text
 from jaxja.formats.tables import write_csv
@@ -25,9 +28,18 @@ from jaxja.formats.tables import write_csv
 Row = dict[str, Any]
 
 
+@functools.cache
+def code_digest() -> str:
+    """Changes with any source file of jaxja or of the experiments, and with the main libraries."""
+    folders = Path(jaxja.__file__).parent, Path(__file__).parent
+    sources = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
+    versions = [metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")]
+    return hashlib.sha256(repr((sources, versions)).encode()).hexdigest()
+
+
 @dataclasses.dataclass
 class Run:
-    """One run. Rows are kept under a digest of the settings and the data's place.
+    """One run. Rows are kept under a digest of the code, the settings and the data's place.
 
     The setting ``cases`` only says what to measure, so adding to it keeps the earlier rows.
     """
@@ -41,7 +53,7 @@ class Run:
     def kept(self, case: Row, measure: Callable[..., Row], *arguments: Any) -> Row:
         """Measure a case, unless an earlier run did."""
         settings = {name: value for name, value in self.config.items() if name != "cases"}
-        key = json.dumps([settings, str(self.data.resolve()), case], sort_keys=True)
+        key = json.dumps([code_digest(), settings, str(self.data.resolve()), case], sort_keys=True)
         saved = self.out / self.name / f"{hashlib.sha256(key.encode()).hexdigest()[:20]}.json"
         if not saved.exists():
             saved.parent.mkdir(parents=True, exist_ok=True)

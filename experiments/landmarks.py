@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja.shapes import Settings
-from jaxja.shapes.alignment import procrustes
-from jaxja.shapes.pair import fit_pairs
-from jaxja.shapes.shape import Shape, load
+from jaxja.shapes.pair.alignment import procrustes
+from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.surface.shape import Shape, load
 
 Tooth = tuple[Shape, np.ndarray]
 

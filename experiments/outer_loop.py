@@ -15,10 +15,10 @@ from jax import Array
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run
-from jaxja.relaxation import annealing, plain
-from jaxja.relaxation.annealing import Model
-from jaxja.relaxation.certificate import certify
-from jaxja.relaxation.projection import Iterate, alternate
+from jaxja.relaxation.johnson_adams import annealing, plain
+from jaxja.relaxation.johnson_adams.annealing import Model
+from jaxja.relaxation.johnson_adams.certificate import certify
+from jaxja.relaxation.johnson_adams.projection import Iterate, alternate
 
 _CHECKS = 40
 _tilted = jax.jit(plain.tilted)

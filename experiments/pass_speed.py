@@ -10,7 +10,7 @@ import numpy as np
 import jaxja
 from experiments import harness
 from experiments.harness import Row, Run
-from jaxja.relaxation import annealing, passes
+from jaxja.relaxation.johnson_adams import annealing, passes
 
 _FORMS: dict[str, Any] = {"product": jaxja.koopmans_beckmann, "squared": jaxja.distortion}
 

@@ -9,15 +9,23 @@ import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
 from jaxja.problem.precision import high_precision
-from jaxja.solvers.solve import solve_precisely
+from jaxja.programs import Programs
+from jaxja.relaxation import choice
+from jaxja.solvers.options import Request, make_start
+from jaxja.solvers.solve import solve_on_host
 
 _SMALL = 50
 
 
 def _case(problem: jaxja.Problem, limit: float) -> Row:
     """As ``jaxja solve`` does it, but with compiling apart."""
-    solve_precisely(problem, time_limit=0)
-    result, seconds = timed(solve_precisely, problem, time_limit=limit)
+
+    def solve(limit: float) -> jaxja.Solution:
+        request, start = Request(choice.named("auto")), make_start(problem, 0, None)
+        return solve_on_host(problem, request, start, Programs(), limit, float64=True).solution
+
+    solve(0)
+    result, seconds = timed(solve, limit)
     return {
         "n": problem.n,
         "cost": result.cost,

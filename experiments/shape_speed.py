@@ -9,9 +9,9 @@ import numpy as np
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
-from jaxja.relaxation import annealing, plain
+from jaxja.relaxation.johnson_adams import annealing, plain
 from jaxja.relaxation.progress import MAX_STAGES
-from jaxja.shapes.pair import DEFAULT_GAP, RELAXATION
+from jaxja.shapes.pair.fit import DEFAULT_GAP, RELAXATION
 
 
 def _paper(problem: jaxja.Problem, target: float, config: dict[str, Any]) -> Row:

@@ -17,8 +17,11 @@ from tqdm import tqdm
 from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja.formats.tables import write_csv
-from jaxja.shapes import Settings, alignment, classification, correspondence, pair, poses
-from jaxja.shapes.shape import Shape, distances, load
+from jaxja.shapes import Settings
+from jaxja.shapes.collection import classification
+from jaxja.shapes.pair import alignment, correspondence, poses
+from jaxja.shapes.pair import fit as pair
+from jaxja.shapes.surface.shape import Shape, distances, load
 from jaxja.solvers.workers import cores
 
 # In per cent of 99, 106 and 116 teeth.

@@ -7,9 +7,10 @@ from jaxja import compat
 from jaxja.formats.problems import read_problem, read_problems
 from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler
 from jaxja.problem.objective import objective
+from jaxja.problem.sums import combine
 from jaxja.relaxation.gradients import pairwise_distances
-from jaxja.relaxation.projection import Projection, jap_project, olp_project
-from jaxja.relaxation.soft import SoftMatching, soft_matching
+from jaxja.relaxation.johnson_adams.projection import Projection, jap_project, olp_project
+from jaxja.relaxation.johnson_adams.soft import SoftMatching, soft_matching
 from jaxja.solvers.batch import Solutions, solve_batch
 from jaxja.solvers.exact import solve_exact
 from jaxja.solvers.lp import LPResult, solve_lp
@@ -27,6 +28,7 @@ __all__ = [
     "Solution",
     "Solutions",
     "Status",
+    "combine",
     "compat",
     "distortion",
     "jap_project",

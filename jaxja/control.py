@@ -1,7 +1,7 @@
 """Control flow and indexing that stay cheap under ``vmap``."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,3 +41,37 @@ def indices(n: int) -> Array:
 def first_minimum(values: Array) -> Array:
     """``argmin`` of a vector as int32."""
     return lax.argmin(values, 0, jnp.int32)
+
+
+def while_loop(condition: Callable[[T], Any], update: Callable[[T], T], state: T) -> T:
+    """``lax.while_loop``, or Python's own loop for a state in NumPy."""
+    if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(state)):
+        return lax.while_loop(condition, update, state)
+    while condition(state):
+        state = update(state)
+    return state
+
+
+class Runner:
+    """Runs the steps of a solver. This one traces them into the program under way.
+
+    A solver that leaves its control flow to a runner, and its arithmetic to functions that the
+    runner calls, is written once. `jaxja.programs.Programs` runs the same code from the host.
+    """
+
+    def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        """Call a function that takes much of the time. Its keyword arguments are hashable."""
+        return function(*arguments, **static)
+
+    def cold(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        """Call a function that takes longer to optimise than to run."""
+        return self(function, *arguments, **static)
+
+    def when(self, condition: Array, update: Callable[[T], T], state: T) -> T:
+        return when(condition, update, state)
+
+    def repeat(self, count: Array, update: Callable[[T], T], state: T) -> T:
+        return lax.fori_loop(jnp.int32(0), count, lambda _, now: update(now), state)  # type: ignore[no-any-return]
+
+
+INLINE = Runner()

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import jaxja
 from jaxja import Status
-from jaxja.relaxation.annealing import prepare
-from jaxja.relaxation.certificate import certify
-from jaxja.relaxation.passes import Potentials
+from jaxja.problem.survey import prepare
+from jaxja.relaxation.johnson_adams.certificate import certify
+from jaxja.relaxation.johnson_adams.passes import Potentials
 from tests import truth
 
 

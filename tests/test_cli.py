@@ -123,7 +123,7 @@ def test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt(proble
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert solve("-m", "jaxja") == first
     untraceable = (
-        "from jaxja.relaxation import annealing; del annealing.prepare, annealing.advance\n"
+        "from jaxja.relaxation.johnson_adams import annealing; del annealing.prepare, annealing.advance\n"
         "from jaxja.cli.main import run; run()"
     )
     assert solve("-c", untraceable) == first

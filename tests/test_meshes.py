@@ -4,10 +4,10 @@ import trimesh
 
 from jaxja.formats.meshes import Mesh, read_mesh
 from jaxja.shapes import Settings
-from jaxja.shapes.cleaning import checked, clean
 from jaxja.shapes.examples import crown
-from jaxja.shapes.sampling import farthest_points
-from jaxja.shapes.shape import load
+from jaxja.shapes.surface.cleaning import checked, clean
+from jaxja.shapes.surface.sampling import farthest_points
+from jaxja.shapes.surface.shape import load
 
 CORNERS = [[9, 9, 9], [0, 0, 0], [1.5, 0, 0], [1, 1, 0], [0, 1, 0]]
 POINTS = "".join("{} {} {}\n".format(*corner) for corner in CORNERS)

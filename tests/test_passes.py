@@ -7,8 +7,8 @@ from scipy.special import logsumexp
 
 import jaxja
 from jaxja.problem.square import to_square
-from jaxja.relaxation import passes
-from jaxja.relaxation.exponential import fast_exp2
+from jaxja.relaxation.johnson_adams import passes
+from jaxja.relaxation.johnson_adams.exponential import fast_exp2
 from tests import truth
 
 

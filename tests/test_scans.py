@@ -14,9 +14,9 @@ from scipy.spatial.distance import pdist
 from jaxja import shapes
 from jaxja.formats.meshes import Mesh, read_mesh, write_ply
 from jaxja.shapes import Settings
-from jaxja.shapes.cleaning import face_areas
 from jaxja.shapes.examples import crown
-from jaxja.shapes.shape import load
+from jaxja.shapes.surface.cleaning import face_areas
+from jaxja.shapes.surface.shape import load
 
 QUICK = {"points": 12, "refine": 80, "method": "quick"}
 

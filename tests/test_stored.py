@@ -30,7 +30,8 @@ def assert_same_tables(out):
 def test_a_folder_of_release_0_2_opens_with_nothing_computed(old, monkeypatch):
     prepared = []
     monkeypatch.setattr(
-        "jaxja.shapes.collection.in_processes", lambda _, files, count: prepared.extend(files) or []
+        "jaxja.shapes.collection.all_pairs.in_processes",
+        lambda _, files, count: prepared.extend(files) or [],
     )
     for table in (old / "results").glob("*.csv"):
         table.unlink()

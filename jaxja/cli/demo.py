@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxja.cli import common, shapes, solve
 from jaxja.problem.model import Problem, koopmans_beckmann
+from jaxja.relaxation import choice
+from jaxja.solvers.options import Request, make_start
 from jaxja.status import Status
 
 
@@ -34,8 +36,11 @@ def execute(args: argparse.Namespace) -> int:
         "Placing 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
         flush=True,
     )
-    result, _, seconds = solve.timed_solve("layout", _layout(20))
-    solve.print_record(solve.as_record("layout", result, seconds))
+    problem, request = _layout(20), Request(choice.named("auto"))
+    result, _, record = solve.timed_solve(
+        "layout", problem, request, make_start(problem, 0, None), args.cache
+    )
+    solve.print_record(record)
     if int(result.status) == Status.INTERRUPTED:
         return common.INTERRUPTED
     try:
@@ -47,5 +52,5 @@ def execute(args: argparse.Namespace) -> int:
     out = args.out or Path(tempfile.mkdtemp(prefix="jaxja-demo-"))
     meshes, labels = write_collection(out)
     return shapes.run_collection(
-        meshes, out / "results", False, labels=labels, points=24, refine=200
+        meshes, out / "results", False, labels=labels, points=24, refine=200, cache=args.cache
     )

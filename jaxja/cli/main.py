@@ -1,15 +1,20 @@
 """The ``jaxja`` command."""
 
 import argparse
+import contextlib
 import io
 import logging
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
 
+import jax
+
 import jaxja
-from jaxja.cli import cache, common, demo, shapes, solve
+from jaxja.cli import common, demo, shapes, solve
+from jaxja.formats.saved_programs import prune
 
 _COMMANDS = {
     "demo": ("solve a generated problem and match generated shapes", demo.configure, demo.execute),
@@ -42,9 +47,10 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+def main(arguments: Sequence[str] | None = None, cache: Path | None = None) -> int:
+    """Run a command, and return its exit status. ``cache`` is a folder for compiled programs."""
     args = parser().parse_args(arguments)
+    args.cache = cache
     handler, log = logging.StreamHandler(), logging.getLogger("jaxja")
     handler.setFormatter(logging.Formatter("jaxja: %(message)s"))
     log.addHandler(handler)
@@ -62,12 +68,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
         log.removeHandler(handler)
 
 
+def _cache_folder() -> Path | None:
+    """Where compiled programs go. They take the place of JAX's own cache, which cannot heal."""
+    named, wanted = (
+        jax.config.values[f"jax_{key}"]
+        for key in ("compilation_cache_dir", "enable_compilation_cache")
+    )
+    if not wanted or "://" in (named or ""):
+        return None
+    jax.config.update("jax_enable_compilation_cache", False)
+    if named and named.strip():
+        return Path(named)
+    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    with contextlib.suppress(RuntimeError):  # There may be no home.
+        folder = (base if base.is_absolute() else Path.home() / ".cache") / "jaxja"
+        prune(folder, "*-cache", 0)  # Release 0.2 kept JAX's entries here too.
+        return folder
+    return None
+
+
 def run() -> NoReturn:
     """The entry point, which owns its process and so may set JAX's cache."""
-    cache.enable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    status = main()
+    status = main(cache=_cache_folder())
     if status == common.INTERRUPTED:
         # Worker threads may be in the middle of a long computation.
         sys.stdout.flush()

@@ -75,7 +75,7 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
     from jaxja.shapes import Settings
 
     names = (field.name for field in dataclasses.fields(Settings))
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    return {name: getattr(args, name) for name in (*names, "cache")}
 
 
 def configure_match(parser: argparse.ArgumentParser) -> None:

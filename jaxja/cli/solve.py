@@ -16,9 +16,12 @@ from jaxja.formats.files import naming, unpacked_name
 from jaxja.formats.numbers import plain
 from jaxja.formats.problems import read_problem, read_problems
 from jaxja.problem.model import Problem
-from jaxja.solvers.exact import solve_exact
+from jaxja.programs import Programs
+from jaxja.relaxation import choice
+from jaxja.solvers.exact import prove
+from jaxja.solvers.options import Request, Start, make_start
 from jaxja.solvers.solution import Solution
-from jaxja.solvers.solve import solve_precisely
+from jaxja.solvers.solve import solve_on_host
 from jaxja.status import Status
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -37,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="relative accuracy of the relaxation (default 1e-3)",
     )
+    add("--relaxation", choices=choice.NAMES, default="auto", help="what gives the bound")
     add("--time-limit", type=bounded(float, 0), metavar="S", help="seconds for each problem")
     add("--exact", action="store_true", help="close the gap by branch and bound")
     add("--node-limit", type=bounded(int, 1), metavar="N", help="the most nodes for --exact")
@@ -141,16 +145,13 @@ def _target(
 def _solve_one(
     name: str, problem: Problem, args: argparse.Namespace, sln: Path | None, plot: Path | None
 ) -> Solution:
-    options = {
-        "tol": args.tol,
-        "seed": args.seed,
-        "target_gap": args.gap,
-        "time_limit": args.time_limit,
-    }
-    if args.start is not None:
-        options["warm_start"] = qaplib.read_sln(args.start, problem)
-    result, trace, seconds = timed_solve(name, problem, args.exact, args.node_limit, **options)
-    record = as_record(name, result, seconds)
+    request = Request(choice.named(args.relaxation), args.tol, args.gap)
+    guess = None if args.start is None else qaplib.read_sln(args.start, problem)
+    start, limits = (
+        make_start(problem, args.seed, guess),
+        (args.time_limit, args.exact, args.node_limit),
+    )
+    result, trace, record = timed_solve(name, problem, request, start, args.cache, *limits)
     (common.print_json if args.json else print_record)(record)
     if sln is not None:
         qaplib.write_sln(sln, np.asarray(result.permutation), float(result.cost))
@@ -160,21 +161,28 @@ def _solve_one(
 
 
 def timed_solve(
-    name: str, problem: Problem, exact: bool = False, node_limit: int | None = None, **options: Any
-) -> tuple[Solution, Trace, float]:
+    name: str,
+    problem: Problem,
+    request: Request,
+    start: Start,
+    cache: Path | None,
+    time_limit: float | None = None,
+    exact: bool = False,
+    node_limit: int | None = None,
+) -> tuple[Solution, Trace, dict[str, Any]]:
     """Solve while showing progress, and turn a failed status into an error."""
-    began = time.monotonic()
+    began, arguments = time.monotonic(), (problem, request, start, Programs(cache), time_limit)
     with Trace(name) as trace:
         if exact:
-            result = solve_exact(problem, node_limit=node_limit, progress=trace, **options)
+            result, relaxation = prove(*arguments, trace, node_limit)
         else:
-            result = solve_precisely(problem, progress=trace, **options)
+            result, relaxation = solve_on_host(*arguments, trace, float64=True)[:2]
     if (status := Status(int(result.status))) >= Status.INFEASIBLE:
         raise ValueError(status.message)
-    return result, trace, time.monotonic() - began
+    return result, trace, _record(name, result, relaxation.name, time.monotonic() - began)
 
 
-def as_record(name: str, result: Solution, seconds: float) -> dict[str, Any]:
+def _record(name: str, result: Solution, relaxation: str, seconds: float) -> dict[str, Any]:
     return {
         "name": name,
         "n": len(result.permutation),
@@ -187,6 +195,7 @@ def as_record(name: str, result: Solution, seconds: float) -> dict[str, Any]:
         "sweeps": int(result.sweeps),
         "nodes": int(result.nodes),
         "seconds": round(seconds, 3),
+        "relaxation": relaxation,
     }
 
 
@@ -202,6 +211,6 @@ def print_record(record: dict[str, Any]) -> None:
             "lower bound": record["lower_bound"],
             "gap": f"{100 * record['gap']:.3g}%",
             "status": verdict,
-            "work": f"{record['sweeps']} sweeps{nodes}, {record['seconds']:.1f} s",
+            "work": f"{record['relaxation']}, {record['sweeps']} sweeps{nodes}, {record['seconds']:.1f} s",
         },
     )

@@ -8,7 +8,10 @@ import numpy as np
 
 from jaxja.problem import checks
 from jaxja.problem.model import koopmans_beckmann
-from jaxja.solvers.solve import solve_precisely
+from jaxja.programs import Programs
+from jaxja.relaxation import choice
+from jaxja.solvers.options import Request, make_start
+from jaxja.solvers.solve import solve_on_host
 from jaxja.status import Status
 
 _USED = {"maximize", "partial_match", "rng", "P0", "partial_guess"}
@@ -61,12 +64,14 @@ def quadratic_assignment(
     rng = options.get("rng")
     if rng is not np.random and not isinstance(rng, np.random.RandomState):
         rng = np.random.default_rng(0 if rng is None else rng)
-    A, B = (checks.as_square(name, m) for name, m in (("A", A), ("B", B)))
-    result = solve_precisely(
-        koopmans_beckmann(A, B, maximize=maximize, fixed=fixed if len(fixed) else None),
-        seed=int.from_bytes(rng.bytes(4), "little"),
-        warm_start=_guess(options, fixed, len(A)),
+    A, B = (checks.as_square(name, m, len(fixed)) for name, m in (("A", A), ("B", B)))
+    problem = koopmans_beckmann(A, B, maximize=maximize, fixed=fixed if len(fixed) else None)
+    start = make_start(
+        problem, int.from_bytes(rng.bytes(4), "little"), _guess(options, fixed, len(A))
     )
+    result = solve_on_host(
+        problem, Request(choice.named("auto")), start, Programs(), float64=True
+    ).solution
     status, bound = Status(int(result.status)), float(result.lower_bound)
     if status >= Status.INFEASIBLE:
         raise ValueError(status.message)

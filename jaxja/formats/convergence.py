@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxja.formats.files import save_figure
+from jaxja.problem.objective import relative_gap
 
 
 def write_convergence(path: Path, name: str, points: Sequence[tuple[float, float, float]]) -> None:
@@ -23,7 +24,7 @@ def write_convergence(path: Path, name: str, points: Sequence[tuple[float, float
     top.set_title(name, parse_math=False)
     top.set_ylabel("cost")
     top.legend()
-    gap = 100 * (cost - bound) / np.where(cost == 0, np.nan, np.abs(cost))
+    gap = 100 * relative_gap(cost, bound)
     bottom.step(seconds, gap, ".-", where="post", color="#444444")
     bottom.set_yscale("symlog", linthresh=0.01)
     bottom.yaxis.set_major_formatter("{x:g}%")

@@ -4,6 +4,7 @@ import collections
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 from jaxja.formats.files import PathLike, write_text
@@ -23,6 +24,11 @@ def parse(text: str) -> list[list[str]]:
 
     # A comma comes last, because it also stands inside the cells of the other kinds.
     return _rows(text, max("\t;|,", key=regularity))
+
+
+def folded(text: str) -> str:
+    """A cell without the differences of case and spacing that people do not mean."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def _rows(text: str, separator: str) -> list[list[str]]:

@@ -63,8 +63,8 @@ def assign(cost: Array) -> Assignment:
         def hand_over(walk: tuple[Array, Array]) -> tuple[Array, Array]:
             owners, column = walk
             parent = pick(path.parent, column)
-            heir = jnp.where(parent < 0, row, pick(owner, jnp.maximum(parent, 0)))
-            return jnp.where(points == column, heir, owners), parent
+            new_owner = jnp.where(parent < 0, row, pick(owner, jnp.maximum(parent, 0)))
+            return jnp.where(points == column, new_owner, owners), parent
 
         owner, _ = lax.while_loop(lambda walk: walk[1] >= 0, hand_over, (owner, path.column))
         return owner, duals

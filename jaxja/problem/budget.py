@@ -6,7 +6,7 @@
 | scaling    | exact on the host; `rounded_down` brings a bound back |
 | underflow  | `accuracy_of` detects it; `loss_error` carries it |
 | loss       | `rounding` for the built-in ones, and `intervals.py` for a user's |
-| summation  | `rounding`, `sum_error`, `bounded_sum` and `lowered` |
+| summation  | `rounding`, `sum_error`, `weighted_sum`, `bounded_sum` and `lowered` |
 | assignment | `assignment_bound` |
 
 A relaxation lowers each cost by its error before it uses it, and a proof of optimality raises the
@@ -67,15 +67,15 @@ def _magnitude_bits(array: Array) -> Array:
     return lax.bitcast_convert_type(array, f"int{bits}") & ((1 << bits - 1) - 1)
 
 
-def accuracy_of(given: Sequence[Array], origin: Origin, dtype: Any) -> Accuracy:
-    """The accuracy of arrays once they are in ``dtype``."""
+def accuracy_of(given: Sequence[Array], origin: Origin, dtype: Any, degree: int = 2) -> Accuracy:
+    """The accuracy of arrays once they are in ``dtype``. A term has up to ``degree`` factors."""
     info = jnp.finfo(dtype)
     rounded = origin.rounded > (0 if info.bits == 32 else 1)
     underflow, whole = jnp.where(rounded, info.tiny, 0).astype(dtype), ~rounded
     for array in given:
         own, bits = jnp.finfo(array.dtype), _magnitude_bits(array)
         # From here up, even the rounding error of a squared difference is a normal number.
-        safe = np.asarray(4 * math.sqrt(own.tiny) / float(own.eps) ** 1.5, own.dtype)
+        safe = np.asarray(4 * (float(own.tiny) / float(own.eps) ** 3) ** (1 / degree), own.dtype)
         small = ((bits > 0) & (bits < safe.view(bits.dtype))).any()
         underflow = jnp.maximum(underflow, jnp.where(small, float(own.tiny), 0).astype(dtype))
         whole &= ~small & (array == jnp.round(array)).all()
@@ -118,6 +118,20 @@ def loss_error(loss: Loss, a: Array, b: Array, accuracy: Accuracy) -> Array:
 def sum_error(size: Array, count: int, accuracy: Accuracy) -> Array:
     """The error of adding, in any order, ``count`` terms whose magnitudes add up to ``size``."""
     return rounding(size, accuracy) * (1 + count / 8)
+
+
+def weighted_sum(
+    weights: Array, parts: Sequence[tuple[Array, Array]], accuracy: Accuracy
+) -> tuple[Array, Array]:
+    """The weighted sum of values that have errors, and its error."""
+    zero = jnp.zeros_like(parts[0][0])
+    total, size, inherited = zero, zero, zero
+    for at, (value, error) in enumerate(parts):
+        term, doubt = weights[at] * value, input_error(weights[at], accuracy)
+        total, size = total + term, size + jnp.abs(term)
+        inherited += (jnp.abs(weights[at]) + doubt) * error + doubt * jnp.abs(value)
+    # Twice the size, because half of an integer takes one more bit.
+    return total, inherited * (1 + 2.0**-10) + sum_error(2 * size, len(parts), accuracy)
 
 
 def accurate_sum(terms: Array) -> tuple[Array, Array]:

@@ -16,6 +16,9 @@ from jaxja.problem import exact
 MAX_SIZE = 512
 """Largest n with τ on the fly. The solver holds about twenty arrays of n³ numbers."""
 
+MAX_GIVEN_SIZE = 4096
+"""Largest n with its fixed pairs, which the host takes out."""
+
 MAX_STORED_SIZE = 128
 """Largest n with a stored τ, of which the solver holds about three copies."""
 
@@ -112,15 +115,21 @@ def as_floats(name: str, value: Any) -> AnyArray:
     return array
 
 
-def as_square(name: str, value: Any) -> AnyArray:
-    """A finite square matrix within the size limit."""
+def as_square(name: str, value: Any, fixed: int = 0) -> AnyArray:
+    """A finite square matrix within the size limit, not counting some ``fixed`` points."""
+
+    def check(n: int) -> None:
+        check_size(n - fixed)
+        if n > MAX_GIVEN_SIZE:
+            raise ValueError(f"n = {n} is past the size limit of {MAX_GIVEN_SIZE} with fixed pairs")
+
     shape = list(getattr(value, "shape", ()))
     if len(shape) == 2 and shape[0] == shape[1]:
-        check_size(shape[0])
+        check(shape[0])
     array = as_numbers(name, value)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"{name} must be a square matrix, but has shape {array.shape}")
-    check_size(len(array))
+    check(len(array))
     return array
 
 

@@ -51,15 +51,20 @@ def forbid(linear: AnyArray, forbidden: Any) -> AnyArray:
     return xp.where(xp.asarray(mask) != 0, np.inf, linear)
 
 
+def as_pairs(fixed: Any) -> AnyArray:
+    pairs = as_array("fixed", list(fixed.items()) if isinstance(fixed, dict) else fixed)
+    if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
+        raise ValueError(f"fixed must be a list of (i, j) pairs, but has shape {pairs.shape}")
+    return pairs
+
+
 def fix(
     linear: AnyArray, unmatched: Unmatched | None, fixed: Any
 ) -> tuple[AnyArray, Unmatched | None]:
     """Forbid everything else for the points of the fixed pairs."""
-    pairs = as_array("fixed", list(fixed.items()) if isinstance(fixed, dict) else fixed)
+    pairs = as_pairs(fixed)
     if pairs.size == 0:
         return linear, unmatched
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"fixed must be a list of (i, j) pairs, but has shape {pairs.shape}")
     xp = namespace(linear, pairs, unmatched)
     pairs = xp.asarray(pairs)
     rows, columns = (pairs[:, side, None] == np.arange(n) for side, n in enumerate(linear.shape))

@@ -21,7 +21,8 @@ from jaxja.problem.losses import Loss, as_loss
 class Problem:
     """A quadratic assignment problem: a pytree whose leaves are all floats.
 
-    Make one with `koopmans_beckmann`, `lawler`, `distortion` or `read_problem`.
+    Make one with `koopmans_beckmann`, `lawler`, `distortion`, `combine` or `read_problem`.
+    One from `combine` keeps its arrays in its terms, so its own attributes are empty.
 
     Attributes:
         linear: (n1, n2) costs θ, with +inf for a forbidden pair, or None.
@@ -34,15 +35,20 @@ class Problem:
     quadratic: tuple[AnyArray, ...]
     unmatched: constraints.Unmatched | None
     _origin: Origin
-    # The true (n1, n2) of a problem that is padded to share a batch.
+    # The true (n1, n2) of a problem that is padded to share a program; just n if it has no dummies.
     _size: AnyArray | None = None
     _loss: Loss | None = dataclasses.field(default=None, metadata={"static": True})
     # What the floats above lack of the numbers that were given, if those have more digits.
     _rest: tuple[Numbers, ...] = ()
+    # The terms of a sum.
+    _parts: tuple["Problem", ...] = ()
+    _weights: AnyArray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of left and right points."""
+        if self._parts:
+            return self._parts[0].shape
         if self._loss is None:
             return self.quadratic[0].shape[-2], self.quadratic[0].shape[-1]
         return self.quadratic[0].shape[-1], self.quadratic[1].shape[-1]
@@ -51,6 +57,23 @@ class Problem:
     def n(self) -> int:
         """The number of left points, which is the length of a permutation."""
         return self.shape[0]
+
+    @property
+    def partial(self) -> bool:
+        """Whether any point may stay unmatched, at a cost."""
+        return terms_of(self)[0].unmatched is not None
+
+
+def terms_of(problem: Problem) -> list[Problem]:
+    """The problems that a sum is made of, or else the problem itself."""
+    return [term for part in problem._parts for term in terms_of(part)] or [problem]
+
+
+def cost_arrays(problem: Problem, *, unmatched: bool = True) -> list[AnyArray]:
+    """Every array of costs, and the weights of a sum."""
+    own = problem.linear, problem.quadratic, problem.unmatched if unmatched else None
+    inner = [array for part in problem._parts for array in cost_arrays(part, unmatched=unmatched)]
+    return [*jax.tree.leaves(own), *inner, *jax.tree.leaves(problem._weights)]
 
 
 def numbers_of(problem: Problem) -> Numbers:
@@ -64,7 +87,12 @@ def exact_numbers(problem: Problem) -> Numbers:
 
 def square_size(problem: Problem) -> int:
     """The size of the square problem that the solvers work on."""
-    return max(problem.shape) if problem.unmatched is None else sum(problem.shape)
+    return sum(problem.shape) if problem.partial else max(problem.shape)
+
+
+def check_fits(problem: Problem) -> None:
+    """Refuse a problem that is too large for the solvers as it stands."""
+    checks.check_size(square_size(problem), stored=any(t._loss is None for t in terms_of(problem)))
 
 
 def check_problem(problem: Any) -> None:
@@ -103,7 +131,7 @@ def koopmans_beckmann(
     >>> float(objective(problem, [1, 0]))
     13.0
     """
-    quadratic = checks.as_square("flow", flow), checks.as_square("distance", distance)
+    quadratic = _squares(fixed, flow=flow, distance=distance)
     return _build(quadratic, Loss("product"), linear, maximize, forbidden, fixed, unmatched)
 
 
@@ -123,7 +151,7 @@ def distortion(
     ``loss`` is ``"squared"``, ``"absolute"``, or an elementwise JAX function of the two
     distances or of their difference. The other options are those of `koopmans_beckmann`.
     """
-    quadratic = checks.as_square("dx", dx), checks.as_square("dy", dy)
+    quadratic = _squares(fixed, dx=dx, dy=dy)
     function = as_loss(loss, maximize)
     if function.kind != "of_both":
         quadratic = given.without_common_offset(*quadratic)
@@ -158,6 +186,14 @@ def lawler(
     return _build(quadratic, None, theta, maximize, forbidden, fixed, unmatched)
 
 
+def _squares(fixed: Any, **matrices: Any) -> tuple[AnyArray, ...]:
+    """Known fixed pairs do not count toward the size limit, since the solvers take them out."""
+    spare = (
+        0 if fixed is None or checks.traced(fixed, matrices) else len(constraints.as_pairs(fixed))
+    )
+    return tuple(checks.as_square(name, matrix, spare) for name, matrix in matrices.items())
+
+
 def _build(
     quadratic: tuple[AnyArray, ...],
     loss: Loss | None,
@@ -184,7 +220,8 @@ def _build(
         linear, unmatched = constraints.fix(linear, unmatched, fixed)
     origin = given.origin_of(numbers)
     problem = Problem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
-    checks.check_size(square_size(problem), stored=loss is None)
+    spare = 0 if fixed is None or checks.traced(problem) else len(constraints.as_pairs(fixed))
+    checks.check_size(square_size(problem) - spare * (1 + problem.partial), stored=loss is None)
     return problem
 
 
@@ -199,8 +236,7 @@ def _negated(numbers: Numbers, loss: Loss | None) -> Numbers:
 
 def in_one_dtype(problem: Problem) -> Problem:
     """The problem as JAX arrays of the widest dtype among θ and τ."""
-    dtype = jnp.result_type(*jax.tree.leaves((problem.linear, problem.quadratic)))
-    problem = dataclasses.replace(problem, _rest=())
+    dtype = jnp.result_type(*cost_arrays(problem, unmatched=False))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
 
 
@@ -209,4 +245,4 @@ def true_sizes(problem: Problem) -> tuple[Any, Any]:
     if problem._size is None:
         return problem.shape
     size = jax.lax.stop_gradient(problem._size).astype(jnp.int32)
-    return size[0], size[1]
+    return (size[0], size[1]) if size.ndim else (size, size)

@@ -1,5 +1,6 @@
 """The cost of a matching: exactly on the host, and in the working precision under a trace."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -45,7 +46,7 @@ def objective(problem: Problem, permutation: Any) -> Array:
     if (p[problem.n :] >= 0).any() or p.max() >= problem.shape[1]:
         cost: Any = math.inf
     else:
-        cost = exact_cost(exact_numbers(problem), problem._loss, p[: problem.n])[0]
+        cost = true_cost(problem, p[: problem.n])[0]
     return precision.to_device(
         budget.nearest(cost, precision.result_dtype(precision.own_dtype(problem), cost))
     )
@@ -56,6 +57,18 @@ def _met(quadratic: tuple[AnyArray, ...], rows: AnyArray, columns: AnyArray) -> 
     if len(quadratic) == 1:
         return [quadratic[0][rows[:, None], columns[:, None], rows[None, :], columns[None, :]]]
     return [m[at[:, None], at[None, :]] for m, at in zip(quadratic, (rows, columns), strict=True)]
+
+
+def true_cost(problem: Problem, p: np.ndarray) -> tuple[Any, Any]:
+    """`exact_cost` for a problem on the host with no padding."""
+    if not problem._parts:
+        return exact_cost(exact_numbers(problem), problem._loss, p)
+    costs = [true_cost(part, p) for part in problem._parts]
+    weights = exact.objects(np.asarray(problem._weights))
+    if broken := [abs(v) for v in (*weights, *(cost for cost, _ in costs)) if isinstance(v, float)]:
+        return sum(broken), 0
+    error = sum(abs(float(w)) * error for w, (_, error) in zip(weights, costs, strict=True))
+    return sum(w * cost for w, (cost, _) in zip(weights, costs, strict=True)), 2 * error
 
 
 def exact_cost(numbers: Numbers, loss: Loss | None, p: np.ndarray) -> tuple[Any, Any]:
@@ -82,11 +95,7 @@ def _singles(numbers: Numbers, p: np.ndarray, n2: int) -> Iterator[np.ndarray]:
 
 def _loss_total(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[Any, Any]:
     if loss.function is not None:
-        with jax.enable_x64(True), jax.default_device(precision.float64_device()):
-            width = 1 << a.size.bit_length()
-            padded = (np.resize(m.astype(np.float64), width) for m in (a, b))
-            rounded = 2.0 * (object in (a.dtype, b.dtype))
-            terms, errors = (np.asarray(v)[: a.size] for v in _user_terms(loss, *padded, rounded))
+        terms, errors = user_terms(loss, a, b)
         if not np.isfinite(terms).all():
             return math.nan, 0
         return exact.total(terms), 2 * float(errors.sum())
@@ -98,7 +107,17 @@ def _loss_total(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[Any, Any]:
     return np.sum(loss(a, b)) * unit**loss.degree, 0  # type: ignore[arg-type]
 
 
-@lambda function: jax.jit(function, static_argnums=0)
+def user_terms(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A user's loss of two exact arrays in float64, and its errors."""
+    # Powers of 16 keep the number of compiled programs small.
+    width, rounded = 16 ** -(-a.size.bit_length() // 4), 2.0 * (object in (a.dtype, b.dtype))
+    with jax.enable_x64(True), jax.default_device(precision.float64_device()):
+        found = _user_terms(loss, *(np.resize(m.astype(float), width) for m in (a, b)), rounded)
+    terms, errors = (np.asarray(values)[: a.size].reshape(a.shape) for values in found)
+    return terms, errors
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def _user_terms(loss: Loss, a: Array, b: Array, rounded: Array) -> tuple[Array, Array]:
     accuracy = budget.accuracy_of([a, b], budget.Origin(rounded, 0, 0), a.dtype)
     return loss(a, b), budget.loss_error(loss, a, b, accuracy)
@@ -108,6 +127,10 @@ def _user_terms(loss: Loss, a: Array, b: Array, rounded: Array) -> tuple[Array, 
 def traced_cost(problem: Problem, permutation: Array) -> Array:
     """`objective` in the problem's own dtype."""
     problem = in_one_dtype(problem)
+    if problem._parts:
+        costs = jnp.stack([traced_cost(part, permutation) for part in problem._parts])
+        terms = problem._weights * jnp.where(costs == jnp.inf, 0, costs)
+        return jnp.where((costs == jnp.inf).any(), jnp.inf, budget.accurate_sum(terms)[0])
     n1, n2 = true_sizes(problem)
     rows, matched, p = indices(problem.n), permutation >= 0, jnp.maximum(permutation, 0)
     met = _met(problem.quadratic, rows, p)
@@ -124,3 +147,12 @@ def traced_cost(problem: Problem, permutation: Array) -> Array:
         terms.append(jnp.where(~matched & (rows < n1), problem.unmatched[0], 0))
         terms.append(jnp.where(~taken & (columns < n2), problem.unmatched[1], 0))
     return jnp.where(feasible, budget.accurate_sum(jnp.concatenate(terms))[0], jnp.inf)
+
+
+def relative_gap(cost: AnyArray, bound: AnyArray, constant: AnyArray = 0) -> AnyArray:
+    """``(cost - bound) / |cost + constant|``; 0 if the two are equal, and else inf for a cost of 0."""
+    xp, size = checks.namespace(cost, bound), abs(cost + constant)
+    plain = (cost != bound) & (size != 0)
+    with np.errstate(all="ignore"):
+        gap = xp.where(plain, cost - bound, 0) / xp.where(plain, size, 1)
+    return xp.where((size == 0) & (cost != bound), np.inf, gap)[()]

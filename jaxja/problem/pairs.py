@@ -1,11 +1,12 @@
 """The symmetric pair cost ``S[k, l, i, j] = τ[k, l, i, j] + τ[i, j, k, l]``.
 
-`Factored` computes it on the fly and `Stored` looks it up. Selecting from either gives the
+`Factored` computes it on the fly, `Stored` looks it up, and `Summed` adds those. Selecting gives the
 same class over the selected entries, whose `value` and `error` can then be read. Entries with
 i = k or j = l are meaningless, and callers mask them.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -111,6 +112,12 @@ class Stored:
     def value(self) -> Array:
         return self.table
 
+    def first_term(self) -> Array:
+        return self.table / 2
+
+    def balanced(self) -> tuple["Stored", Array]:
+        return self, jnp.bool_(True)
+
     def error(self, accuracy: Accuracy) -> Array:
         return budget.rounding(jnp.abs(self.table) + self.cancelled, accuracy)
 
@@ -130,7 +137,63 @@ class Stored:
         return Stored(pad_to(self.table, 3, width), self.cancelled)
 
 
-Pairs = Factored | Stored
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Summed:
+    """``weights`` has one entry for each part along its first axis."""
+
+    parts: tuple["Pairs", ...]
+    weights: Array
+
+    @property
+    def width(self) -> int:
+        return self.parts[0].width
+
+    def _each(self, select: Callable[["Pairs"], "Pairs"]) -> "Summed":
+        return Summed(tuple(map(select, self.parts)), self.weights)
+
+    def _total(self, terms: list[Array]) -> Array:
+        weights = jnp.expand_dims(self.weights, range(1, 2 + terms[0].ndim - self.weights.ndim))
+        return functools.reduce(jnp.add, [weights[at] * term for at, term in enumerate(terms)])
+
+    def value(self) -> Array:
+        return self._total([part.value() for part in self.parts])
+
+    def first_term(self) -> Array:
+        return self._total([part.first_term() for part in self.parts])
+
+    def balanced(self) -> tuple["Summed", Array]:
+        parts, symmetric = zip(*(part.balanced() for part in self.parts), strict=True)
+        return Summed(parts, self.weights), functools.reduce(jnp.logical_and, symmetric)
+
+    def error(self, accuracy: Accuracy) -> Array:
+        parts = [(part.value(), part.error(accuracy)) for part in self.parts]
+        return budget.weighted_sum(self.weights, parts, accuracy)[1]
+
+    def row(self, k: Array) -> "Summed":
+        return self._each(lambda part: part.row(k))
+
+    def column(self, l: Array) -> "Summed":
+        return self._each(lambda part: part.column(l))
+
+    def at(self, k: Array, l: Array, i: Array, j: Array) -> "Summed":
+        return self._each(lambda part: part.at(k, l, i, j))
+
+    def take(self, rows: Array, columns: Array) -> "Summed":
+        return self._each(lambda part: part.take(rows, columns))
+
+    def widen(self, width: int) -> "Summed":
+        return self._each(lambda part: part.widen(width))
+
+
+Pairs = Factored | Stored | Summed
+
+
+def simple_parts(pairs: Pairs) -> list[Factored | Stored]:
+    """The terms of a sum, or else the pair cost itself."""
+    if isinstance(pairs, Summed):
+        return [simple for part in pairs.parts for simple in simple_parts(part)]
+    return [pairs]
 
 
 def _gather(array: Array, *index: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxja.problem.model import Problem, numbers_of
+from jaxja.problem.model import Problem, cost_arrays, numbers_of
 
 _SAMPLE = 10**6
 _FINEST_FLOAT32_TOL = 2e-4
@@ -49,7 +49,7 @@ def high_precision() -> contextlib.AbstractContextManager[Any]:
 
 def own_dtype(problem: Problem) -> np.dtype[Any]:
     """The widest dtype among θ and τ, as far as JAX has it enabled."""
-    leaves = jax.tree.leaves((problem.linear, problem.quadratic))
+    leaves = cost_arrays(problem, unmatched=False)
     return jax.dtypes.canonicalize_dtype(np.result_type(*(leaf.dtype for leaf in leaves)))
 
 
@@ -72,6 +72,10 @@ def to_device(value: Any) -> Array:
 
 def float32_resolves(problem: Problem) -> bool:
     """Whether float32 can tell the costs apart: no extreme size, offset or penalty is left."""
+    if problem._parts:
+        weights = np.abs(problem._weights[problem._weights != 0])
+        even = weights.size == 0 or 1e-6 * max(weights.max(), 1) < min(weights.min(), 1)
+        return even and all(map(float32_resolves, problem._parts))
     sizes = []
     for leaf in jax.tree.leaves(numbers_of(problem)):
         values = np.asarray(leaf).ravel()
@@ -96,13 +100,12 @@ def float32_resolves(problem: Problem) -> bool:
 
 
 def choose(
-    problem: Problem, dtype: DTypeLike, sweep_dtype: DTypeLike | None, tol: float | None = None
+    resolves: bool, dtype: DTypeLike, sweep_dtype: DTypeLike | None, tol: float | None = None
 ) -> Precision:
-    """The precision for results in ``dtype``.
+    """The precision for results in ``dtype``, given whether `float32_resolves` the problem.
 
     With a ``tol``, the sweeps run in float32 if that can reach it, whatever the results are in.
     """
-    resolves = float32_resolves(problem)
     working = "float64" if has_float64() and (dtype == np.float64 or not resolves) else "float32"
     if sweep_dtype is not None:
         return Precision(working, jax.dtypes.canonicalize_dtype(sweep_dtype).name)

@@ -1,11 +1,11 @@
 """Every problem as one square problem over permutations, which is what the solvers see.
 
-Dummy points absorb unequal sizes and unmatched points. Padding for a batch becomes points
-that can only match themselves. The cost of a permutation is ``Σ linear + ½ Σ S``.
+Dummy points absorb unequal sizes and unmatched points. Padding becomes points
+that can only match themselves, and cost nothing. The cost of a permutation is ``Σ linear + ½ Σ S``.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from jax import Array
 from jaxja.control import indices
 from jaxja.problem import budget
 from jaxja.problem.budget import Accuracy
-from jaxja.problem.model import Problem, in_one_dtype, numbers_of, square_size, true_sizes
-from jaxja.problem.pairs import Factored, Pairs, Stored, entries
+from jaxja.problem.model import Problem, cost_arrays, in_one_dtype, square_size, true_sizes
+from jaxja.problem.pairs import Factored, Pairs, Stored, Summed, entries
 
 
 class Square(NamedTuple):
@@ -32,6 +32,7 @@ class Square(NamedTuple):
         signed: some cost may be below 0, a user's loss aside.
         constant: about what was taken out of every cost, for tolerances that are relative.
         valid: no cost is NaN or out of range.
+        size: the number of points before the padding, or None if there is none.
     """
 
     linear: Array
@@ -44,16 +45,41 @@ class Square(NamedTuple):
     signed: Array
     constant: Array
     valid: Array
+    size: Array | None
+
+
+def point_count(square: Square) -> Array:
+    """The number of points, dummies included and padding left out."""
+    return jnp.int32(len(square.linear)) if square.size is None else square.size
+
+
+def in_dtype(square: Square, dtype: Any) -> Square:
+    """The costs in another dtype, for work that proves nothing."""
+    linear, pairs = jax.tree.map(lambda leaf: leaf.astype(dtype), (square.linear, square.pairs))
+    return square._replace(linear=linear, pairs=pairs)
 
 
 def to_square(problem: Problem) -> Square:
     """Embed a problem. Real points keep their indices."""
-    given = jax.lax.stop_gradient([jnp.asarray(a) for a in jax.tree.leaves(numbers_of(problem))])
+    given = jax.lax.stop_gradient([jnp.asarray(array) for array in cost_arrays(problem)])
     problem = in_one_dtype(problem)
-    n, (n1, n2) = square_size(problem), true_sizes(problem)
-    dtype = problem.quadratic[0].dtype
+    origin, dtype = problem._origin, problem._origin.constant.dtype
+    square = _embedded(problem, budget.accuracy_of(given, origin, dtype, 2 + _depth(problem)))
+    overflows = (origin.overflows > 0) & (dtype == jnp.float32)
+    return square._replace(valid=square.valid & ~overflows)
+
+
+def _depth(problem: Problem) -> int:
+    """How many weights multiply a term."""
+    return max((1 + _depth(part) for part in problem._parts), default=0)
+
+
+def _embedded(problem: Problem, accuracy: Accuracy) -> Square:
+    if problem._parts:
+        return _summed([_embedded(part, accuracy) for part in problem._parts], problem)
+    n, (n1, n2), loss = square_size(problem), true_sizes(problem), problem._loss
     i, j = indices(n)[:, None], indices(n)[None, :]
-    real = (i < n1) & (j < n2)
+    real, dtype = (i < n1) & (j < n2), problem.quadratic[0].dtype
 
     theta = jnp.zeros((n, n), dtype) if problem.linear is None else _pad(problem.linear, n)
     if problem.unmatched is None:
@@ -66,8 +92,6 @@ def to_square(problem: Problem) -> Square:
     allowed = theta != jnp.inf
     theta = jnp.where(allowed, theta, 0)
 
-    origin, loss = problem._origin, problem._loss
-    accuracy = budget.accuracy_of(given, origin, dtype)
     pairs = _pair_costs(problem, n)
     diagonal = pairs.at(i, j, i, j)
     linear = theta + jnp.where(allowed, diagonal.value() / 2, 0)
@@ -88,9 +112,28 @@ def to_square(problem: Problem) -> Square:
         accuracy=accuracy,
         largest=largest,
         signed=_any(budget.may_be_negative(array, accuracy) for array in signs) | negated,
-        constant=origin.constant,
-        valid=~_any(~jnp.isfinite(a) for a in [linear, *sizes])
-        & ~((origin.overflows > 0) & (dtype == jnp.float32)),
+        constant=problem._origin.constant,
+        valid=~_any(~jnp.isfinite(array) for array in [linear, *problem.quadratic]),
+        size=None if problem._size is None else active.astype(jnp.int32),
+    )
+
+
+def _summed(parts: list[Square], problem: Problem) -> Square:
+    weights, first = jnp.asarray(problem._weights), parts[0]
+    allowed = jnp.stack([part.allowed for part in parts]).all(0)
+    linear, error = budget.weighted_sum(weights, [part[:2] for part in parts], first.accuracy)
+    # A part that overflows spoils the sum, however small its weight.
+    sizes = jnp.stack([part.largest for part in parts]) * jnp.maximum(jnp.abs(weights), 1)
+    return first._replace(
+        linear=jnp.where(allowed, linear, 0),
+        linear_error=jnp.where(allowed, error, 0),
+        allowed=allowed,
+        pairs=Summed(tuple(part.pairs for part in parts), weights),
+        largest=sizes.sum(),
+        signed=_any(part.signed for part in parts)
+        | budget.may_be_negative(weights, first.accuracy),
+        constant=problem._origin.constant,
+        valid=~_any(~part.valid for part in parts) & jnp.isfinite(weights).all(),
     )
 
 
@@ -105,10 +148,9 @@ def _pair_costs(problem: Problem, n: int) -> Pairs:
         opposed = jnp.sign(tau) * jnp.sign(mirror) < 0
         cancelled = 2 * jnp.where(opposed, jnp.minimum(jnp.abs(tau), jnp.abs(mirror)), 0).max()
         return Stored(_pad(tau + mirror, n), jax.lax.stop_gradient(cancelled))
-    # Zero padding already makes a product vanish.
-    dummies = problem._loss.kind != "product" and (
-        problem._size is not None or problem.shape != (n, n)
-    )
+    # Zeros already make a product vanish, and a difference where padding meets only padding.
+    padded = problem._size is not None and (problem._size.ndim or problem._loss.function)
+    dummies = problem._loss.kind != "product" and (padded or problem.shape != (n, n))
 
     def side(matrix: Array, size: Array) -> tuple[Array, ...]:
         matrix, real = _pad(matrix, n), (indices(n) < size).astype(matrix.dtype)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxja.problem.checks import AnyArray, namespace
+from jaxja.problem.checks import MAX_SIZE, AnyArray, namespace
 from jaxja.problem.given import Numbers
-from jaxja.problem.model import Problem, numbers_of
+from jaxja.problem.model import Problem, numbers_of, square_size, terms_of
 
 
 def _resized(problem: Problem, shape: tuple[int, int], size: AnyArray | None) -> Problem:
@@ -29,6 +29,9 @@ def _resized(problem: Problem, shape: tuple[int, int], size: AnyArray | None) ->
             unmatched and (resize(unmatched[0], (n1,)), resize(unmatched[1], (n2,))),
         )
 
+    if problem._parts:
+        parts = tuple(_resized(part, shape, size) for part in problem._parts)
+        return dataclasses.replace(problem, _parts=parts, _size=size)
     return dataclasses.replace(_changed(problem, resize_all), _size=size)
 
 
@@ -37,22 +40,53 @@ def _changed(problem: Problem, change: Callable[[Numbers], Numbers]) -> Problem:
     return dataclasses.replace(problem, **change(numbers_of(problem))._asdict(), _rest=rest)
 
 
-def pad(problem: Problem, shape: tuple[int, int]) -> Problem:
-    """The same problem in larger arrays. The extra left points come back as unmatched."""
-    size = np.array(problem.shape, np.float32) if problem._size is None else problem._size
-    return _resized(problem, shape, size)
+def pad(problem: Problem, shape: tuple[int, int], *, square: bool = False) -> Problem:
+    """The same problem in larger arrays. The extra left points come back as unmatched.
+
+    ``square`` promises that it has no dummy points, which makes some costs quicker.
+    """
+    size = np.array(problem.n if square else problem.shape, np.float32)
+    return _resized(problem, shape, size if problem._size is None else problem._size)
+
+
+def bucket(n: int) -> int:
+    """The size whose programs serve n. Past 128, compiling is short beside solving."""
+    return n if n > 128 else 12 if 8 < n <= 12 else -(-n // 8) * 8
+
+
+def bucketed(problem: Problem, given: int) -> Problem:
+    """A problem in the one form that serves its size, constraints or not.
+
+    If fixed pairs have shrunk it from size ``given`` by little, it keeps the programs of that size.
+    """
+    n, problem = square_size(problem), with_linear(problem)
+    size = bucket(given if given <= 32 or n > 0.7 * given else n)
+    size = n if size > MAX_SIZE else size
+    n1, n2 = problem.shape
+    if not problem.partial:
+        return pad(problem, (size, size), square=n1 == n2 and not _has_one_form(problem))
+    # Both sides grow about alike, so that nearby shapes meet.
+    left = min(max(size // 2, n1), size - n2)
+    return pad(problem, (left, size - left))
+
+
+def _has_one_form(problem: Problem) -> bool:
+    """Whether dummy points make no difference to the programs."""
+    return all(t._loss is None or t._loss.kind == "product" for t in terms_of(problem))
 
 
 def trimmed(problem: Problem) -> Problem:
     """A problem on the host without its padding."""
     if problem._size is None:
         return problem
-    n1, n2 = np.asarray(problem._size)
+    n1, n2 = np.broadcast_to(problem._size, 2)
     return _resized(problem, (int(n1), int(n2)), None)
 
 
 def with_linear(problem: Problem) -> Problem:
     """The same problem with a linear term, if only of zeros."""
+    if problem._parts:
+        return dataclasses.replace(problem, _parts=tuple(map(with_linear, problem._parts)))
     if problem.linear is not None:
         return problem
     zeros = np.zeros(problem.shape, problem.quadratic[0].dtype)

@@ -1,4 +1,4 @@
-"""One look at every cost of a square problem, before any solving."""
+"""One look at the costs of a square problem, before any solving."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,20 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxja.control import indices, pick, when
 from jaxja.problem import budget
 from jaxja.problem.assignment import usable_pairs
-from jaxja.problem.pairs import Factored, Pairs, entries
-from jaxja.problem.square import Square
+from jaxja.problem.model import Problem, check_fits, terms_of
+from jaxja.problem.pairs import Factored, Pairs, Summed, entries, simple_parts
+from jaxja.problem.square import Square, in_dtype, point_count, to_square
 from jaxja.status import RUNNING, Status
+
+EXHAUSTIVE_SIZE = 160
+"""Past this n, a pass over all pair costs takes too long to come before the first answer."""
 
 
 class Survey(NamedTuple):
     """What the solvers need to know about the costs.
 
     Attributes:
-        floor: (k, i), the least pair cost that the two rows can have.
+        floor: (k, i), the least pair cost that the two rows can have, or the least in a sample.
+        lowest: about the least pair cost of all, or less.
+        spread: about how much the cost of a permutation can vary.
         scale: the typical size of one τ above its floor.
         whole: every cost looks like an integer, so `optimal` gets no tolerance.
         integral: every cost is known to be an integer, so bounds can be rounded up.
@@ -31,6 +38,8 @@ class Survey(NamedTuple):
     """
 
     floor: Array
+    lowest: Array
+    spread: Array
     scale: Array
     whole: Array
     integral: Array
@@ -40,29 +49,69 @@ class Survey(NamedTuple):
     status: Array
 
 
-def survey(square: Square, *, constrained: bool = True) -> tuple[Square, Survey]:
-    """Survey the costs, and forbid the pairs that no permutation can use.
+class Model(NamedTuple):
+    """Everything about a problem that stays fixed while it is solved.
 
-    ``constrained=False`` promises that every pair is allowed, and saves compiling the check.
+    ``narrowed`` is the problem in the dtype of the sweeps, if that is not its own.
     """
+
+    square: Square
+    facts: Survey
+    narrowed: Square | None = None
+
+    @property
+    def fast(self) -> Square:
+        """The problem as the sweeps and the search see it."""
+        return self.square if self.narrowed is None else self.narrowed
+
+
+def model_of(square: Square, facts: Survey, dtype: DTypeLike | None) -> Model:
+    if dtype is None or jax.dtypes.canonicalize_dtype(dtype) == square.linear.dtype:
+        return Model(square, facts)
+    return Model(square, facts, in_dtype(square, dtype))
+
+
+def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool = True) -> Model:
+    """Embed and survey a problem, and forbid the pairs that no permutation can use.
+
+    No gradient flows through the model. Unless ``exhaustive``, only n² numbers are held.
+    """
+    check_fits(problem)
+    square = to_square(lax.stop_gradient(problem))
     n, info = len(square.linear), jnp.finfo(square.linear.dtype)
-    allowed, start = square.allowed, indices(n)
-    if constrained:
-        allowed, start = when(~allowed.all(), lambda s: usable_pairs(s[0]), (allowed, start))
+    allowed, start, count = square.allowed, indices(n), point_count(square)
+    if problem.partial or any(term.linear is not None for term in terms_of(problem)):
+        real = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
+        allowed, start = when(
+            (real & ~allowed).any(), lambda s: usable_pairs(s[0]), (allowed, start)
+        )
     square = square._replace(allowed=allowed)
 
-    lowest = _least(square, lambda terms: terms.value()).min(2)
-    floor = jnp.where(jnp.isfinite(lowest), lowest, 0)
-    whole = integral = square.accuracy.exact_below > 0
+    integral = whole = square.accuracy.exact_below > 0
     largest, nonnegative = square.largest, ~square.signed
-    if isinstance(square.pairs, Factored) and square.pairs.loss.function is not None:
-        square, integral, largest, nonnegative = _with_user_loss(square)
-        whole = square.accuracy.exact_below > 0
-    valid = square.valid & (largest < info.max / (64 * n * n))
+    if users := [
+        p for p in simple_parts(square.pairs) if isinstance(p, Factored) and p.loss.function
+    ]:
+        square, whole, integral, largest, nonnegative = _with_user_losses(square, users)
+    samples = _samples(square)
+    exhaustive = exhaustive and n <= EXHAUSTIVE_SIZE
+    if exhaustive:
+        floor = least_over_columns(square, lambda terms: terms.value()).min(2)
+    else:
+        floor = jnp.where(samples.both, samples.pairs, jnp.inf).min(0)
+    floor = jnp.where(jnp.isfinite(floor), floor, 0)
+    scale, valid = (
+        _scale(square, samples, floor),
+        square.valid & (largest < info.max / (64 * n * n)),
+    )
     status = jnp.where(allowed.any(), RUNNING, Status.INFEASIBLE)
-    return square, Survey(
+    facts = Survey(
         floor=floor,
-        scale=_scale(square, floor),
+        lowest=floor.min()
+        if exhaustive
+        else jnp.where(nonnegative, 0, jnp.fmin(-largest, 4 * floor.min())),
+        spread=scale * jnp.square(count.astype(scale.dtype)),
+        scale=scale,
         whole=whole,
         integral=integral,
         nonnegative=nonnegative,
@@ -70,6 +119,7 @@ def survey(square: Square, *, constrained: bool = True) -> tuple[Square, Survey]
         start=start,
         status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
     )
+    return model_of(square, facts, dtype)
 
 
 def compatible(allowed: Array, l: Array) -> Array:
@@ -79,7 +129,7 @@ def compatible(allowed: Array, l: Array) -> Array:
     return rows[:, :, None] & (allowed & (points != l)[None, :])[None]
 
 
-def _least(square: Square, measure: Callable[[Pairs], Array]) -> Array:
+def least_over_columns(square: Square, measure: Callable[[Pairs], Array]) -> Array:
     """(..., k, i, j): the minimum over l of a measure of the pair costs that can be paid."""
 
     def visit(l: Array, least: Array) -> Array:
@@ -91,8 +141,10 @@ def _least(square: Square, measure: Callable[[Pairs], Array]) -> Array:
     return lax.fori_loop(0, len(square.linear), visit, jnp.full_like(shape, jnp.inf))
 
 
-def _with_user_loss(square: Square) -> tuple[Square, Array, Array, Array]:
-    """Only its values tell whether a user's loss is exact, how large it is, and its sign."""
+def _with_user_losses(
+    square: Square, users: list[Factored]
+) -> tuple[Square, Array, Array, Array, Array]:
+    """Only its values tell whether a user's loss is whole and exact, its size, and its sign."""
     accuracy, eye = square.accuracy, indices(len(square.linear))
     # Each of the two terms of S has to be an integer, or their sum may have been rounded to one.
     unknown = accuracy._replace(exact_below=jnp.full_like(accuracy.exact_below, jnp.inf))
@@ -102,33 +154,61 @@ def _with_user_loss(square: Square) -> tuple[Square, Array, Array, Array]:
         fraction = jnp.abs(first - jnp.round(first))
         return jnp.stack([-fraction, -error, -jnp.abs(first), value - 2 * error])
 
-    own = measure(square.pairs.at(eye[:, None], eye[None, :], eye[:, None], eye[None, :]))
-    own = jnp.where(square.allowed[None], own, jnp.inf).min((1, 2))
-    fraction, error, size, least = jnp.minimum(_least(square, measure).min((1, 2, 3)), own)
-    # Sums of values that are not integers are not exact, whatever the inputs were.
+    def extremes(pairs: Factored) -> Array:
+        own = measure(pairs.at(eye[:, None], eye[None, :], eye[:, None], eye[None, :]))
+        own = jnp.where(square.allowed[None], own, jnp.inf).min((1, 2))
+        if len(eye) > EXHAUSTIVE_SIZE:
+            return jnp.minimum(own, jnp.array([0, -1, 0, -1], own.dtype))
+        others = least_over_columns(square._replace(pairs=pairs), measure)
+        return jnp.minimum(others.min((1, 2, 3)), own)
+
+    fraction, error, size, least = jnp.stack([extremes(pairs) for pairs in users]).min(0)
     whole = (accuracy.exact_below > 0) & (fraction >= 0)
-    accuracy = accuracy._replace(exact_below=jnp.where(whole, accuracy.exact_below, 0))
-    more = budget.rounding(jnp.abs(square.linear), accuracy)
+    # Sums of values that are not integers are not exact, whatever the inputs were.
+    exact_below = jnp.where(whole & (len(eye) <= EXHAUSTIVE_SIZE), accuracy.exact_below, 0)
+    accuracy = accuracy._replace(exact_below=exact_below)
+    terms = square.largest if isinstance(square.pairs, Summed) else jnp.abs(square.linear)
+    more = jnp.where(square.accuracy.exact_below > 0, 2 * budget.rounding(terms, accuracy), 0)
     square = square._replace(accuracy=accuracy, linear_error=square.linear_error + more)
     largest = jnp.maximum(square.largest, -2 * size)
-    return square, whole & (error >= 0), largest, ~square.signed & (least >= 0)
+    return square, whole, whole & (error >= 0), largest, ~square.signed & (least >= 0)
 
 
-def _scale(square: Square, floor: Array) -> Array:
-    """The median excess of a few arbitrary permutations, which one huge entry cannot move."""
-    n = len(floor)
+class _Samples(NamedTuple):
+    """A few arbitrary permutations: which of their pairs are allowed, and what those cost."""
+
+    columns: Array
+    used: Array
+    both: Array
+    pairs: Array
+
+
+def _samples(square: Square) -> _Samples:
+    n, count = len(square.linear), point_count(square)
     i = indices(n)
-    samples = np.random.default_rng(0).random((7, n)).argsort(1).astype(np.int32)
-    used = square.allowed[i[None, :], samples]
-    both = used[:, :, None] & used[:, None, :]
-    k, l = i[None, :, None], jnp.asarray(samples[:, :, None])
-    terms = entries(square.pairs, k, l, k.swapaxes(1, 2), l.swapaxes(1, 2)) - floor[None]
-    pair = jnp.where(both, terms, 0).sum((1, 2)) / jnp.maximum(both.sum((1, 2), floor.dtype), 1)
+    # A row for each count of points, so that padding does not change the sample.
+    table = np.tile(np.arange(n, dtype=np.int32), (n + 1 if square.size is not None else 1, 7, 1))
+    for row, size in enumerate(range(n + 1) if square.size is not None else [n]):
+        table[row, :, :size] = np.random.default_rng(0).random((7, size)).argsort(1)
+    columns = jnp.asarray(table[0]) if square.size is None else pick(jnp.asarray(table), count)
+    used = square.allowed[i[None, :], columns] & (i < count)[None, :]
+    k, l = i[None, :, None], columns[:, :, None]
+    pairs = entries(square.pairs, k, l, k.swapaxes(1, 2), l.swapaxes(1, 2))
+    return _Samples(columns, used, used[:, :, None] & used[:, None, :], pairs)
+
+
+def _scale(square: Square, samples: _Samples, floor: Array) -> Array:
+    """The median excess of the sample, which one huge entry cannot move."""
+    (columns, used, both, terms), n = samples, point_count(square).astype(floor.dtype)
+    pair = jnp.where(both, terms - floor[None], 0).sum((1, 2))
+    pair /= jnp.maximum(both.sum((1, 2), floor.dtype), 1)
     best = jnp.where(square.allowed, square.linear, jnp.inf).min(1, keepdims=True)
-    above = jnp.where(square.allowed, square.linear - best, 0)
-    single = above[i[None, :], samples].sum(1) / jnp.maximum(used.sum(1, floor.dtype), 1)
-    excess = pair / 2 + single / n
-    scale = jnp.where(jnp.median(excess) > 0, jnp.median(excess), excess.max())
+    above = jnp.where(square.allowed, square.linear - best, 0)[
+        indices(len(floor))[None, :], columns
+    ]
+    excess = pair / 2 + above.sum(1) / jnp.maximum(used.sum(1, floor.dtype), 1) / n
+    median = jnp.sort(excess)[len(excess) // 2]
+    scale = jnp.where(median > 0, median, excess.max())
     # If the samples saw no variation, fall back on the size of the costs themselves.
     size = jnp.abs(floor).max() + jnp.abs(square.linear).max()
     scale = jnp.where(scale > 0, scale, jnp.where(size > 0, size, 1))

@@ -1,1 +1,1 @@
-"""The Johnson-Adams relaxation: projections, β-doubling, the bound and gradients."""
+"""Relaxations, which bound the cost from below. `protocol.py` says what one is."""

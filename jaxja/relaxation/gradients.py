@@ -1,5 +1,6 @@
 """Gradients of the optimal value, by the envelope theorem."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,33 +10,25 @@ from jax import Array
 from jaxja.problem import checks
 from jaxja.problem.model import Problem
 from jaxja.problem.square import to_square
-from jaxja.relaxation.passes import Potentials, expected_cost, sweep_costs
+from jaxja.relaxation.protocol import Iterate, Relaxation
 
 
-@jax.custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_envelope(
-    values: tuple[Array, ...],
-    problem: Problem,
-    allowed: Array,
-    p: Potentials,
-    beta: Array,
-    x: Array,
+    relaxation: Relaxation, values: tuple[Array, ...], problem: Problem, allowed: Array, at: Iterate
 ) -> tuple[Array, ...]:
     """``values``, each with the derivative ``Σ x dθ + Σ y dτ`` of the relaxation's optimum."""
     return values
 
 
 @with_envelope.defjvp
-def _envelope(primals: Any, tangents: Any) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    values, problem, allowed, p, beta, x = primals
+def _envelope(relaxation: Relaxation, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    values, problem, allowed, at = primals
 
-    def energy(problem: Problem) -> Array:
-        costs = sweep_costs(
-            to_square(problem)._replace(allowed=allowed), x.dtype, differentiable=True
-        )
-        return expected_cost(costs, p, beta, x)
+    def value(problem: Problem) -> Array:
+        return relaxation.value(to_square(problem)._replace(allowed=allowed), at)
 
-    change = jax.jvp(energy, (problem,), (tangents[1],))[1]
+    change = jax.jvp(value, (problem,), (tangents[1],))[1]
     return values, tuple(change.astype(value.dtype) for value in values)
 
 

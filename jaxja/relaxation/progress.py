@@ -1,4 +1,4 @@
-"""How far a relaxation has come, and when it may stop. Both schedules share this."""
+"""How far a relaxation has come, and when it may stop. All of them share this."""
 
 from typing import NamedTuple
 
@@ -6,16 +6,54 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxja.problem import budget
 from jaxja.problem.square import Square
 from jaxja.problem.survey import Survey
-from jaxja.relaxation.certificate import Certificate, no_certificate
 from jaxja.status import RUNNING, Status
 
 MAX_STAGES = 48
 DEFAULT_MAX_SWEEPS = 50_000
+SWEEPS_PER_CHECK = 32
+"""A certificate costs about three sweeps."""
 
 # The estimate of a stage's error can fall short of the truth by this factor.
 _SAFETY = 2.0
+
+
+class Certificate(NamedTuple):
+    """Lower bounds, each safe against rounding.
+
+    Attributes:
+        bound: on the optimum of the relaxation.
+        rounded: on the cost of any permutation; rounded up if all costs are integers.
+        pair_bounds: (n, n), on the cost of any permutation that sends i to j.
+    """
+
+    bound: Array
+    rounded: Array
+    pair_bounds: Array
+
+
+def no_certificate(square: Square) -> Certificate:
+    nothing = jnp.asarray(-jnp.inf, square.linear.dtype)
+    return Certificate(nothing, nothing, jnp.full_like(square.linear, -jnp.inf))
+
+
+def certificate_of(square: Square, facts: Survey, total: Array, reduced: Array) -> Certificate:
+    """Bounds from an assignment's ``total``, which has been rounded once, and its reduced costs."""
+    eps, total = jnp.finfo(total.dtype).eps, jnp.where(jnp.isfinite(total), total, -jnp.inf)
+    bound = budget.lowered(total)
+    pair_bounds = bound + reduced
+    pair_bounds = jnp.where(jnp.isfinite(pair_bounds), pair_bounds, bound)
+    pair_bounds -= 2 * eps * (jnp.abs(pair_bounds) + jnp.abs(bound))
+    bound = jnp.maximum(bound, jnp.where(facts.nonnegative, 0, -jnp.inf))
+    # One rounding cannot pass an integer.
+    exact = facts.integral & (jnp.abs(total) < budget.exact_limit(total.dtype))
+    return Certificate(
+        bound=bound,
+        rounded=jnp.where(exact, jnp.maximum(jnp.ceil(total), bound) + 0, bound),
+        pair_bounds=jnp.where(square.allowed, pair_bounds, jnp.inf),
+    )
 
 
 class Progress(NamedTuple):
@@ -25,6 +63,7 @@ class Progress(NamedTuple):
         stage_bound: the bound when the last stage ended.
         rise: how much that stage raised it.
         ceiling: an estimate, from that stage, that the optimum should not be above.
+        stage_sweeps: the sweeps up to the end of that stage.
         exhausted: a larger β would not help at this precision.
     """
 
@@ -37,13 +76,14 @@ class Progress(NamedTuple):
     exhausted: Array
     stages: Array
     sweeps: Array
+    stage_sweeps: Array
 
 
 def no_progress(square: Square) -> Progress:
     nothing = no_certificate(square)
     unknown, count = -nothing.bound, jnp.int32(0)
     return Progress(
-        nothing, unknown, -unknown, unknown, unknown, unknown, jnp.bool_(False), count, count
+        nothing, unknown, -unknown, unknown, unknown, unknown, jnp.bool_(False), count, count, count
     )
 
 
@@ -73,7 +113,7 @@ def lp_status(progress: Progress, facts: Survey, tol: Array, max_sweeps: Array) 
     bound = progress.certificate.bound
     tol = tol.astype(bound.dtype)
     # Around an optimum of 0, relative distance means nothing, and rounding sets the limit.
-    resolution = 4 * jnp.finfo(bound.dtype).eps * facts.scale * facts.floor.size
+    resolution = 4 * jnp.finfo(bound.dtype).eps * facts.spread
     error = jnp.maximum(jnp.abs(progress.ceiling - bound), _SAFETY * (progress.energy - bound))
     size = jnp.minimum(jnp.abs(bound), jnp.abs(bound + facts.constant))
     reached = jnp.isfinite(bound) & (error <= jnp.maximum(tol * size, resolution))
@@ -83,3 +123,12 @@ def lp_status(progress: Progress, facts: Survey, tol: Array, max_sweeps: Array) 
         [facts.status, Status.INVALID_INPUT, Status.CONVERGED, Status.STALLED, Status.MAX_SWEEPS],
         RUNNING,
     ).astype(jnp.int32)
+
+
+def slack_for(tol: Array, target_gap: Array | float = 0.0) -> Array:
+    """What a stage leaves undone costs more in each later one, so a small ``tol`` slows them all.
+
+    A large one does not hurry them, or the estimate of the error would fail. A gap to stop at
+    does, since the bound itself shows when that is reached.
+    """
+    return jnp.clip(jnp.maximum(jnp.minimum(tol / 1e-3, 1), target_gap / 1e-3), 0.05, 10)

@@ -1,10 +1,15 @@
 """Maron and Lipman's concave Frank-Wolfe: repeatedly jump to the best vertex of the gradient."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxja.control import indices, pick
+from jaxja.control import indices, pick, while_loop
 from jaxja.problem.assignment import assign
+from jaxja.problem.checks import namespace
 from jaxja.problem.pairs import Pairs, entries
 from jaxja.problem.square import Square, square_cost
 
@@ -27,30 +32,40 @@ def gradient(linear: Array, pairs: Pairs, p: Array) -> Array:
     )
 
 
-def frank_wolfe(square: Square, preference: Array) -> tuple[Array, Array]:
-    """Start at the assignment that minimises ``preference``, and step while the cost falls.
+def descend(
+    vertex: Callable[[Any], Any],
+    gradient: Callable[[Any], Any],
+    cost: Callable[[Any], Any],
+    direction: Any,
+    start: tuple[Any, Any],
+    max_steps: int,
+) -> tuple[Any, Any]:
+    """Jump to the best ``vertex`` for a direction, and go on from its gradient while that helps.
 
-    Returns the best permutation and its cost.
+    ``start`` is a permutation and a cost to beat. Returns the best of both, in JAX or in NumPy.
     """
-    State = tuple[Array, Array, Array, Array]
 
-    def step(state: State) -> State:
+    def step(state: Any) -> Any:
         direction, best, lowest, steps = state
-        p = assign(jnp.where(square.allowed, direction, jnp.inf)).permutation
-        cost = square_cost(square, p)
-        better = cost < lowest
-        return (
-            gradient(square.linear, square.pairs, p),
-            jnp.where(better, p, best),
-            jnp.where(better, cost, lowest),
-            jnp.where(better, steps + 1, _MAX_STEPS),
-        )
+        p = vertex(direction)
+        new = cost(p)
+        xp, better = namespace(new), new < lowest
+        steps = xp.where(better, steps + 1, max_steps)
+        return gradient(p), xp.where(better, p, best), xp.where(better, new, lowest), steps
 
+    return while_loop(lambda state: state[3] < max_steps, step, (direction, *start, np.int32(0)))[
+        1:3
+    ]
+
+
+def frank_wolfe(square: Square, preference: Array) -> tuple[Array, Array]:
+    """`descend` from the assignment that minimises ``preference``."""
     dtype = square.linear.dtype
-    start = (
+    return descend(
+        lambda direction: assign(jnp.where(square.allowed, direction, jnp.inf)).permutation,
+        lambda p: gradient(square.linear, square.pairs, p),
+        lambda p: square_cost(square, p),
         preference.astype(dtype),
-        indices(len(preference)),
-        jnp.asarray(jnp.inf, dtype),
-        jnp.int32(0),
+        (indices(len(preference)), jnp.asarray(jnp.inf, dtype)),
+        _MAX_STEPS,
     )
-    return lax.while_loop(lambda state: state[3] < _MAX_STEPS, step, start)[1:3]

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import first_minimum, indices, pick
-from jaxja.problem.square import Square, square_cost
-from jaxja.problem.survey import Survey
+from jaxja.control import Runner, first_minimum, indices, pick
+from jaxja.problem.square import Square, point_count, square_cost
+from jaxja.problem.survey import Model, Survey
 from jaxja.rounding.tabu import swapped, tabu_search
 
 _WALKERS = 8
@@ -40,6 +40,11 @@ def default_rounds(n: int) -> int:
     return max(1, min(n**3 // 120, 25_000 // n))
 
 
+def seconds_a_swap(n: int) -> float:
+    """About how long one step of all the walks takes."""
+    return 4e-9 * _WALKERS * n**2
+
+
 def first_population(square: Square, facts: Survey, key: Array) -> Population:
     """One allowed permutation, and empty places."""
     costs = jnp.where(indices(_WALKERS) == 0, square_cost(square, facts.start), jnp.inf)
@@ -53,11 +58,13 @@ def admit(population: Population, p: Array, cost: Array) -> Population:
     return Population(jnp.where(place[:, None], p, members), jnp.where(place, cost, costs), key)
 
 
-def _child(allowed: Array, parent: Array, mate: Array, mutation: Array, noise: Array) -> Array:
+def _child(square: Square, parent: Array, mate: Array, mutation: Array, noise: Array) -> Array:
     """Row by row, take the mate's column or a random one, if the swap for it is allowed."""
-    n = len(parent)
+    allowed, n = square.allowed, point_count(square)
     wanted = jnp.where(noise[0] < 0.5, mate, -1)
-    wanted = jnp.where(noise[1] < mutation, (noise[2] * n).astype(jnp.int32), wanted)
+    wanted = jnp.where(
+        noise[1] < mutation, (noise[2] * n.astype(noise.dtype)).astype(jnp.int32), wanted
+    )
 
     def take(r: Array, p: Array) -> Array:
         column = pick(wanted, r)
@@ -65,48 +72,58 @@ def _child(allowed: Array, parent: Array, mate: Array, mutation: Array, noise: A
         fine = (column >= 0) & allowed[r, column] & allowed[s, pick(p, r)]
         return jnp.where(fine, swapped(p, r, s), p)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), take, parent)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(parent)), take, parent)
 
 
-def search_round(
-    square: Square, facts: Survey, population: Population, dtype: jnp.dtype
-) -> Population:
-    """Breed a child of each member and improve it by a walk in ``dtype``.
+def search_round(run: Runner, model: Model, population: Population, swaps: Array) -> Population:
+    """Breed a child of each member, and improve it by a walk of at most so many swaps.
 
     Many short walks do better than few long ones.
     """
-    members, costs, key = population
-    n = members.shape[1]
-    key, subkey = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
-    noise = jax.random.uniform(subkey, (_WALKERS, 6, n + 3), jnp.float32)
-    linear = jnp.where(
-        square.allowed, square.linear, square.linear.max() + _PENALTY * n * facts.scale
-    )
-    linear, pairs = jax.tree.map(lambda leaf: leaf.astype(dtype), (linear, square.pairs))
-    soft = square._replace(linear=linear, pairs=pairs)
+    starts, tenures, linear, chances, key = run.cold(_breed, model, population)
+    children = run(_walk, model.fast._replace(linear=linear), starts, tenures, swaps)
+    return run.cold(_select, model.square, population._replace(key=key), children, chances)
 
-    def walk(parent: Array, cost: Array, noise: Array) -> tuple[Array, Array]:
+
+def _breed(model: Model, population: Population) -> tuple[Array, ...]:
+    square, (members, costs, key) = model.square, population
+    width, n = members.shape[1], point_count(model.square).astype(jnp.float32)
+    bits = jax.random.bits(
+        jax.random.wrap_key_data(key, impl="threefry2x32"), (_WALKERS, 6, width + 5), jnp.uint32
+    )
+    noise = (bits >> 8).astype(jnp.float32) * 2.0**-24
+    penalty = square.linear.max() + _PENALTY * n.astype(square.linear.dtype) * model.facts.scale
+    linear = jnp.where(square.allowed, square.linear, penalty).astype(model.fast.linear.dtype)
+
+    def breed(parent: Array, cost: Array, noise: Array) -> tuple[Array, Array]:
         mate = pick(members, (noise[5, 0] * _WALKERS).astype(jnp.int32))
         # Empty places are filled from random starts, and close relatives need more mutation.
-        mutation = 0.05 + 0.3 * noise[5, 1] * jnp.where((mate == parent).mean() > 0.7, 3, 1)
-        start = _child(
-            square.allowed, parent, mate, jnp.where(jnp.isinf(cost), 1, mutation), noise[:3, :n]
-        )
+        related = (mate != parent).sum(dtype=jnp.float32) < 0.3 * n
+        mutation = 0.05 + 0.3 * noise[5, 1] * jnp.where(related, 3, 1)
+        mutation = jnp.where(jnp.isinf(cost), 1, mutation)
         # No one tenure suits every problem, so each walk draws its own range.
         tenures = (2 + n * 0.4 * 6 ** noise[5, 2] * (0.5 + noise[3:5])).astype(jnp.int32)
-        p = tabu_search(soft, start, tenures, jnp.int32(2 * n))
-        return p, square_cost(square, p)
+        return _child(square, parent, mate, mutation, noise[:3, :width]), tenures
 
-    children, child_costs = jax.vmap(walk)(members, costs, noise)
+    return *jax.vmap(breed)(members, costs, noise), linear, noise[:, 5, 3], bits[:2, 5, 4]
+
+
+def _walk(square: Square, starts: Array, tenures: Array, swaps: Array) -> Array:
+    return jax.vmap(tabu_search, (None, 0, 0, None))(square, starts, tenures, swaps)  # type: ignore[no-any-return]
+
+
+def _select(square: Square, population: Population, children: Array, chances: Array) -> Population:
+    members, costs, key = population
+    child_costs = jax.vmap(square_cost, (None, 0))(square, children)
     # A child replaces only its own parent, and only if it is new, which keeps the members apart.
     seen = (child_costs[:, None] == costs[None, :]).any(1)
     twin = (
         jnp.tril(child_costs[:, None] == child_costs[None, :], -1) & (child_costs < costs)[None, :]
     )
-    drift = (noise[:, 5, 3] < _DRIFT) & (costs > costs.min()) & jnp.isfinite(child_costs)
+    drift = (chances < _DRIFT) & (costs > costs.min()) & jnp.isfinite(child_costs)
     better = ((child_costs < costs) | drift) & ~seen & ~twin.any(1)
     return Population(
         jnp.where(better[:, None], children, members),
         jnp.where(better, child_costs, costs),
-        jax.random.key_data(key),
+        key,
     )

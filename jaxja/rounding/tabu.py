@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxja.control import first_minimum, indices, pick
 from jaxja.problem.pairs import Pairs, entries
-from jaxja.problem.square import Square
+from jaxja.problem.square import Square, point_count
 from jaxja.rounding.frank_wolfe import gradient, plane
 
 
@@ -45,6 +45,7 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
     i, t = points[:, None], points[None, :]
     # Swaps among dummies change nothing, and would keep the walk from ever climbing.
     useful = (i != t) & ~(square.dummies[0][:, None] & square.dummies[0][None, :])
+    useful &= (i < point_count(square)) & (t < point_count(square))
 
     def move(step: Array, walk: _Walk) -> _Walk:
         half = walk.gain - jnp.diagonal(walk.gain)[:, None]

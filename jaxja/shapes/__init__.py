@@ -11,9 +11,9 @@ if not all(map(importlib.util.find_spec, ("trimesh", "potpourri3d", "threadpoolc
         name="jaxja[shapes]",
     )
 
-from jaxja.shapes.classification import Score, classify
-from jaxja.shapes.collection import Collection, match_collection
-from jaxja.shapes.matching import Match, match
+from jaxja.shapes.collection.all_pairs import Collection, match_collection
+from jaxja.shapes.collection.classification import Score, classify
+from jaxja.shapes.pair.matching import Match, match
 from jaxja.shapes.settings import Settings
 
 __all__ = ["Collection", "Match", "Score", "Settings", "classify", "match", "match_collection"]

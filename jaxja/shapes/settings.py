@@ -1,10 +1,15 @@
 """The choices that change the result of a match."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from jaxja.problem.checks import MAX_SIZE, check_option
 
 _MAX_REFINE = 5000
+
+Metric = Literal["euclidean", "geodesic"]
+Method = Literal["relaxation", "exact", "quick"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,9 +32,9 @@ class Settings:
 
     points: int = 50
     refine: int = 400
-    metric: str = "euclidean"
+    metric: Metric = "euclidean"
     reflections: bool = True
-    method: str = "relaxation"
+    method: Method = "relaxation"
     gap: float | None = None
     time_limit: float | None = None
     check_pose: bool = True
@@ -52,3 +57,12 @@ class Settings:
         check_option("time_limit", self.time_limit)
         if self.time_limit is not None and self.method != "exact":
             raise ValueError("a time limit needs the exact method")
+
+
+def overridden(settings: Settings | None, arguments: Mapping[str, Any]) -> Settings:
+    """Settings with each field replaced for which there is an argument other than None."""
+    if not isinstance(settings, Settings | None):
+        raise TypeError(f"settings must be a jaxja.shapes.Settings, not {type(settings).__name__}")
+    given = {field.name: arguments[field.name] for field in dataclasses.fields(Settings)}
+    changes = {name: value for name, value in given.items() if value is not None}
+    return dataclasses.replace(settings or Settings(), **changes)

@@ -2,8 +2,7 @@
 
 import collections
 import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, overload
 
 import jax
@@ -11,16 +10,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from jaxja.formats.files import PathLike
 from jaxja.problem import checks, stacking
-from jaxja.problem.model import Problem, check_problem, square_size
+from jaxja.problem.model import Problem, check_problem, square_size, terms_of
+from jaxja.problem.precision import Precision
+from jaxja.programs import Programs
+from jaxja.relaxation.johnson_adams.sweeps import SMALL
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
-from jaxja.relaxation.sweeps import SMALL
+from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers import host, stepping
 from jaxja.solvers.chunk import AXIS, solve_chunk
-from jaxja.solvers.options import key_data, make_options
-from jaxja.solvers.rounds import Start
+from jaxja.solvers.options import key_data, make_request, options_for
 from jaxja.solvers.solution import Solution
 from jaxja.solvers.workers import cores, in_threads
+from jaxja.status import Status
 
 _CPU_LANES = 32
 _ACCELERATOR_LANES = 256
@@ -64,6 +67,12 @@ def _collect(solutions: Sequence[Solution]) -> Solutions:
     return Solutions(np.stack(permutations) if same else permutations, *rest)
 
 
+class _Member(NamedTuple):
+    problem: Problem
+    precision: Precision
+    bytes: int
+
+
 class _Chunk(NamedTuple):
     """Which problems a chunk holds, and the form and size that it gives them."""
 
@@ -86,6 +95,8 @@ def solve_batch(
     memory: float = 1e9,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
+    relaxation: str = "auto",
+    cache: PathLike | None = None,
 ) -> Solutions:
     """`solve` for many problems, which may differ in size and kind.
 
@@ -99,48 +110,53 @@ def solve_batch(
     """
     from tqdm import tqdm  # Only batches need it, and it is slow to import.
 
-    given = _as_list(problems)
-    probing = make_options(1, tol, target_gap, max_sweeps, search_rounds)
-    plans = [stepping.plan(problem, probing, sweep_dtype) for problem in given]
-    members = [plan.problem for plan in plans]
+    given, key, programs = _as_list(problems), key_data(seed), Programs(cache)
+    request = make_request(relaxation, tol, target_gap, max_sweeps, search_rounds)
     checks.check_option("memory", memory, positive=True)
-    mesh = Mesh(np.array(jax.local_devices() if devices is None else devices), (AXIS,))
-    on_cpu = mesh.devices.flat[0].platform == "cpu"
-    largest = max((_working_bytes(problem) for problem in members), default=1)
-    threads = max(1, min(cores() // mesh.size, int(memory // largest))) if on_cpu else 1
+    places = list(jax.local_devices() if devices is None else devices)
+    mesh = None if places == jax.local_devices()[:1] else Mesh(np.array(places), (AXIS,))
+    plans = [stepping.plan(problem, request, programs, None, sweep_dtype) for problem in given]
+    members = [
+        _Member(plan.reduction.problem, plan.precision, _working_bytes(plan, request.relaxation))
+        for plan in plans
+    ]
+    on_cpu, largest = places[0].platform == "cpu", max((m.bytes for m in members), default=1)
+    threads = max(1, min(cores() // len(places), int(memory // largest))) if on_cpu else 1
     threads = min(threads, max(len(members), 1))
-    start = Start(key_data(seed))
-    options = functools.partial(
-        make_options,
-        tol=tol,
-        target_gap=target_gap,
-        max_sweeps=max_sweeps,
-        search_rounds=search_rounds,
-    )
 
-    def run(chunk: _Chunk) -> Solution:
-        stacked, wanted = _assemble(members, chunk, mesh.size)
-        precision = plans[chunk.members[0]].precision
-        arguments = start, options(square_size(stacked)), chunk.lanes, precision.sweeps, mesh
+    def run(chunk: _Chunk) -> dict[int, Solution]:
+        slots, precision = _slots(chunk, len(places)), members[chunk.members[0]].precision
+        stacked = _assemble([plans[i if i >= 0 else chunk.members[0]] for i in slots], chunk)
+        arguments = stacked, slots >= 0, key, options_for(request, square_size(stacked))
+        form = {
+            "relaxation": request.relaxation,
+            "lanes": chunk.lanes,
+            "sweep_dtype": precision.sweeps,
+        }
         with precision.enabled():
-            return Solution(*jax.device_get(solve_chunk(stacked, wanted >= 0, *arguments)))
+            best, ends = jax.device_get(programs(solve_chunk, *arguments, mesh=mesh, **form))
+        endings = zip(slots, best, ends.bound, ends.status, ends.sweeps, strict=True)
+        return {
+            i: host.answer(
+                plans[i], p, bound, status == Status.OPTIMAL, status, sweeps, np.int32(1)
+            )
+            for i, p, bound, status, sweeps in endings
+            if i >= 0
+        }
 
     results: dict[int, Solution] = {}
-    chunks = _plan(members, memory / threads / mesh.size, mesh.size, threads, on_cpu)
+    chunks = _plan(members, memory / threads / len(places), len(places), threads, on_cpu)
     with tqdm(total=len(members), disable=not progress, unit="problem") as bar:
-        for chunk, solved in in_threads(run, chunks, threads):
-            for slot, index in enumerate(_slots(chunk, mesh.size)):
-                if index >= 0:
-                    one = Solution(*(field[slot] for field in solved))
-                    results[index] = host.settle(plans[index], one)
-            bar.update(len(chunk.members))
+        for _, solved in in_threads(run, chunks, threads):
+            results |= solved
+            bar.update(len(solved))
     return _collect([results[index] for index in range(len(members))])
 
 
 def _as_list(problems: Sequence[Problem] | Problem) -> list[Problem]:
     if not isinstance(problems, Problem):
         problems = list(problems)
-    if checks.traced(problems):
+    if not checks.on_host(problems):
         raise ValueError("solve_batch does not work under jit: use jax.vmap(jaxja.solve) there")
     if isinstance(problems, list):
         for problem in problems:
@@ -153,34 +169,34 @@ def _as_list(problems: Sequence[Problem] | Problem) -> list[Problem]:
     return [jax.tree.unflatten(form, parts) for parts in zip(*leaves, strict=True)]
 
 
-def _dtype(problem: Problem) -> np.dtype[Any]:
-    return np.dtype(problem.quadratic[0].dtype)
-
-
-def _working_bytes(problem: Problem) -> int:
-    n = _bucket(square_size(problem))
-    return _dtype(problem).itemsize * (40 * n**3 + (8 * n**4 if problem._loss is None else 0))
+def _working_bytes(plan: host.Plan, relaxation: Relaxation) -> int:
+    problem = plan.reduction.problem
+    n, stored = _bucket(square_size(problem)), sum(t._loss is None for t in terms_of(problem))
+    return np.dtype(plan.precision.working).itemsize * (relaxation.numbers(n) + 8 * stored * n**4)
 
 
 def _bucket(n: int) -> int:
     return -(-n // 4) * 4
 
 
+def _form(problem: Problem) -> Hashable:
+    return problem._loss, problem.partial, tuple(map(_form, problem._parts))
+
+
 def _plan(
-    problems: list[Problem], memory: float, devices: int, threads: int, on_cpu: bool
+    batch: list[_Member], memory: float, devices: int, threads: int, on_cpu: bool
 ) -> Iterator[_Chunk]:
     """Group the problems that can share a program, and cut each group into equal chunks."""
-    groups = collections.defaultdict(list)
-    for index, problem in enumerate(problems):
-        sizes = (max(problem.shape),) * 2 if problem.unmatched is None else problem.shape
-        form = problem._loss, _dtype(problem), problem.unmatched is None
-        groups[form, (_bucket(sizes[0]), _bucket(sizes[1]))].append(index)
-    for (_, shape), members in groups.items():
+    groups, problems = collections.defaultdict(list), [member.problem for member in batch]
+    for index, (problem, precision, _) in enumerate(batch):
+        sizes = problem.shape if problem.partial else (max(problem.shape),) * 2
+        groups[_form(problem), precision, (_bucket(sizes[0]), _bucket(sizes[1]))].append(index)
+    for (_, _, shape), members in groups.items():
         first = problems[members[0]]
-        alike = len({(problems[i].shape, problems[i]._size is None) for i in members}) == 1
-        linear = any(problems[i].linear is not None for i in members)
+        alike = len({problems[i].shape for i in members}) == 1
+        linear = any(t.linear is not None for i in members for t in terms_of(problems[i]))
         # Powers of two keep the number of compiled programs small.
-        room = 1 << max(int(memory // _working_bytes(first)), 1).bit_length() - 1
+        room = 1 << max(int(memory // batch[members[0]].bytes), 1).bit_length() - 1
         share = 1 << (-(-len(members) // (devices * threads)) - 1).bit_length()
         small = square_size(first) <= SMALL
         lanes = min((_CPU_LANES if small else 1) if on_cpu else _ACCELERATOR_LANES, room, share)
@@ -196,13 +212,11 @@ def _slots(chunk: _Chunk, devices: int) -> np.ndarray:
     return filled.reshape(-1, devices).T.ravel()
 
 
-def _assemble(problems: list[Problem], chunk: _Chunk, devices: int) -> tuple[Problem, np.ndarray]:
+def _assemble(plans: list[host.Plan], chunk: _Chunk) -> Problem:
     def shaped(problem: Problem) -> Problem:
-        problem = jax.tree.map(
-            np.asarray, stacking.with_linear(problem) if chunk.linear else problem
-        )
+        problem = stacking.with_linear(problem) if chunk.linear else problem
         return problem if chunk.padded is None else stacking.pad(problem, chunk.padded)
 
-    slots, dtype = _slots(chunk, devices), _dtype(problems[chunk.members[0]])
-    stacked = stacking.stack([shaped(problems[i if i >= 0 else chunk.members[0]]) for i in slots])
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), stacked), slots
+    return host.cast(
+        stacking.stack([shaped(plan.reduction.problem) for plan in plans]), plans[0].precision
+    )

@@ -1,6 +1,5 @@
 """`solve_lp`: the relaxation alone."""
 
-import functools
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
@@ -11,23 +10,30 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxja.control import choose
+from jaxja.control import INLINE, when
 from jaxja.problem import budget, checks, precision
 from jaxja.problem.model import Problem, check_problem, square_size
-from jaxja.relaxation import annealing, plain
-from jaxja.relaxation.annealing import Model, Relaxation
+from jaxja.problem.survey import EXHAUSTIVE_SIZE, Model, prepare
+from jaxja.programs import Programs
+from jaxja.relaxation import gilmore_lawler
 from jaxja.relaxation.gradients import with_envelope
-from jaxja.relaxation.passes import Potentials
-from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS, MAX_STAGES, Progress, lp_status
+from jaxja.relaxation.johnson_adams import plain
+from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Stage, Warm
+from jaxja.relaxation.johnson_adams.passes import Potentials
+from jaxja.relaxation.johnson_adams.sweeps import run_from
+from jaxja.relaxation.progress import (
+    DEFAULT_MAX_SWEEPS,
+    MAX_STAGES,
+    SWEEPS_PER_CHECK,
+    lp_status,
+    slack_for,
+)
+from jaxja.relaxation.protocol import Iterate
 from jaxja.solvers import host
 from jaxja.status import RUNNING, Status
 
-State = TypeVar("State", Relaxation, plain.Plain)
-Warm = tuple[Potentials, Array]
-"""Potentials in the units of the costs, and the β that they came from."""
-
-# Starting a little warmer than the last solve ended lets x move to the new costs.
-_WARM_BETA = 1 / 4
+_TUNED = JohnsonAdams()
+State = TypeVar("State", Iterate, plain.Plain)
 
 
 class History(NamedTuple):
@@ -38,9 +44,6 @@ class History(NamedTuple):
     energy: Array
     residual: Array
     sweeps: Array
-
-
-_Ending = tuple[Potentials, Array, Array, Progress, History]
 
 
 class LPResult(NamedTuple):
@@ -105,11 +108,15 @@ def solve_lp(
     limit = checks.as_count("max_sweeps", max_sweeps, positive=True)
     tol, warm = checks.as_tolerance(tol), as_warm(problem, warm_start)
     if not checks.on_host(problem, tol, limit, warm) or problem._size is not None:
-        return _solve_lp(problem, tol, limit, warm, schedule, sweep_dtype)
-    plan = host.plan(problem, sweep_dtype)
+        return _traced(problem, tol, limit, warm, schedule=schedule, sweep_dtype=sweep_dtype)
+    # The potentials are about all of the points, so fixed pairs stay in while they fit.
+    plan = host.plan(problem, sweep_dtype, shrink=square_size(problem) > checks.MAX_SIZE)
+    warm = reduced_warm(plan, warm, square_size(plan.reduction.problem))
+    sweeps = None if schedule == "paper" else plan.precision.sweeps
     with plan.precision.enabled():
-        sweeps = None if schedule == "paper" else plan.precision.sweeps
-        found = _solve_lp(plan.problem, tol, limit, reduced_warm(plan, warm), schedule, sweeps)
+        found = Programs()(
+            _solve_lp, plan.problem, tol, limit, warm, schedule=schedule, sweep_dtype=sweeps
+        )
     return _restated(plan, found, sweep_dtype)
 
 
@@ -119,20 +126,32 @@ def _rescaled(values: Any, factor: Any, dtype: DTypeLike) -> Any:
         return jax.tree.map(lambda leaf: (np.asarray(leaf) * scale).astype(dtype), values)
 
 
-def reduced_warm(plan: host.Plan, warm: Warm | None) -> Warm | None:
-    """A warm start in the units of the reduced problem."""
-    if warm is None or len(warm[0].r) != square_size(plan.reduction.problem):
-        return None
+def reduced_warm(plan: host.Plan, warm: Warm | None, n: int) -> Warm | None:
+    """A warm start in the units of the reduced problem, padded to size n.
+
+    Zeros at β = 0 stand for none, so that a first warm start compiles nothing.
+    """
     factor, dtype = Fraction(plan.reduction.factor), plan.precision.sweeps
-    return _rescaled(warm[0], 1 / factor, dtype), _rescaled(warm[1], factor, dtype)
+    if warm is None or len(warm[0].r) != square_size(plan.reduction.problem):
+        if n > EXHAUSTIVE_SIZE:
+            return None
+        cube, line = np.zeros((n, n, n), dtype), np.zeros(n, dtype)
+        return Potentials(cube, cube, line, line), np.zeros((), dtype)  # type: ignore[arg-type, return-value]
+    duals = _rescaled(warm[0], 1 / factor, dtype)
+    duals = jax.tree.map(lambda leaf: np.pad(leaf, (0, n - len(leaf))), duals)
+    return duals, _rescaled(warm[1], factor, dtype)
 
 
 def _restated(plan: host.Plan, found: LPResult, sweep_dtype: DTypeLike | None) -> LPResult:
     """The result for a reduced problem as that for the given one."""
     reduction, factor = plan.reduction, Fraction(plan.reduction.factor)
     dtype = precision.result_dtype(plan.dtype, reduction.bound(found.lower_bound))
-    if (reduction.offset, factor, plan.precision.working) == (0, 1, dtype.name):
+    shrunk = reduction.problem.shape != reduction.given.shape
+    if (reduction.offset, factor, plan.precision.working, shrunk) == (0, 1, dtype.name, False):
         return found
+    rows, columns, fixed = reduction.free
+    x = (fixed[:, None] == np.arange(reduction.given.shape[1])).astype(dtype)
+    x[np.ix_(rows, columns)] = found.x
 
     def restated(values: Array, round_off: Any = budget.rounded_down) -> np.ndarray:
         given = [round_off(reduction.bound(value), dtype) for value in np.ravel(values)]
@@ -140,7 +159,7 @@ def _restated(plan: host.Plan, found: LPResult, sweep_dtype: DTypeLike | None) -
 
     duals, history = dtype if sweep_dtype is None else found.beta.dtype, found.history
     result = found._replace(
-        x=np.asarray(found.x, dtype),
+        x=x,
         lower_bound=restated(found.lower_bound),
         rounded_bound=restated(found.rounded_bound),
         energy=restated(found.energy, budget.nearest),
@@ -162,19 +181,9 @@ def as_warm(problem: Problem, result: LPResult | None) -> Warm | None:
         return None
     if not isinstance(result, LPResult):
         raise TypeError(f"warm_start must be a result of solve_lp, not {type(result).__name__}")
-    checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
+    if square_size(problem) <= checks.MAX_SIZE:
+        checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
     return result.potentials, result.beta
-
-
-def start(model: Model, warm: Warm | None) -> Relaxation:
-    """A warm start if one is given and holds no NaN, else a cold one."""
-    cold = annealing.cold_start(model)
-    if warm is None:
-        return cold
-    duals, beta = lax.stop_gradient(warm)
-    state = annealing.warm_start(model, duals, beta * _WARM_BETA, beta * _WARM_BETA)
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in state.run.potentials]).all()
-    return choose(finite & (beta > 0), state, cold)
 
 
 def _anneal(
@@ -190,32 +199,33 @@ def _anneal(
             lambda s: advance(s, limit - s.progress.sweeps),
             state,
         )
-        now = state.progress
-        return state, History(
-            state.beta, now.certificate.bound, now.energy, now.residual, now.sweeps
+        now, beta = (
+            state.progress,
+            state.inner.run.beta if isinstance(state, Iterate) else state.beta,
         )
+        return state, History(beta, now.certificate.bound, now.energy, now.residual, now.sweeps)
 
     return lax.scan(stage, state, length=MAX_STAGES)
 
 
-def _tuned(model: Model, warm: Warm | None, tol: Array, limit: Array) -> _Ending:
-    def advance(state: Relaxation, budget: Array) -> Relaxation:
-        budget = jnp.minimum(budget, annealing.SWEEPS_PER_CHECK)
-        return annealing.advance(model, state, budget, annealing.haste_for(tol))
+def _tuned(model: Model, warm: Warm | None, tol: Array, limit: Array) -> tuple[Iterate, History]:
+    def advance(now: Iterate, budget: Array) -> Iterate:
+        return _TUNED.step(
+            INLINE, model, now, jnp.minimum(budget, SWEEPS_PER_CHECK), slack_for(tol)
+        )
 
-    (run, _, _, progress), history = _anneal(model, start(model, warm), advance, tol, limit)
-    return run.potentials, annealing.matching(model, run), run.beta, progress, history
+    return _anneal(model, _TUNED.start(model, warm), advance, tol, limit)
 
 
-def _paper(model: Model, tol: Array, limit: Array) -> _Ending:
+def _paper(model: Model, tol: Array, limit: Array) -> tuple[Iterate, History]:
     def advance(state: plain.Plain, budget: Array) -> plain.Plain:
         return plain.advance(model, state, tol, budget)
 
     (point, _, beta, progress), history = _anneal(model, plain.start(model), advance, tol, limit)
-    return plain.potentials(point), jnp.exp(point.log_x), beta, progress, history
+    stage = Stage(run_from(plain.potentials(point), beta), beta, jnp.bool_(True))
+    return Iterate(progress, jnp.exp(point.log_x), stage), history
 
 
-@functools.partial(jax.jit, static_argnames=("schedule", "sweep_dtype"))
 def _solve_lp(
     problem: Problem,
     tol: Array,
@@ -224,19 +234,25 @@ def _solve_lp(
     schedule: str,
     sweep_dtype: DTypeLike | None,
 ) -> LPResult:
-    model, tol = annealing.prepare(problem, sweep_dtype), lax.stop_gradient(tol)
-    if schedule == "tuned":
-        p, x, beta, progress, history = _tuned(model, warm, tol, limit)
-    else:
-        p, x, beta, progress, history = _paper(model, tol, limit)
+    model, tol = prepare(problem, sweep_dtype), lax.stop_gradient(tol)
+    last, history = (
+        _tuned(model, warm, tol, limit) if schedule == "tuned" else _paper(model, tol, limit)
+    )
+    progress, x, beta = last.progress, last.x, last.inner.run.beta
     status = lp_status(progress, model.facts, tol, limit)
     status = jnp.where(status == RUNNING, Status.STALLED, status).astype(jnp.int32)
-    bound, rounded = (
-        jnp.where(status == Status.INFEASIBLE, jnp.inf, b) for b in progress.certificate[:2]
-    )
     failed = status >= Status.INFEASIBLE
+    # After an early stop, the Gilmore-Lawler bound may still be the better one.
+    best = when(
+        ~failed & (status != Status.CONVERGED),
+        lambda found: jax.tree.map(jnp.maximum, found, gilmore_lawler.certify(model)[0]),
+        progress.certificate,
+    )
+    ended = history.sweeps == progress.sweeps
+    history = history._replace(lower_bound=jnp.where(ended, best.bound, history.lower_bound))
+    bound, rounded = (jnp.where(status == Status.INFEASIBLE, jnp.inf, b) for b in best[:2])
     energy = jnp.where(status == Status.INVALID_INPUT, jnp.nan, progress.energy)
-    bound, energy = with_envelope((bound, energy), problem, model.square.allowed, p, beta, x)
+    bound, energy = with_envelope(_TUNED, (bound, energy), problem, model.square.allowed, last)
     return LPResult(
         x=jnp.where(failed, jnp.nan, x[: problem.shape[0], : problem.shape[1]]).astype(bound.dtype),
         lower_bound=bound,
@@ -244,8 +260,11 @@ def _solve_lp(
         energy=energy,
         sweeps=progress.sweeps,
         status=status,
-        potentials=jax.tree.map(lambda leaf: leaf / beta, p),
+        potentials=_TUNED.duals(last),
         beta=beta,
         stages=progress.stages,
         history=history,
     )
+
+
+_traced = jax.jit(_solve_lp, static_argnames=("schedule", "sweep_dtype"))

@@ -1,38 +1,72 @@
 """Check the arguments that the solvers share, and give each one fixed dtype."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxja.problem import checks
-from jaxja.problem.model import Problem
+from jaxja.problem.checks import AnyArray
+from jaxja.problem.model import Problem, true_sizes
 from jaxja.problem.objective import as_matching
-from jaxja.relaxation.annealing import SWEEPS_PER_CHECK
+from jaxja.relaxation import choice
+from jaxja.relaxation.johnson_adams.annealing import Warm
+from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS, SWEEPS_PER_CHECK
+from jaxja.relaxation.protocol import Relaxation
 from jaxja.rounding.search import default_rounds
 from jaxja.solvers.host import Plan
 from jaxja.solvers.lp import LPResult, as_warm, reduced_warm
-from jaxja.solvers.rounds import Options, Start
+from jaxja.solvers.rounds import Options
 from jaxja.solvers.solution import Solution
 
 
-def make_options(n: int, tol: Any, target_gap: Any, max_sweeps: Any, search_rounds: Any) -> Options:
-    """The options for square problems of size n."""
+class Request(NamedTuple):
+    """What a caller asks for, before the size of the problem is settled."""
+
+    relaxation: Relaxation
+    tol: Any = 1e-3
+    target_gap: Any = 0.0
+    max_sweeps: Any = DEFAULT_MAX_SWEEPS
+    search_rounds: Any = None
+
+
+def make_request(
+    relaxation: str, tol: Any, target_gap: Any, max_sweeps: Any, search_rounds: Any
+) -> Request:
     checks.check_option("tol", tol)
     checks.check_option("target_gap", target_gap)
+    checks.check_option("max_sweeps", max_sweeps, positive=True)
+    checks.check_option("search_rounds", search_rounds)
+    return Request(choice.named(relaxation), tol, target_gap, max_sweeps, search_rounds)
+
+
+def options_for(request: Request, n: int) -> Options:
+    """The options for square problems of size n."""
+    rounds = default_rounds(n) if request.search_rounds is None else request.search_rounds
     return Options(
-        tol=checks.as_tolerance(tol),
-        target_gap=checks.as_tolerance(target_gap),
-        max_sweeps=checks.as_count("max_sweeps", max_sweeps, positive=True),
-        search_rounds=checks.as_count(
-            "search_rounds", default_rounds(n) if search_rounds is None else search_rounds
-        ),
-        budget=checks.as_count("budget", SWEEPS_PER_CHECK),
+        tol=checks.as_tolerance(request.tol),
+        target_gap=checks.as_tolerance(request.target_gap),
+        max_sweeps=checks.as_count("max_sweeps", request.max_sweeps),
+        search_rounds=checks.as_count("search_rounds", rounds),
+        budget=np.int32(SWEEPS_PER_CHECK),
+        swaps=np.int32(2 * n),
     )
 
 
-def key_data(seed: Any) -> checks.AnyArray:
+class Start(NamedTuple):
+    """The random key's data, and any warm start: duals, or a matching.
+
+    ``preference`` is the matching as a matrix of the square problem.
+    """
+
+    key: AnyArray
+    duals: Warm | None = None
+    matching: AnyArray | None = None
+    preference: AnyArray | None = None
+
+
+def key_data(seed: Any) -> AnyArray:
     """The two words of a random key, from an integer or from a JAX key."""
     if isinstance(seed, int | np.integer):
         return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
@@ -52,7 +86,20 @@ def make_start(problem: Problem, seed: Any, warm_start: Any) -> Start:
     return Start(key_data(seed), None, as_matching(problem, "warm_start", permutation))
 
 
-def reduced_start(plan: Plan, start: Start) -> Start:
-    """A start in the terms of the reduced problem."""
-    matching = None if start.matching is None else start.matching[: plan.reduction.problem.n]
-    return Start(start.key, reduced_warm(plan, start.duals), matching)
+def preference_of(problem: Problem, matching: AnyArray, n: int) -> AnyArray:
+    """(n, n): where a matching sends each row, which is to any dummy if it is unmatched."""
+    xp, columns = checks.namespace(problem, matching), np.arange(n, dtype=np.int32)[None, :]
+    matching = matching[:, None]
+    wanted = xp.where(matching < 0, columns >= true_sizes(problem)[1], columns == matching)
+    return xp.pad(wanted, [(0, n - len(wanted)), (0, 0)])
+
+
+def reduced_start(plan: Plan, start: Start, n: int) -> Start:
+    """A start in the terms of the reduced problem, padded to size n."""
+    duals = reduced_warm(plan, start.duals, n)
+    if start.matching is None:
+        return Start(start.key, duals)
+    free = plan.reduction.free
+    hits = start.matching[free.rows, None] == free.columns
+    matching = np.where(hits.any(1), hits.argmax(1), -1)
+    return Start(start.key, duals, matching, preference_of(plan.reduction.problem, matching, n))

@@ -1,22 +1,23 @@
 """Relaxation and search in alternating rounds. Every way to solve a problem runs these."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxja.control import indices, when
+from jaxja.control import Runner
 from jaxja.problem.checks import AnyArray
-from jaxja.problem.model import Problem, true_sizes
-from jaxja.problem.objective import traced_cost
-from jaxja.problem.square import to_matching
-from jaxja.relaxation import annealing
-from jaxja.relaxation.annealing import Model, Relaxation
-from jaxja.relaxation.progress import lp_status
+from jaxja.problem.model import Problem
+from jaxja.problem.objective import relative_gap, traced_cost
+from jaxja.problem.square import point_count, to_matching
+from jaxja.problem.survey import Model
+from jaxja.relaxation import gilmore_lawler
+from jaxja.relaxation.progress import Certificate, Progress, lp_status, slack_for
+from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.rounding import search
 from jaxja.rounding.frank_wolfe import frank_wolfe
-from jaxja.solvers import lp
-from jaxja.solvers.solution import Solution, appraise, relative_gap
+from jaxja.rounding.search import Population
+from jaxja.solvers.solution import Solution, appraise
 from jaxja.status import RUNNING, Status
 
 # While a proof looks possible, the relaxation goes this much further than its tolerance.
@@ -25,140 +26,154 @@ _SEARCHES_PER_ROUND = 4
 
 
 class Options(NamedTuple):
-    """The settings of `solve`, as arrays. ``budget`` is the most sweeps in a round."""
+    """The settings of `solve`, as arrays.
+
+    Attributes:
+        budget: the most sweeps in a round.
+        swaps: the most swaps in a walk of the search.
+    """
 
     tol: AnyArray
     target_gap: AnyArray
     max_sweeps: AnyArray
     search_rounds: AnyArray
     budget: AnyArray
+    swaps: AnyArray
 
 
-class Start(NamedTuple):
-    """The random key's data, and any warm start."""
+class Schedule(NamedTuple):
+    """What has been done, and what the next round does.
 
-    key: Array
-    duals: lp.Warm | None = None
-    matching: Array | None = None
+    Attributes:
+        bound: the best on the cost of any permutation.
+        sweeps, searched: the sweeps and the rounds of search before this round.
+        budget, slack: for the relaxation's step, if it is ``relaxing``.
+        searches: the rounds of search to run.
+    """
+
+    status: Array
+    bound: Array
+    sweeps: Array
+    searched: Array
+    relaxing: Array
+    budget: Array
+    slack: Array
+    searches: Array
 
 
 class State(NamedTuple):
-    """``searched`` counts rounds of search, and ``relaxing`` says what comes next."""
-
-    relaxation: Relaxation
-    population: search.Population
-    searched: Array
-    relaxing: Array
-    status: Array
+    iterate: Iterate
+    population: Population
+    schedule: Schedule
 
 
-def begin(problem: Problem, model: Model, start: Start, options: Options) -> State:
-    """The state before the first round."""
-    square, facts, _ = model
-    population = search.first_population(square, facts, start.key)
-    if start.matching is not None:
-        columns = indices(len(square.linear))[None, :]
-        wanted = jnp.where(
-            start.matching[:, None] < 0,
-            columns >= true_sizes(problem)[1],
-            columns == start.matching[:, None],
-        )
-        preference = (
-            jnp.zeros_like(square.linear).at[: problem.n].set(-wanted.astype(square.linear.dtype))
-        )
-        population = search.admit(population, *frank_wolfe(square, preference))
+def begin(
+    model: Model, key: Array, warm: Any, options: Options, relaxation: Relaxation
+) -> tuple[State, Certificate]:
+    """The state before the first round, and the Gilmore-Lawler bound that it starts from."""
+    iterate, zero = relaxation.start(model, warm), jnp.int32(0)
+    cheap = gilmore_lawler.certify(model)[0] if relaxation.lifted else iterate.progress.certificate
     valid = (options.tol >= 0) & (options.target_gap >= 0)
-    status = jnp.where(valid, facts.status, Status.INVALID_INPUT).astype(jnp.int32)
-    return State(lp.start(model, start.duals), population, jnp.int32(0), status == RUNNING, status)
-
-
-def step(model: Model, state: State, options: Options) -> State:
-    """One round. While the relaxation runs, the search takes about a sixth of the time."""
-    square, facts, costs = model
-    n, before = len(square.linear), state.relaxation.progress.sweeps
-    running = state.status == RUNNING
-
-    def relax(pair: tuple[Relaxation, search.Population]) -> tuple[Relaxation, search.Population]:
-        budget = jnp.minimum(options.budget, options.max_sweeps - before)
-        haste = annealing.haste_for(options.tol, options.target_gap)
-        relaxation = annealing.advance(model, pair[0], budget, haste)
-        nearest = -jnp.nan_to_num(annealing.matching(model, relaxation.run))
-        return relaxation, search.admit(pair[1], *frank_wolfe(square, nearest))
-
-    relaxation, population = when(
-        running & state.relaxing, relax, (state.relaxation, state.population)
+    status = jnp.where(valid, model.facts.status, Status.INVALID_INPUT).astype(jnp.int32)
+    schedule = Schedule(
+        status=status,
+        bound=jnp.where(status == RUNNING, cheap.rounded, -jnp.inf),
+        sweeps=zero,
+        searched=zero,
+        relaxing=status == RUNNING,
+        budget=jnp.minimum(options.budget, options.max_sweeps),
+        slack=slack_for(options.tol, options.target_gap),
+        searches=zero,
     )
+    return State(iterate, search.first_population(model.square, model.facts, key), schedule), cheap
+
+
+def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Options) -> State:
+    """Let the permutation that a soft matching leads to join the population."""
+    arguments = state.population, state.schedule, x, state.iterate.progress.sweeps, options
+    return State(state.iterate, *run.cold(_round, model, *arguments))
+
+
+def _round(
+    model: Model, population: Population, now: Schedule, x: Array, sweeps: Array, options: Options
+) -> tuple[Population, Schedule]:
+    population = search.admit(population, *frank_wolfe(model.square, -jnp.nan_to_num(x)))
     # One round of search costs about as much as 100/n sweeps. A time limit may leave only the
     # first round, so that one always searches.
-    share = (relaxation.progress.sweeps * n // 600) - (before * n // 600)
-    share = jnp.where(before == 0, jnp.maximum(share, 1), share)
-    count = jnp.where(state.relaxing, share, _SEARCHES_PER_ROUND)
-    count = jnp.where(running, jnp.minimum(count, options.search_rounds - state.searched), 0)
-    population = lax.fori_loop(
-        jnp.int32(0),
-        count,
-        lambda _, members: search.search_round(square, facts, members, costs.linear.dtype),
+    n = point_count(model.square)
+    share = jnp.maximum((sweeps * n // 600) - (now.sweeps * n // 600), jnp.int32(now.sweeps == 0))
+    share = jnp.minimum(share, options.search_rounds - now.searched)
+    return population, now._replace(searches=jnp.where(now.status == RUNNING, share, 0))
+
+
+def step(
+    run: Runner, relaxation: Relaxation, model: Model, state: State, options: Options
+) -> State:
+    """One round. While the relaxation runs, the search takes about a sixth of the time."""
+
+    def relax(state: State) -> State:
+        now = state.schedule
+        iterate = relaxation.step(run, model, state.iterate, now.budget, now.slack)
+        return with_rounding(run, model, state._replace(iterate=iterate), iterate.x, options)
+
+    iterate, population, schedule = run.when(state.schedule.relaxing, relax, state)
+    population = run.repeat(
+        schedule.searches,
+        lambda members: search.search_round(run, model, members, options.swaps),
         population,
     )
-    searched = state.searched + count
-    relaxing, status = _decide(model, relaxation, population, searched, options)
-    return State(
-        relaxation, population, searched, relaxing, jnp.where(running, status, state.status)
-    )
+    schedule = run.cold(_decide, model, iterate.progress, population, schedule, options)
+    return State(iterate, population, schedule)
 
 
 def _decide(
-    model: Model,
-    relaxation: Relaxation,
-    population: search.Population,
-    searched: Array,
-    options: Options,
-) -> tuple[Array, Array]:
-    """Whether the relaxation should go on, and the status."""
-    facts, progress = model.facts, relaxation.progress
+    model: Model, progress: Progress, population: Population, now: Schedule, options: Options
+) -> Schedule:
+    facts, searched = model.facts, now.searched + now.searches
     cost, _, level, provable = appraise(model, population.best)
-    bound, whole_cost = progress.certificate.rounded, cost + facts.constant
-    gap = jnp.where(cost == bound, 0, (cost - bound) / jnp.abs(whole_cost))
-    target = options.target_gap.astype(cost.dtype)
+    bound = jnp.maximum(now.bound, progress.certificate.rounded)
+    gap, target = relative_gap(cost, bound, facts.constant), options.target_gap.astype(cost.dtype)
     reach = jnp.where(facts.integral, progress.ceiling + 1, progress.ceiling)
-    within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(whole_cost))
+    within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost + facts.constant))
     tol = jnp.where(within_reach, options.tol * _CLOSING, options.tol)
     relaxing = lp_status(progress, facts, tol, options.max_sweeps) == RUNNING
-    proven, converged = (
-        jnp.where(provable, s, Status.STALLED) for s in (Status.OPTIMAL, Status.CONVERGED)
-    )
     status = jnp.select(
         [
+            now.status != RUNNING,
             jnp.isfinite(cost) & (bound >= level),
             (target > 0) & (gap <= target),
             relaxing | (searched < options.search_rounds),
             # The optimum of the relaxation lies within the gap.
             gap <= options.tol.astype(gap.dtype),
         ],
-        [proven, Status.GAP_REACHED, RUNNING, converged],
+        [
+            now.status,
+            jnp.where(provable, Status.OPTIMAL, Status.STALLED),
+            Status.GAP_REACHED,
+            RUNNING,
+            jnp.where(provable, Status.CONVERGED, Status.STALLED),
+        ],
         lp_status(progress, facts, options.tol, options.max_sweeps),
+    ).astype(jnp.int32)
+    searches = jnp.minimum(_SEARCHES_PER_ROUND, options.search_rounds - searched)
+    return now._replace(
+        status=status,
+        bound=jnp.where(now.status == RUNNING, bound, now.bound),
+        sweeps=progress.sweeps,
+        searched=searched,
+        relaxing=relaxing & (status == RUNNING),
+        budget=jnp.minimum(options.budget, options.max_sweeps - progress.sweeps),
+        searches=jnp.where(status == RUNNING, searches, 0),
     )
-    return relaxing, status.astype(jnp.int32)
 
 
-def solution(problem: Problem, state: State, bound: Array | None = None) -> Solution:
-    """The best answer so far, in the user's numbering."""
-    progress, status = state.relaxation.progress, state.status
-    failed, infeasible = status >= Status.INFEASIBLE, status == Status.INFEASIBLE
+def solution(problem: Problem, state: State) -> Solution:
+    """The best answer so far, in the problem's numbering and precision."""
+    now = state.schedule
+    failed, infeasible = now.status >= Status.INFEASIBLE, now.status == Status.INFEASIBLE
     permutation = jnp.where(failed, -1, to_matching(problem, state.population.best))
-    cost = jnp.where(
-        failed, jnp.where(infeasible, jnp.inf, jnp.nan), traced_cost(problem, permutation)
-    )
-    bound = progress.certificate.rounded if bound is None else bound
-    bound = jnp.where(infeasible, jnp.inf, jnp.where(cost < bound, cost, bound))
-    optimal = status == Status.OPTIMAL
-    return Solution(
-        permutation,
-        cost,
-        bound,
-        relative_gap(cost, bound),
-        optimal,
-        status,
-        progress.sweeps,
-        jnp.int32(1),
-    )
+    failure = jnp.where(infeasible, jnp.inf, jnp.nan)
+    cost = jnp.where(failed, failure, traced_cost(problem, permutation))
+    bound = jnp.where(infeasible, jnp.inf, jnp.where(cost < now.bound, cost, now.bound))
+    optimal, gap = now.status == Status.OPTIMAL, relative_gap(cost, bound)
+    return Solution(permutation, cost, bound, gap, optimal, now.status, now.sweeps, jnp.int32(1))

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxja.problem.checks import AnyArray, namespace
+from jaxja.problem.checks import AnyArray
 from jaxja.problem.precision import Precision
 from jaxja.problem.square import bounded_cost
-from jaxja.relaxation.annealing import Model
+from jaxja.problem.survey import Model
 
 
 class Solution(NamedTuple):
@@ -37,14 +36,6 @@ class Solution(NamedTuple):
     nodes: AnyArray
 
 
-def relative_gap(cost: AnyArray, bound: AnyArray) -> AnyArray:
-    """``(cost - bound) / |cost|``; 0 when they are equal, and ``inf`` if only the cost is 0."""
-    xp, plain = namespace(cost, bound), (cost != bound) & (cost != 0)
-    with np.errstate(all="ignore"):
-        gap = xp.where(plain, cost - bound, 0) / xp.where(plain, abs(cost), 1)
-    return xp.where((cost == 0) & (bound != 0), np.inf, gap)[()]
-
-
 class Appraisal(NamedTuple):
     """A permutation's cost, and what a bound has to reach.
 
@@ -68,8 +59,8 @@ def appraise(model: Model, p: Array) -> Appraisal:
     """
     square, facts = model.square, model.facts
     cost, error = bounded_cost(square, p)
-    share = Precision(cost.dtype.name, model.costs.linear.dtype.name).tolerance
-    tolerance = share * jnp.minimum(jnp.abs(cost + facts.constant), facts.scale * facts.floor.size)
+    share = Precision(cost.dtype.name, model.fast.linear.dtype.name).tolerance
+    tolerance = share * jnp.minimum(jnp.abs(cost + facts.constant), facts.spread)
     provable = jnp.where(facts.whole, facts.integral & (error == 0), error <= 0.75 * tolerance)
     level = jnp.where(facts.whole, cost, cost + (error - tolerance))
     level = jnp.where(provable, level, cost - jnp.maximum(tolerance, 4 * error))

@@ -5,17 +5,29 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxja.control import INLINE
+from jaxja.formats.files import PathLike
 from jaxja.problem.checks import on_host
 from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.problem.precision import to_device
-from jaxja.relaxation import annealing
+from jaxja.problem.survey import prepare
+from jaxja.programs import Programs
 from jaxja.relaxation.gradients import with_envelope
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
+from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers import rounds, stepping
 from jaxja.solvers.clock import running_clock
-from jaxja.solvers.options import make_options, make_start
+from jaxja.solvers.lp import LPResult
+from jaxja.solvers.options import (
+    Request,
+    Start,
+    make_request,
+    make_start,
+    options_for,
+    preference_of,
+)
 from jaxja.solvers.solution import Solution
 from jaxja.status import RUNNING
 
@@ -23,15 +35,17 @@ from jaxja.status import RUNNING
 def solve(
     problem: Problem,
     *,
-    tol: Any = 1e-3,
-    seed: Any = 0,
-    target_gap: Any = 0.0,
-    max_sweeps: Any = DEFAULT_MAX_SWEEPS,
-    search_rounds: Any = None,
-    warm_start: Any = None,
+    tol: ArrayLike = 1e-3,
+    seed: ArrayLike = 0,
+    target_gap: ArrayLike = 0.0,
+    max_sweeps: ArrayLike = DEFAULT_MAX_SWEEPS,
+    search_rounds: ArrayLike | None = None,
+    warm_start: ArrayLike | list[int] | Solution | LPResult | None = None,
     sweep_dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: stepping.Watcher | None = None,
+    relaxation: str = "auto",
+    cache: PathLike | None = None,
 ) -> Solution:
     """Relax, round by Frank-Wolfe and improve by tabu search, until the bound meets the cost.
 
@@ -41,13 +55,16 @@ def solve(
         seed: an integer or a JAX key. The same seed gives the same result.
         target_gap: stop once the gap is this small.
         max_sweeps: the most sweeps of the relaxation.
-        search_rounds: the rounds of tabu search; by default they grow with n.
+        search_rounds: the rounds of tabu search; by default they depend on n.
         warm_start: a permutation, a `Solution`, or a result of `solve_lp`.
         sweep_dtype: as in `solve_lp`.
         time_limit: seconds, compiling included. Not under ``jit`` or ``vmap``.
         progress: called after every round with the best `Solution` so far, whose status is -1
             until the end. With this or ``time_limit``, Ctrl-C also returns the best so far.
             Not under ``jit`` or ``vmap``.
+        relaxation: ``"johnson-adams"``, which ``"auto"`` stands for, or the cheaper and weaker
+            ``"gilmore-lawler"``.
+        cache: a folder in which to keep compiled programs for later processes.
 
     >>> from jaxja import koopmans_beckmann
     >>> result = solve(koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]]))
@@ -55,73 +72,65 @@ def solve(
     ([0, 1], 11.0, True)
     """
     check_problem(problem)
-    options = make_options(square_size(problem), tol, target_gap, max_sweeps, search_rounds)
+    request = make_request(relaxation, tol, target_gap, max_sweeps, search_rounds)
     start = make_start(problem, seed, warm_start)
-    if not on_host(problem, start, options):
+    if not on_host(problem, start, request):
         if time_limit is not None or progress is not None:
             raise ValueError(
                 "time_limit and progress do not work under jit or vmap: use max_sweeps"
             )
-        return _solve(problem, start, options, sweep_dtype)
+        options = options_for(request, square_size(problem))
+        return _solve(problem, start, options, request.relaxation, sweep_dtype)  # type: ignore[no-any-return]
 
     def watch(best: Solution) -> None:
         if progress is not None:
             progress(jax.tree.map(to_device, best))
 
-    found = solve_on_host(problem, start, options, sweep_dtype, time_limit, progress and watch)
-    return jax.tree.map(to_device, found)  # type: ignore[no-any-return]
+    watcher = None if progress is None else watch
+    found = solve_on_host(
+        problem, request, start, Programs(cache), time_limit, watcher, sweep_dtype
+    )
+    return jax.tree.map(to_device, found.solution)  # type: ignore[no-any-return]
 
 
 def solve_on_host(
     problem: Problem,
-    start: rounds.Start,
-    options: rounds.Options,
+    request: Request,
+    start: Start,
+    programs: Programs,
+    time_limit: float | None = None,
+    progress: stepping.Watcher | None = None,
     sweep_dtype: DTypeLike | None = None,
-    time_limit: float | None = None,
-    progress: stepping.Watcher | None = None,
-    float64_at: float | None = None,
-) -> Solution:
-    """`solve` for known values, with results in NumPy."""
-    with running_clock(time_limit, time_limit is not None or progress is not None) as clock:
-        plan = stepping.plan(problem, options, sweep_dtype, float64_at)
-        with plan.precision.enabled():
-            return stepping.run(plan, start, options, clock, progress)[2]
-
-
-def solve_precisely(
-    problem: Problem,
     *,
-    tol: float = 1e-3,
-    seed: Any = 0,
-    target_gap: float = 0.0,
-    warm_start: Any = None,
-    time_limit: float | None = None,
-    progress: stepping.Watcher | None = None,
-) -> Solution:
-    """`solve` with results in float64, whatever the device and JAX's settings."""
-    options = make_options(square_size(problem), tol, target_gap, DEFAULT_MAX_SWEEPS, None)
-    start = make_start(problem, seed, warm_start)
-    return solve_on_host(problem, start, options, None, time_limit, progress, tol)
+    float64: bool = False,
+) -> stepping.Root:
+    """`solve` for known values, with results in NumPy; in ``float64`` whatever JAX's settings."""
+    with running_clock(time_limit, time_limit is not None or progress is not None) as clock:
+        plan = stepping.plan(problem, request, programs, start, sweep_dtype, float64=float64)
+        return stepping.run(plan, request, programs, start, clock, progress)
 
 
-@functools.partial(jax.jit, static_argnames="sweep_dtype")
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _solve(
-    problem: Problem, start: rounds.Start, options: rounds.Options, sweep_dtype: DTypeLike | None
+    problem: Problem,
+    start: Start,
+    options: rounds.Options,
+    relaxation: Relaxation,
+    sweep_dtype: DTypeLike | None,
 ) -> Solution:
-    model = annealing.prepare(problem, sweep_dtype)
+    model = prepare(problem, sweep_dtype, relaxation.lifted)
     start, options = lax.stop_gradient((start, options))
+    state: Any = rounds.begin(model, start.key, start.duals, options, relaxation)[0]
+    if start.matching is not None:
+        x = preference_of(problem, start.matching, square_size(problem)).astype(
+            state.iterate.x.dtype
+        )
+        state = rounds.with_rounding(INLINE, model, state, x, options)
     state = lax.while_loop(
-        lambda state: state.status == RUNNING,
-        lambda state: rounds.step(model, state, options),
-        rounds.begin(problem, model, start, options),
+        lambda state: state.schedule.status == RUNNING,
+        lambda state: rounds.step(INLINE, relaxation, model, state, options),
+        state,
     )
-    last = state.relaxation
-    (bound,) = with_envelope(
-        (last.progress.certificate.rounded,),
-        problem,
-        model.square.allowed,
-        last.run.potentials,
-        last.beta,
-        annealing.matching(model, last.run),
-    )
-    return rounds.solution(problem, state, bound)
+    now, allowed = state.schedule, model.square.allowed
+    (bound,) = with_envelope(relaxation, (now.bound,), problem, allowed, state.iterate)
+    return rounds.solution(problem, state._replace(schedule=now._replace(bound=bound)))

@@ -1,100 +1,173 @@
-"""Run the rounds of `solve` one at a time, so that the host can watch and stop them."""
+"""Run the rounds of `solve` from the host, which can watch them and keep a time limit."""
 
-import functools
 import itertools
 import math
-import operator
+import time
 from collections.abc import Callable
-from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxja.problem import stacking
+from jaxja.problem.checks import MAX_SIZE
 from jaxja.problem.model import Problem, square_size
-from jaxja.relaxation import annealing
-from jaxja.relaxation.annealing import Model
+from jaxja.problem.survey import Model, prepare
+from jaxja.programs import Programs
+from jaxja.relaxation.gilmore_lawler import GilmoreLawler
+from jaxja.relaxation.progress import Certificate
+from jaxja.relaxation.protocol import Relaxation
+from jaxja.rounding import search
 from jaxja.solvers import host, rounds
 from jaxja.solvers.clock import Clock
-from jaxja.solvers.options import reduced_start
-from jaxja.solvers.rounds import Options, Start, State
+from jaxja.solvers.options import Request, Start, options_for, reduced_start
+from jaxja.solvers.rounds import Options, State
 from jaxja.solvers.solution import Solution
 from jaxja.status import RUNNING, Status
 
 Watcher = Callable[[Solution], None]
 
-runner: ContextVar[Callable[..., Any]] = ContextVar("runner", default=operator.call)
-"""What calls `begin` and `step`. The command line puts its cache of programs here."""
-
-# Rough seconds a sweep takes for each entry of y, and the longest round to aim for. They only
-# decide how often the host looks.
-_SECONDS_PER_ENTRY = 1e-9
 _SECONDS_PER_ROUND = 6.0
+# A certificate, and the rest of a round, cost about this many sweeps.
+_OVERHEAD = 5
+# With fewer sweeps than this, a relaxation seldom beats the Gilmore-Lawler bound.
+_USEFUL_SWEEPS = 40
 # Compiling alone can use up a short time limit, so where sweeps are quick some always follow.
 _QUICK_SWEEP = 0.1
 _SECONDS_AFTER_COMPILING = 2.0
 
 
-@functools.partial(jax.jit, static_argnames="sweep_dtype")
-def begin(
-    problem: Problem, start: Start, options: Options, sweep_dtype: DTypeLike | None
-) -> tuple[Model, State]:
-    model = annealing.prepare(problem, sweep_dtype)
-    return model, rounds.begin(problem, model, start, options)
+class Root(NamedTuple):
+    """Where the rounds ended. ``cheap`` is the Gilmore-Lawler bound that they began with."""
 
-
-@jax.jit
-def step(problem: Problem, model: Model, state: State, options: Options) -> tuple[State, Solution]:
-    state = rounds.step(model, state, options)
-    return state, rounds.solution(problem, state)
-
-
-def affordable_sweeps(n: int, clock: Clock, most: int) -> int:
-    """How many sweeps to run before looking at the clock again."""
-    return int(
-        np.clip(min(_SECONDS_PER_ROUND, clock.remaining) / (_SECONDS_PER_ENTRY * n**4), 1, most)
-    )
+    solution: Solution
+    relaxation: Relaxation
+    model: Model
+    state: State
+    cheap: Certificate
 
 
 def plan(
     problem: Problem,
-    options: Options,
+    request: Request,
+    programs: Programs,
+    start: Start | None = None,
     sweep_dtype: DTypeLike | None = None,
-    float64_at: float | None = None,
+    *,
+    float64: bool = False,
 ) -> host.Plan:
-    """`host.plan`, with one short round to find the matching that caps penalties."""
-    quick = options._replace(max_sweeps=np.int32(1), search_rounds=np.int32(8))
+    """`host.plan`, with a short search to find the matching that caps penalties."""
 
     def probe(plan: host.Plan) -> Solution:
-        with plan.precision.enabled():
-            start = Start(np.zeros(2, np.uint32))
-            return run(plan, start, quick, Clock(math.inf, math.inf), None)[2]
+        searches = 8 if square_size(plan.reduction.problem) <= 64 else 0
+        return run(plan, Request(GilmoreLawler(), search_rounds=searches), programs).solution
 
-    return host.plan(problem, sweep_dtype, float64_at=float64_at, probe=probe)
+    # The potentials of a warm start are about all of the points.
+    shrink = start is None or start.duals is None or square_size(problem) > MAX_SIZE
+    float64_at = float(request.tol) if float64 else None
+    return host.plan(problem, sweep_dtype, float64_at=float64_at, probe=probe, shrink=shrink)
+
+
+def _begin(
+    problem: Problem, key: Any, warm: Any, options: Options, relaxation: Relaxation, dtype: str
+) -> tuple[Model, State, Certificate]:
+    model = prepare(problem, dtype, relaxation.lifted)
+    return model, *rounds.begin(model, key, warm, options, relaxation)
 
 
 def run(
-    plan: host.Plan, start: Start, options: Options, clock: Clock, watcher: Watcher | None
-) -> tuple[Model, State, Solution]:
+    plan: host.Plan,
+    request: Request,
+    programs: Programs,
+    start: Start | None = None,
+    clock: Clock | None = None,
+    watcher: Watcher | None = None,
+) -> Root:
     """Solve until the end or until the clock says stop. The first round always runs."""
-    call, problem, start = runner.get(), plan.problem, reduced_start(plan, start)
-    model, state = call(begin, problem, start, options, sweep_dtype=plan.precision.sweeps)
-    problem = jax.device_put(problem)
-    for count in itertools.count():
-        budget = np.asarray(
-            affordable_sweeps(square_size(problem), clock, int(options.budget)), np.int32
+    clock, n = clock or Clock(math.inf, math.inf), square_size(plan.reduction.problem)
+    relaxation, dtype = request.relaxation, plan.precision.sweeps
+    quick = relaxation.seconds(n) < _QUICK_SWEEP
+    if not quick and clock.remaining < _USEFUL_SWEEPS * relaxation.seconds(n):
+        relaxation = GilmoreLawler()
+    problem = stacking.bucketed(plan.problem, square_size(plan.reduction.given))
+    start = reduced_start(plan, start or Start(np.zeros(2, np.uint32)), square_size(problem))
+    programs, options = programs.for_size(square_size(problem)), options_for(request, n)
+
+    arguments = problem, start.key, start.duals if relaxation.lifted else None, options
+    static: dict[str, Any] = {"relaxation": relaxation, "dtype": dtype}
+
+    def rehearse(run: Programs) -> None:
+        model, state, _ = run.cold(_begin, *arguments, **static)
+        rounds.step(run, relaxation, model, state, options)
+
+    with plan.precision.enabled():
+        if not programs.is_compiled(_begin, *arguments, **static):
+            programs.prefetch(rehearse)
+        model, state, cheap = programs.cold(_begin, *arguments, **static)
+        if start.preference is not None:
+            x = start.preference.astype(state.iterate.x.dtype)
+            state = rounds.with_rounding(programs, model, state, x, options)
+        pace = _Pace(clock, relaxation.seconds(n), n)
+        for count in itertools.count():
+            state, limits = pace.limited(state, options, first=count == 0)
+            state = rounds.step(programs, relaxation, model, state, limits)
+            status = int(state.schedule.status)
+            if count == 0 and quick:
+                clock.grant(_SECONDS_AFTER_COMPILING)
+            if watcher is not None:
+                watcher(_answer(plan, state, status))
+            # Even a finished solve reports a Ctrl-C, so that the caller can stop too.
+            if status >= Status.INFEASIBLE or (status != RUNNING and not clock.interrupted):
+                break
+            if (reason := clock.stop() or pace.spent) is not None:
+                status = reason
+                break
+    if relaxation != request.relaxation and status in (Status.CONVERGED, Status.STALLED):
+        status = Status.TIME_LIMIT
+    return Root(_answer(plan, state, status), relaxation, model, state, cheap)
+
+
+def _answer(plan: host.Plan, state: State, status: int) -> Solution:
+    now, (members, costs, _) = state.schedule, state.population
+    best = np.asarray(members)[np.asarray(costs).argmin()]
+    optimal = int(now.status) == Status.OPTIMAL
+    return host.answer(plan, best, now.bound, optimal, status, np.int32(now.sweeps), np.int32(1))
+
+
+class _Pace:
+    """Cuts each round to the time that is left, and learns how long a sweep really takes."""
+
+    def __init__(self, clock: Clock, seconds: float, n: int) -> None:
+        self._clock, self._sweep, self._swap = clock, seconds, search.seconds_a_swap(n)
+        self._n, self._last = n, (0.0, 0)
+        self.spent: Status | None = None
+
+    def limited(self, state: State, options: Options, first: bool) -> tuple[State, Options]:
+        if self._sweep * int(options.budget) < 1 and self._swap * self._n < 0.05:
+            return state, options
+        now, left = state.schedule, self._clock.remaining
+        began, before = self._last
+        if before and int(now.sweeps) > before:
+            self._sweep = (time.monotonic() - began) / (int(now.sweeps) - before + _OVERHEAD)
+        self._last = time.monotonic(), int(now.sweeps)
+        budget = min(
+            max(_SECONDS_PER_ROUND / self._sweep, 2 * _OVERHEAD), left / self._sweep - _OVERHEAD
         )
-        state, solution = call(step, problem, model, state, options._replace(budget=budget))
-        status = solution.status.item()
-        if count == 0 and _SECONDS_PER_ENTRY * square_size(problem) ** 4 < _QUICK_SWEEP:
-            clock.grant(_SECONDS_AFTER_COMPILING)
-        if watcher is not None:
-            watcher(host.settle(plan, jax.device_get(solution)))
-        # Even a finished solve reports a Ctrl-C, so that the caller can stop too.
-        if status >= Status.INFEASIBLE or (status != RUNNING and not clock.interrupted):
-            break
-        if (reason := clock.stop()) is not None:
-            solution = solution._replace(status=np.int32(reason))
-            break
-    return model, state, host.settle(plan, jax.device_get(solution))
+        relaxing = bool(now.relaxing) and (first or budget >= 1)
+        budget = np.clip(budget, 1, int(now.budget) if relaxing else 1)
+        left -= relaxing * (budget + _OVERHEAD) * self._sweep
+        swaps = np.clip(left / self._swap / 2, 8, 2 * self._n)
+        now = now._replace(
+            relaxing=np.bool_(relaxing),
+            budget=np.int32(budget),
+            searches=np.int32(min(int(now.searches), 1)),
+        )
+        # No sweep fits in the time that is left, and the search is over too.
+        if state.schedule.relaxing and not (relaxing or now.searches):
+            self.spent = Status.TIME_LIMIT
+        return state._replace(schedule=now), options._replace(swaps=np.int32(swaps))
+
+
+def affordable_sweeps(seconds: float, clock: Clock, most: int) -> int:
+    """How many sweeps of this length to run before looking at the clock again."""
+    return int(np.clip(min(_SECONDS_PER_ROUND, clock.remaining) / seconds, 1, most))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.control import indices
+from jaxja.control import Runner, indices
 from jaxja.problem.square import Square
 from jaxja.problem.survey import compatible
 from jaxja.solvers.branching.symmetry import symmetries
@@ -32,7 +32,6 @@ def _largest_input(square: Square) -> Array:
     return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(square.pairs)]).max()
 
 
-@jax.jit
 def _interactions(square: Square) -> tuple[Array, Array, Array]:
     """How much the pair cost varies for two rows, and for two columns; and if costs are even."""
     n = len(square.linear)
@@ -64,9 +63,9 @@ def _interactions(square: Square) -> tuple[Array, Array, Array]:
 class Chooser:
     """Picks a point with few children that need work, and whose place matters to the others."""
 
-    def __init__(self, square: Square) -> None:
+    def __init__(self, run: Runner, square: Square) -> None:
         self.symmetries = symmetries(jax.device_get(square))
-        *self.interactions, self.even = jax.device_get(_interactions(square))
+        *self.interactions, self.even = jax.device_get(run.cold(_interactions, square))
         # Orbits need nodes that only fix pairs, so a symmetric problem gets no shared children.
         n, nothing = len(square.linear), np.zeros(0, int)
         self.symmetric = any(len(set(side.orbits(nothing))) < n for side in self.symmetries)

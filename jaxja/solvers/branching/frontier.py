@@ -5,11 +5,11 @@ import dataclasses
 import heapq
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxja.relaxation.passes import Potentials
 from jaxja.solvers.branching.choice import Child
 
 _NODE_BYTES = 600
@@ -29,14 +29,14 @@ class Family:
     allowed: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
-    duals: Potentials
+    duals: Any
     lag: float = 0.0
     borrowed: bool = False
     open: int = 0
 
     @property
     def bytes(self) -> int:
-        own = 0 if self.borrowed else sum(leaf.nbytes for leaf in self.duals)
+        own = 0 if self.borrowed else sum(leaf.nbytes for leaf in jax.tree.leaves(self.duals))
         return self.allowed.nbytes + own + 4 * _NODE_BYTES
 
 

@@ -1,24 +1,20 @@
 """The work at one node: cut out its subproblem, and relax that as far as it is useful."""
 
-import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
-from jaxja.control import indices, pick
+from jaxja.control import INLINE, Runner, indices, pick
 from jaxja.problem import budget
 from jaxja.problem.assignment import assign, usable_pairs
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.square import Square, square_cost
-from jaxja.problem.survey import Survey
-from jaxja.relaxation import annealing
-from jaxja.relaxation.annealing import Model, Relaxation
-from jaxja.relaxation.passes import Potentials, sweep_costs
+from jaxja.problem.survey import Model, Survey, model_of
+from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.solvers.workers import in_threads
 
 _SWEEPS_PER_CHECK = 16
@@ -32,7 +28,7 @@ class Task(NamedTuple):
         rows, columns: (m,), the points that stay in the subproblem.
         folded: (n,), the column of each row that is folded into the linear costs, else -1.
         allowed: (m, m).
-        duals: the parent's potentials for these points, in the units of the costs.
+        duals: the parent's, for these points.
         bound: what is known about the node so far.
         cutoff: the bound that would prune it.
         lag: that of the parent's `Family`.
@@ -42,7 +38,7 @@ class Task(NamedTuple):
     columns: AnyArray
     folded: AnyArray
     allowed: AnyArray
-    duals: Potentials
+    duals: Any
     bound: AnyArray
     cutoff: AnyArray
     lag: AnyArray
@@ -55,7 +51,7 @@ class Outcome(NamedTuple):
     bound: AnyArray
     pair_bounds: AnyArray
     x: AnyArray
-    duals: Potentials
+    duals: Any
     permutation: AnyArray
     cost: AnyArray
     sweeps: AnyArray
@@ -94,41 +90,42 @@ def _cut(root: Square, facts: Survey, task: Task) -> tuple[Square, Survey, Array
 
 
 def _relax(
-    square: Square, facts: Survey, constant: Array, task: Task, sweep_dtype: DTypeLike | None
+    square: Square, facts: Survey, constant: Array, task: Task, relaxation: Relaxation, dtype: str
 ) -> Outcome:
-    model, feasible = Model(square, facts, sweep_costs(square, sweep_dtype)), square.allowed.any()
-    cutoff = task.cutoff - constant
-    # Entropy costs the bound about one over β for each two free rows. Start where that is the gap.
-    free = (square.allowed.sum(1) > 1).sum().astype(cutoff.dtype)
-    # Potentials that lag would never catch up there, so they set out from a smaller β.
-    gaps = task.cutoff - task.bound + jnp.stack([task.lag, 0])
-    beta, target = jnp.fmin(jnp.fmax(free**2 / gaps * facts.scale, 1), 2**14) / facts.scale
+    import chex  # Slow to import.
 
-    def useful(state: Relaxation) -> Array:
+    model, feasible = model_of(square, facts, dtype), square.allowed.any()
+    cutoff = task.cutoff - constant
+
+    def useful(state: Iterate) -> Array:
         now = state.progress
-        hopeless = state.ended & (now.ceiling < cutoff)
+        hopeless = (now.stages > 0) & (now.sweeps == now.stage_sweeps) & (now.ceiling < cutoff)
         spent = (now.sweeps >= task.max_sweeps) | (now.stages >= _MAX_STAGES) | now.exhausted
         return feasible & (now.certificate.bound < cutoff) & ~hopeless & ~spent
 
-    def advance(state: Relaxation) -> Relaxation:
-        return annealing.advance(model, state, jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps))
+    def advance(state: Iterate) -> Iterate:
+        sweeps = jnp.minimum(_SWEEPS_PER_CHECK, task.max_sweeps)
+        return relaxation.step(INLINE, model, state, sweeps, jnp.float32(1))
 
     def whole(bound: Array) -> Array:
         return budget.lowered(bound + constant)
 
-    state = lax.while_loop(useful, advance, annealing.warm_start(model, task.duals, beta, target))
-    certificate, x = (
+    start = relaxation.resume(model, task.duals, task.cutoff - task.bound, task.lag)
+    state = lax.while_loop(useful, advance, start)
+    certificate, x, duals = (
         state.progress.certificate,
-        jnp.nan_to_num(annealing.matching(model, state.run)),
+        jnp.nan_to_num(state.x),
+        relaxation.duals(state),
     )
+    # The tree indexes these on the host, where a relaxation's wrong shape would be hard to trace.
+    chex.assert_equal_shape([square.linear, x, certificate.pair_bounds])
+    chex.assert_trees_all_equal_shapes(duals, task.duals)
     permutation = assign(jnp.where(square.allowed, -x, jnp.inf)).permutation
     return Outcome(
         bound=jnp.where(feasible, whole(certificate.bound), jnp.inf),
         pair_bounds=jnp.where(square.allowed, whole(certificate.pair_bounds), jnp.inf),
         x=x,
-        duals=jax.tree.map(
-            lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), annealing.duals(state.run)
-        ),
+        duals=jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), duals),
         permutation=permutation,
         cost=square_cost(square, permutation) + constant,
         sweeps=state.progress.sweeps,
@@ -136,18 +133,22 @@ def _relax(
 
 
 # Two programs, so that the larger one serves every problem with nodes of its size.
-_cut_all = jax.jit(jax.vmap(_cut, (None, None, 0)))
+def _cut_all(root: Square, facts: Survey, tasks: Task) -> tuple[Square, Survey, Array]:
+    return jax.vmap(_cut, (None, None, 0))(root, facts, tasks)  # type: ignore[no-any-return]
 
 
-@functools.partial(jax.jit, static_argnames="sweep_dtype")
-def _relax_all(parts: tuple[Square, Survey, Array, Task], sweep_dtype: DTypeLike | None) -> Outcome:
+def _relax_all(
+    parts: tuple[Square, Survey, Array, Task], relaxation: Relaxation, dtype: str
+) -> Outcome:
     def relax(parts: tuple[Square, Survey, Array, Task]) -> Outcome:
-        return _relax(*parts, sweep_dtype)
+        return _relax(*parts, relaxation, dtype)
 
-    return lax.map(relax, parts) if len(parts[2]) == 1 else jax.vmap(relax)(parts)
+    return lax.map(relax, parts) if len(parts[2]) == 1 else jax.vmap(relax)(parts)  # type: ignore[no-any-return]
 
 
-def evaluate(model: Model, tasks: list[Task], lanes: int) -> list[Outcome]:
+def evaluate(
+    programs: Runner, relaxation: Relaxation, model: Model, tasks: list[Task], lanes: int
+) -> list[Outcome]:
     """Evaluate nodes of one size, ``lanes`` to a batch and one batch to a thread."""
 
     def run(first: int) -> Outcome:
@@ -156,8 +157,11 @@ def evaluate(model: Model, tasks: list[Task], lanes: int) -> list[Outcome]:
         stack = jax.tree.map(
             lambda *leaves: np.stack(leaves), *batch, *[idle] * (lanes - len(batch))
         )
-        parts = *_cut_all(model.square, model.facts, stack), stack._replace(folded=stack.rows)
-        return Outcome(*jax.device_get(_relax_all(parts, model.costs.linear.dtype.name)))
+        cut = programs(_cut_all, model.square, model.facts, stack)
+        parts, dtype = (*cut, stack._replace(folded=stack.rows)), model.fast.linear.dtype.name
+        return Outcome(
+            *jax.device_get(programs(_relax_all, parts, relaxation=relaxation, dtype=dtype))
+        )
 
     firsts = range(0, len(tasks), lanes)
     batches = dict(in_threads(run, firsts, len(firsts)))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxja.problem.pairs import Factored
+from jaxja.problem.pairs import Factored, simple_parts
 from jaxja.problem.square import Square
 
 _MAX_SEARCH_WORK = 3_000_000
@@ -34,11 +34,13 @@ def symmetries(square: Square) -> tuple[Symmetry, Symmetry]:
     for side in (0, 1):
         own = np.hstack([m.T if side else m for m in (costs, square.linear_error)])
         real = ~np.asarray(square.dummies[side])
-        if isinstance(square.pairs, Factored):
-            matrix, identity = np.asarray((square.pairs.left, square.pairs.right)[side][0]), real
-        else:
-            # A stored τ is only known to treat its dummies alike.
-            matrix, identity = np.zeros((n, n)), real * np.arange(1, n + 1)
+        parts = simple_parts(square.pairs)
+        layers = [(p.left, p.right)[side][0] for p in parts if isinstance(p, Factored)]
+        # A stored τ is only known to treat its dummies alike.
+        identity = real if len(layers) == len(parts) else real * np.arange(1, n + 1)
+        # Entries get the same label if they agree in every term of a sum.
+        entries = np.stack([np.zeros((n, n)), *layers], 2).reshape(n * n, -1)
+        matrix = np.unique(entries, axis=0, return_inverse=True)[1].reshape(n, n)
         traits = np.column_stack([own, np.diag(matrix), identity])
         found.append(_search(matrix, np.unique(traits, axis=0, return_inverse=True)[1].ravel()))
     return found[0], found[1]

@@ -6,23 +6,31 @@ import jax
 import numpy as np
 
 from jaxja.problem.checks import AnyArray
-from jaxja.relaxation.annealing import Model
-from jaxja.relaxation.passes import Potentials
+from jaxja.problem.survey import Model
+from jaxja.programs import Programs
+from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Chooser
 from jaxja.solvers.branching.frontier import Family, Frontier, Node
 from jaxja.solvers.branching.kernel import Outcome, Task
 from jaxja.solvers.solution import appraise
-
-_appraise = jax.jit(appraise)
 
 
 class Tree:
     """Every permutation is in an open node, or costs at least ``discarded``, or has an equal
     in one of those by symmetry."""
 
-    def __init__(self, model: Model, p: AnyArray, target_gap: float, frontier: Frontier) -> None:
+    def __init__(
+        self,
+        run: Programs,
+        relaxation: Relaxation,
+        model: Model,
+        p: AnyArray,
+        target_gap: float,
+        frontier: Frontier,
+    ) -> None:
+        self.run, self.relaxation = run, relaxation
         self.model, self.target_gap, self.frontier = model, target_gap, frontier
-        self.chooser = Chooser(model.square)
+        self.chooser = Chooser(run, model.square)
         self.unit = (2 if self.chooser.even else 1) if model.facts.integral else 0
         self.discarded, self.cost, self.best = math.inf, math.inf, p
         self.constant = float(model.facts.constant)
@@ -32,7 +40,7 @@ class Tree:
     def offer(self, p: AnyArray) -> float:
         """Keep a permutation if it is the best so far. Returns a lower bound on its cost."""
         cost, error, level, provable = map(
-            float, jax.device_get(_appraise(self.model, p.astype(np.int32)))
+            float, jax.device_get(self.run.cold(appraise, self.model, p.astype(np.int32)))
         )
         if cost < self.cost:
             self.cost, self.best, self.level, self.provable = cost, p, level, bool(provable)
@@ -69,14 +77,14 @@ class Tree:
         if len(partners) == 1:
             row, column = (partners[0], point) if side else (point, partners[0])
             decided[row] = column
-        # The parent's potentials cover its own points, so take the fillers from among those.
+        # The parent's duals cover its own points, so take the fillers from among those.
         keep = np.sort(np.argsort(decided[family.rows] >= 0, kind="stable")[:size])
         rows, folded = family.rows[keep], decided.copy()
         folded[rows] = -1
         places = np.flatnonzero(~np.isin(family.columns, folded))
-        columns, (a, b, r, s) = family.columns[places], family.duals
-        duals = Potentials(
-            a[np.ix_(keep, keep, places)], b[np.ix_(places, keep, places)], r[keep], s[places]
+        columns, duals = (
+            family.columns[places],
+            self.relaxation.restricted(family.duals, keep, places),
         )
         bound, cutoff, lag = np.array(
             [node.bound - self.unit, self.cutoff, family.lag], self.model.square.linear.dtype

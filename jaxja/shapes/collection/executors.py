@@ -9,9 +9,10 @@ import jax
 from threadpoolctl import threadpool_limits
 
 import jaxja
-from jaxja.shapes.pair import Fit, fit_pairs
+from jaxja.formats.files import PathLike
+from jaxja.shapes.pair.fit import Fit, fit_pairs
 from jaxja.shapes.settings import Settings
-from jaxja.shapes.shape import Shape
+from jaxja.shapes.surface.shape import Shape
 from jaxja.solvers.workers import as_they_finish, cores, in_threads
 
 Pair = tuple[str, str]
@@ -22,14 +23,14 @@ _log = logging.getLogger("jaxja")
 
 
 def locally(
-    pairs: Sequence[Pair], shapes: Mapping[str, Shape], settings: Settings
+    pairs: Sequence[Pair], shapes: Mapping[str, Shape], settings: Settings, cache: PathLike | None
 ) -> Iterator[tuple[Pair, Fit]]:
     """A CPU takes one pair to a core, and an accelerator a whole batch."""
     on_cpu = jax.default_backend() == "cpu"
     size = 1 if on_cpu else _ACCELERATOR_GROUP
 
     def fit(group: Sequence[Pair]) -> list[Fit]:
-        return fit_pairs([(shapes[a], shapes[b]) for a, b in group], settings)
+        return fit_pairs([(shapes[a], shapes[b]) for a, b in group], settings, None, cache)
 
     groups = (pairs[at : at + size] for at in range(0, len(pairs), size))
     # The pairs keep every core busy, and idle BLAS threads would spin against them.

@@ -9,20 +9,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
+from jaxja.formats.distances import write_distances
 from jaxja.formats.files import naming, unpacked_name, write_text
+from jaxja.formats.labels import Labels
 from jaxja.formats.meshes import read_mesh, write_ply
 from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
-from jaxja.shapes import correspondence, report
-from jaxja.shapes.alignment import Motion
-from jaxja.shapes.classification import Labels
-from jaxja.shapes.cleaning import checked
-from jaxja.shapes.matching import placed
-from jaxja.shapes.pair import Fit
-from jaxja.shapes.picture import Specimen, lightened, write_picture
+from jaxja.shapes.collection.store import Store
+from jaxja.shapes.pair import correspondence
+from jaxja.shapes.pair.alignment import Motion
+from jaxja.shapes.pair.fit import Fit
+from jaxja.shapes.pair.matching import placed
+from jaxja.shapes.report import page
+from jaxja.shapes.report.picture import Specimen, lightened, write_picture
 from jaxja.shapes.settings import Settings
-from jaxja.shapes.shape import Shape, distances
-from jaxja.shapes.store import Store
+from jaxja.shapes.surface.cleaning import checked
+from jaxja.shapes.surface.shape import Shape, distances
 
 _PICTURED = 24
 
@@ -90,10 +92,7 @@ def write_all(
         matched.matrix("procrustes"),
     )
     for file, matrix in (("distances.csv", surface), ("procrustes.csv", procrustes)):
-        write_csv(
-            out / file,
-            [["file", *names], *([name, *row] for name, row in zip(names, matrix, strict=True))],
-        )
+        write_distances(out / file, names, matrix)
     columns = ["distance", "procrustes", "cost", "lower_bound", "gap", "status"]
     fits = {(i, j): matched.fit(i, j) for i, j in matched.pairs()}
     rows = (
@@ -112,7 +111,7 @@ def write_all(
     picture = (out / "aligned.png").read_bytes()
     write_text(
         out / "report.html",
-        report.page(names, surface, procrustes, gaps, labels, settings, skipped, picture),
+        page.page(names, surface, procrustes, gaps, labels, settings, skipped, picture),
     )
 
 

@@ -6,7 +6,9 @@ This runs on the host, because SciPy's assignment solver is far faster at hundre
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-_MAX_STEPS = 30
+from jaxja.rounding.frank_wolfe import descend
+
+_MAX_STEPS = 31
 _TRIPLES = 400
 _THIRDS = 16
 _STARTS = 12
@@ -30,14 +32,14 @@ def from_pose(fixed: np.ndarray, moved: np.ndarray) -> np.ndarray:
 
 def extend(dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Match all points, starting from ``rows`` matched with ``columns``, until no step helps."""
-    p = _best_vertex(dx[:, rows] @ dy[columns])
-    cost = distortion_of(dx, dy, p)
-    for _ in range(_MAX_STEPS):
-        candidate = _best_vertex(dx @ dy[p])
-        if (lower := distortion_of(dx, dy, candidate)) >= cost:
-            break
-        p, cost = candidate, lower
-    return p
+    return descend(  # type: ignore[no-any-return]
+        _best_vertex,
+        lambda p: dx @ dy[p],
+        lambda p: distortion_of(dx, dy, p),
+        dx[:, rows] @ dy[columns],
+        (np.arange(len(dx)), np.inf),
+        _MAX_STEPS,
+    )[0]
 
 
 def nearness(distances: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxja.shapes.sampling import farthest_points
+from jaxja.shapes.surface.sampling import farthest_points
 
 _TESTED = 2000
 _FEWEST = 100

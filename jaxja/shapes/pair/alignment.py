@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxja.shapes.shape import Shape
+from jaxja.shapes.surface.shape import Shape
 
 _MAX_STEPS = 40
 _SETTLED = 1e-3
@@ -39,13 +39,25 @@ class Pose(NamedTuple):
     distance: float
 
 
+def best_rotations(covariances: np.ndarray, hands: np.ndarray | int) -> np.ndarray:
+    """Procrustes analysis: the orthogonal matrices nearest to some, with determinants ``hands``.
+
+    A hand of 0 takes either sign.
+    """
+    u, strength, vt = np.linalg.svd(covariances)
+    found = np.sign(np.linalg.det(u @ vt))
+    # A flat shape fits as well turned over as mirrored.
+    free = np.where(strength[..., 2] < 1e-12 * strength[..., 0], 1, found)
+    u[..., 2] *= (found * np.where(hands == 0, free, np.sign(hands)))[..., None]
+    return np.asarray(u @ vt)
+
+
 def procrustes(moving: np.ndarray, fixed: np.ndarray, reflections: bool = True) -> Pose:
     """The motion that best lays matched points on each other."""
-    u, strength, vt = np.linalg.svd((fixed - fixed.mean(0)).T @ (moving - moving.mean(0)))
-    # A flat shape fits as well turned over as mirrored.
-    if np.linalg.det(u @ vt) < 0 and (not reflections or strength[2] < 1e-12 * strength[0]):
-        u[:, 2] *= -1
-    motion = Motion(u @ vt, fixed.mean(0) - u @ vt @ moving.mean(0))
+    rotation = best_rotations(
+        (fixed - fixed.mean(0)).T @ (moving - moving.mean(0)), 1 - reflections
+    )
+    motion = Motion(rotation, fixed.mean(0) - rotation @ moving.mean(0))
     return Pose(motion, float(np.sqrt(np.square(motion(moving) - fixed).sum(1).mean())))
 
 

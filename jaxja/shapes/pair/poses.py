@@ -11,9 +11,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxja.shapes import correspondence
-from jaxja.shapes.alignment import Motion, Pose, procrustes, refine
-from jaxja.shapes.shape import Shape
+from jaxja.shapes.pair import correspondence
+from jaxja.shapes.pair.alignment import Motion, Pose, best_rotations, procrustes, refine
+from jaxja.shapes.surface.shape import Shape
 
 # Two poses differ if they move the points by more than this on average, for unit area.
 _APART = 0.04
@@ -48,9 +48,7 @@ def _rough_poses(a: Shape, b: Shape, reflections: bool) -> list[Motion]:
     for _ in range(_ICP_STEPS):
         gaps, nearest = tree.query(moving @ rotations.swapaxes(1, 2) + shifts)
         targets = a.probes[nearest]
-        u, _, vt = np.linalg.svd(targets.swapaxes(1, 2) @ (moving - moving.mean(0)))
-        u[:, :, 2] *= np.sign(hands * np.linalg.det(u @ vt))[:, None]
-        rotations = u @ vt
+        rotations = best_rotations(targets.swapaxes(1, 2) @ (moving - moving.mean(0)), hands)
         shifts = (targets.mean(1) - rotations @ moving.mean(0))[:, None]
     return [Motion(rotations[at], shifts[at, 0]) for at in np.argsort(np.square(gaps).sum(1))]
 

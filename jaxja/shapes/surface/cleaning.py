@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from jaxja.formats.meshes import Mesh
 from jaxja.formats.polygons import check_indices
-from jaxja.shapes.clouds import evened
+from jaxja.shapes.surface.clouds import evened
 
 # A piece is stray if it is under the first share of the whole, and all such are under the second.
 _STRAY_PIECE = 0.05

@@ -20,9 +20,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxja.control import indices, pick
-from jaxja.problem.pairs import Factored, Pairs, pad_to
+from jaxja.problem.pairs import Pairs, Stored, pad_to
 from jaxja.problem.square import Square
-from jaxja.relaxation.exponential import LIMIT, clamp, fast_exp2, offset, thrice_exp2
+from jaxja.relaxation.johnson_adams.exponential import LIMIT, clamp, fast_exp2, offset, thrice_exp2
 
 _LANES = 8
 _LOG2_E = math.log2(math.e)
@@ -52,6 +52,8 @@ class Costs:
     """A square problem as the sweeps need it.
 
     Attributes:
+        size: the number of points that are not padding, or None. The others take no part.
+        slabs: how many pairs of slabs to add up, or None for all.
         symmetric: the two terms of S are equal, so the pass needs only one. None if unknown.
         exact: use the true exponential in place of `fast_exp2`.
         differentiable: use the form of the pass whose gradient stores no n⁴ array.
@@ -60,6 +62,8 @@ class Costs:
     linear: Array
     allowed: Array
     pairs: Pairs
+    size: Array | None = None
+    slabs: Array | None = None
     symmetric: Array | None = None
     exact: bool = dataclasses.field(default=False, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -70,11 +74,17 @@ class Costs:
         return fast_exp2(t)
 
     def balanced(self) -> "Costs":
-        """Look for symmetry. It makes a pass faster, and compiling slower."""
-        if not isinstance(self.pairs, Factored):
-            return self
-        pairs, symmetric = self.pairs.balanced()
-        return dataclasses.replace(self, pairs=pairs, symmetric=symmetric)
+        """Look for symmetry and for padding to skip. That makes a pass faster, but not under vmap."""
+        slabs = None if self.size is None else jnp.minimum(self.size + 1, len(self.linear)) // 2
+        pairs, symmetric = (
+            (self.pairs, None) if isinstance(self.pairs, Stored) else self.pairs.balanced()
+        )
+        return dataclasses.replace(self, pairs=pairs, slabs=slabs, symmetric=symmetric)
+
+    @property
+    def count(self) -> Any:
+        """The number of points that take part."""
+        return len(self.linear) if self.size is None else self.size.astype(self.linear.dtype)
 
     def widened(self) -> "Costs":
         """Pad j to whole SIMD vectors, with pairs that are forbidden."""
@@ -89,25 +99,28 @@ def simd_width(n: int) -> int:
     return n if n < _LANES else -(-n // _LANES) * _LANES
 
 
-def sweep_costs(square: Square, dtype: DTypeLike | None = None, **form: bool) -> Costs:
-    """The costs in the dtype of the sweeps, which by default is their own."""
-    dtype = dtype or square.linear.dtype
-    linear, pairs = jax.tree.map(lambda leaf: leaf.astype(dtype), (square.linear, square.pairs))
-    return Costs(linear, square.allowed, pairs, None, **form)
+def sweep_costs(square: Square, **form: bool) -> Costs:
+    allowed = square.allowed
+    if square.size is not None:
+        allowed &= (indices(len(allowed)) < square.size)[:, None]
+    return Costs(square.linear, allowed, square.pairs, square.size, None, None, **form)
 
 
-def _barriers(allowed: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+def _barriers(allowed: Array, size: Array | None, dtype: DTypeLike) -> tuple[Array, Array]:
     """0 where `live`, and -inf elsewhere. Unlike booleans, these do not stop vectorisation."""
     n, width = allowed.shape[:2]
     diagonal = np.where(np.eye(n, width), -np.inf, 0).astype(dtype)
     same = jnp.expand_dims(diagonal, range(2, allowed.ndim))
+    if size is not None:
+        padding = jnp.expand_dims(indices(n), range(1, allowed.ndim)) >= size[None, None]
+        same = lax.optimization_barrier(jnp.where(padding, -jnp.inf, same))
     forbidden = lax.optimization_barrier(jnp.where(allowed, 0, -jnp.inf).astype(dtype))[None]
     return forbidden + same[:, :n, None], forbidden + same[:, None, :]
 
 
-def live(allowed: Array) -> tuple[Array, Array]:
+def live(allowed: Array, size: Array | None = None) -> tuple[Array, Array]:
     """Where ``a`` and ``b`` have a constraint: at allowed (i, j), with k ≠ i and l ≠ j."""
-    barrier_a, barrier_b = _barriers(allowed, jnp.float32)
+    barrier_a, barrier_b = _barriers(allowed, size, jnp.float32)
     return barrier_a == 0, barrier_b == 0
 
 
@@ -131,7 +144,7 @@ def _sum_over(
     constraint, the first argument is -inf.
     """
     n, width = shift.shape[:2]
-    barrier_a, barrier_b = _barriers(costs.allowed, shift.dtype)
+    barrier_a, barrier_b = _barriers(costs.allowed, costs.size, shift.dtype)
     a, b = p.a * _LOG2_E + barrier_a, p.b * _LOG2_E + barrier_b
     mirror_b = jnp.moveaxis(pad_to(b, 0, width, 0), 0, 2)
     kept, summed = (a, b) if axis == 1 else (b, a)
@@ -148,7 +161,7 @@ def _sum_over(
         slab = jax.checkpoint(slab) if costs.differentiable else slab
         return lax.fori_loop(
             np.int32(0),
-            np.int32(n // 2),
+            np.int32(n // 2) if costs.slabs is None else costs.slabs,
             lambda m, total: total + slab(2 * m) + slab(2 * m + 1),
             slab(jnp.int32(n - 1)) if n % 2 else jnp.zeros_like(kept),
         )

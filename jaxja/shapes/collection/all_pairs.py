@@ -11,12 +11,13 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxja.formats.files import PathLike, describe
+from jaxja.formats.labels import read_labels
 from jaxja.formats.meshes import SUFFIXES, is_mesh
-from jaxja.shapes import executors, outputs, store
-from jaxja.shapes.classification import Score, read_labels, score
-from jaxja.shapes.isolation import in_processes
-from jaxja.shapes.settings import Settings
-from jaxja.shapes.shape import Shape, load
+from jaxja.shapes.collection import executors, outputs, store
+from jaxja.shapes.collection.classification import Score, score
+from jaxja.shapes.collection.isolation import in_processes
+from jaxja.shapes.settings import Method, Metric, Settings, overridden
+from jaxja.shapes.surface.shape import Shape, load
 from jaxja.solvers.workers import cores
 
 _log = logging.getLogger("jaxja")
@@ -49,7 +50,17 @@ def match_collection(
     labels: PathLike | None = None,
     scheduler: str | None = None,
     progress: bool = False,
-    **settings: Any,
+    settings: Settings | None = None,
+    points: int | None = None,
+    refine: int | None = None,
+    metric: Metric | None = None,
+    reflections: bool | None = None,
+    method: Method | None = None,
+    gap: float | None = None,
+    time_limit: float | None = None,
+    check_pose: bool | None = None,
+    seed: int | None = None,
+    cache: PathLike | None = None,
 ) -> Collection:
     """Match every two meshes of a folder, and write distances, aligned meshes and a report.
 
@@ -61,9 +72,10 @@ def match_collection(
         labels: a table of labels to classify by.
         scheduler: the address of a Dask scheduler to run the pairs on.
         progress: show progress and the time left on standard error.
-        settings: the fields of `Settings`.
+        settings: how to match. The arguments that follow it override its fields of their names.
+        cache: a folder in which to keep compiled programs for later processes.
     """
-    chosen, out = Settings(**settings), Path(out)
+    chosen, out = overridden(settings, locals()), Path(out)
     files = _mesh_files(Path(folder), out, labels)
     table = None if labels is None else read_labels(labels, [file.name for file in files])
     out.mkdir(parents=True, exist_ok=True)
@@ -78,7 +90,7 @@ def match_collection(
         results = (
             executors.on_cluster(missing, shapes, chosen, scheduler)
             if scheduler
-            else executors.locally(missing, shapes, chosen)
+            else executors.locally(missing, shapes, chosen, cache)
         )
         with _bar(progress, "matching", "pair", len(wanted), len(wanted) - len(missing)) as bar:
             for pair, fit in results:

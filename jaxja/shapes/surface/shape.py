@@ -13,11 +13,11 @@ from scipy.spatial.distance import cdist
 
 from jaxja.formats.files import naming
 from jaxja.formats.meshes import Mesh, read_mesh
-from jaxja.shapes.cleaning import Surface, checked, clean, face_areas
-from jaxja.shapes.clouds import evened, off_lines
-from jaxja.shapes.geodesics import geodesic_points
-from jaxja.shapes.sampling import farthest_points
 from jaxja.shapes.settings import Settings
+from jaxja.shapes.surface.cleaning import Surface, checked, clean, face_areas
+from jaxja.shapes.surface.clouds import evened, off_lines
+from jaxja.shapes.surface.geodesics import geodesic_points
+from jaxja.shapes.surface.sampling import farthest_points
 
 _PROBES = 1500
 _MAX_DISCS = 20_000

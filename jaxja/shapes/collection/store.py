@@ -15,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxja.shapes.alignment import Motion
-from jaxja.shapes.pair import Fit
+from jaxja.shapes.pair.alignment import Motion
+from jaxja.shapes.pair.fit import Fit
 from jaxja.shapes.settings import Settings
-from jaxja.shapes.shape import Shape
+from jaxja.shapes.surface.shape import Shape
 
 _FORMAT_VERSION = 1
 

@@ -20,27 +20,9 @@ from jaxja.problem.assignment import assign
 from jaxja.problem.pairs import pad_to
 from jaxja.problem.square import Square
 from jaxja.problem.survey import Survey
-from jaxja.relaxation.exponential import clamp
-from jaxja.relaxation.passes import Potentials, live, simd_width
-
-
-class Certificate(NamedTuple):
-    """Lower bounds, each safe against rounding.
-
-    Attributes:
-        bound: on the optimum of the relaxation.
-        rounded: on the cost of any permutation; rounded up if all costs are integers.
-        pair_bounds: (n, n), on the cost of any permutation that sends i to j.
-    """
-
-    bound: Array
-    rounded: Array
-    pair_bounds: Array
-
-
-def no_certificate(square: Square) -> Certificate:
-    nothing = jnp.asarray(-jnp.inf, square.linear.dtype)
-    return Certificate(nothing, nothing, jnp.full_like(square.linear, -jnp.inf))
+from jaxja.relaxation.johnson_adams.exponential import clamp
+from jaxja.relaxation.johnson_adams.passes import Potentials, live, simd_width
+from jaxja.relaxation.progress import Certificate, certificate_of
 
 
 class _Grid(NamedTuple):
@@ -83,7 +65,7 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     a, b = jnp.where(live_a, a, 0), jnp.where(live_b, b, 0)
     lowest_linear = 2 * (square.linear - square.linear_error).min()
     sizes = [jnp.abs(a).max(), jnp.abs(b).max(), jnp.abs(r).max() / n, jnp.abs(s).max() / n]
-    size = jnp.stack([*sizes, -facts.floor.min(), -lowest_linear / n, facts.scale]).max()
+    size = jnp.stack([*sizes, -facts.lowest, -lowest_linear / n, facts.scale]).max()
     bits = jnp.finfo(dtype).bits
     size = jnp.maximum(size, jnp.finfo(dtype).tiny * 2.0 ** (bits + 24))
     grid = _Grid(jnp.ldexp(jnp.ones((), dtype), jnp.frexp(size)[1] - (bits - 5)), bits)
@@ -108,21 +90,9 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     coarse = (base >> 8 << 8).astype(dtype) * word
     fine = (base & 255).astype(dtype) * word
     rest = fine + rest - 2 * eps * (fine + jnp.abs(rest))
-    # ``coarse`` is exact in float32, so ``total`` has one rounding, which cannot pass an integer.
+    # ``coarse`` is exact in float32, so ``total`` has one rounding.
     total = jnp.where(fits, (coarse + rest) * (grid.unit / 2), -jnp.inf)
-    total = jnp.where(jnp.isfinite(total), total, -jnp.inf)
-    bound = budget.lowered(total)
-    pair_bounds = bound + reduced * (grid.unit / 2)
-    pair_bounds = jnp.where(jnp.isfinite(pair_bounds), pair_bounds, bound)
-    pair_bounds -= 2 * eps * (jnp.abs(pair_bounds) + jnp.abs(bound))
-    least_possible = jnp.where(facts.nonnegative, 0, -jnp.inf)
-    bound = jnp.maximum(bound, least_possible)
-    exact = facts.integral & (jnp.abs(total) < 2 / eps)
-    return Certificate(
-        bound=bound,
-        rounded=jnp.where(exact, jnp.maximum(jnp.ceil(total), bound) + 0, bound),
-        pair_bounds=jnp.where(square.allowed, pair_bounds, jnp.inf),
-    )
+    return certificate_of(square, facts, total, reduced * (grid.unit / 2))
 
 
 def _least_reduced_costs(square: Square, grid: _Grid, a: Array, b: Array) -> tuple[Array, Array]:

@@ -9,11 +9,11 @@ import numpy as np
 from jaxja.formats.files import PathLike
 from jaxja.formats.meshes import Mesh, write_ply
 from jaxja.formats.tables import write_csv
-from jaxja.shapes.alignment import Motion
-from jaxja.shapes.pair import fit_pairs
-from jaxja.shapes.picture import Specimen, write_picture
-from jaxja.shapes.settings import Settings
-from jaxja.shapes.shape import Shape, load
+from jaxja.shapes.pair.alignment import Motion
+from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.report.picture import Specimen, write_picture
+from jaxja.shapes.settings import Method, Metric, Settings, overridden
+from jaxja.shapes.surface.shape import Shape, load
 
 
 class Match(NamedTuple):
@@ -51,7 +51,17 @@ def match(
     *,
     out: PathLike | None = None,
     progress: Callable[..., None] | None = None,
-    **settings: Any,
+    settings: Settings | None = None,
+    points: int | None = None,
+    refine: int | None = None,
+    metric: Metric | None = None,
+    reflections: bool | None = None,
+    method: Method | None = None,
+    gap: float | None = None,
+    time_limit: float | None = None,
+    check_pose: bool | None = None,
+    seed: int | None = None,
+    cache: PathLike | None = None,
 ) -> Match:
     """Match two shapes, whatever their pose, scale, handedness and vertex order.
 
@@ -60,13 +70,14 @@ def match(
         b: the same for the second shape.
         out: a folder for ``correspondence.csv``, ``aligned.ply`` and ``match.png``.
         progress: as in `solve_exact`, for the exact method.
-        settings: the fields of `Settings`.
+        settings: how to match. The arguments that follow it override its fields of their names.
+        cache: a folder in which to keep compiled programs for later processes.
     """
-    chosen = Settings(**settings)
+    chosen = overridden(settings, locals())
     (mesh_a, first), (mesh_b, second) = load(a, chosen), load(b, chosen)
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
-    (fit,) = fit_pairs([(first, second)], chosen, progress)
+    (fit,) = fit_pairs([(first, second)], chosen, progress, cache)
     linear = fit.motion.rotation * (first.scale / second.scale)
     shift = first.centre + first.scale * fit.motion.shift - linear @ second.centre
     pairs = np.column_stack([first.indices, second.indices[fit.permutation]])

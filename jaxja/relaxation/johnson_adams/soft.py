@@ -10,9 +10,17 @@ from jax import Array, lax
 from jaxja.problem import checks
 from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.square import to_square
-from jaxja.relaxation import annealing
-from jaxja.relaxation.passes import Costs, Potentials, live, log_marginal, log_x, sweep_costs
-from jaxja.relaxation.sweeps import Run, pursue
+from jaxja.problem.survey import prepare
+from jaxja.relaxation.johnson_adams import annealing
+from jaxja.relaxation.johnson_adams.passes import (
+    Costs,
+    Potentials,
+    live,
+    log_marginal,
+    log_x,
+    sweep_costs,
+)
+from jaxja.relaxation.johnson_adams.sweeps import Run, sweep_toward
 from jaxja.status import RUNNING, Status
 
 _MAX_CG_STEPS = 2000
@@ -55,8 +63,8 @@ def soft_matching(
 
 @jax.jit
 def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array) -> SoftMatching:
-    square, facts, _ = annealing.prepare(problem)
-    model = annealing.Model(square, facts, sweep_costs(square, exact=True))
+    square, facts, _ = model = prepare(problem)
+    costs = sweep_costs(square, exact=True)
     beta = jnp.asarray(beta, square.linear.dtype)
     target, tol = lax.stop_gradient((beta, tol.astype(beta.dtype)))
     valid = (target > 0) & jnp.isfinite(target) & (tol >= 0)
@@ -67,11 +75,11 @@ def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array)
     def leg(index: Array, run: Run) -> Run:
         """First get to β, and then settle there."""
         goal = way._replace(residual=jnp.where(index == 0, way.residual, tol))
-        run = run._replace(strain=jnp.full_like(run.strain, jnp.inf))
-        return pursue(model.costs, run, goal, budget - run.sweeps)
+        run = run._replace(error_ratio=jnp.full_like(run.error_ratio, jnp.inf))
+        return sweep_toward(costs, run, goal, budget - run.sweeps)
 
-    run = lax.fori_loop(0, 2, leg, annealing.cold_start(model, target).run)
-    x = _at_optimum(annealing.matching(model, run), problem, beta, square.allowed, run.potentials)
+    run = lax.fori_loop(0, 2, leg, annealing.cold_start(model, target).inner.run)
+    x = _at_optimum(annealing.matching(square, run), problem, beta, square.allowed, run.potentials)
     ending = jnp.select(
         [run.beta < target, run.residual <= tol, run.settled],
         [Status.MAX_SWEEPS, Status.CONVERGED, Status.STALLED],
@@ -89,7 +97,7 @@ def _stationarity(costs: Costs, p: Potentials, beta: Array) -> tuple[Array, Pote
     """x, and the gradient of the convex dual ``Σx + Σy - Σr - Σs``, which is 0 at the optimum."""
     logs = log_x(costs, p, beta)
     x = jnp.where(costs.allowed, jnp.exp(logs), 0)
-    live_a, live_b = live(costs.allowed)
+    live_a, live_b = live(costs.allowed, costs.size)
     a, b = (
         jnp.where(
             active,

@@ -15,7 +15,7 @@ from jaxja.problem import checks
 from jaxja.status import Status
 
 
-def closed_form(log_z: Array, log_product: Array, factors: int, axis: int) -> tuple[Array, Array]:
+def closed_form(log_z: Array, log_product: Array, factors: Any, axis: int) -> tuple[Array, Array]:
     """Theorem 2: x is the normalised geometric mean of z and the marginals of w.
 
     Args:

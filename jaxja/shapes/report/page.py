@@ -5,8 +5,9 @@ from html import escape
 
 import numpy as np
 
-from jaxja.shapes import charts
-from jaxja.shapes.classification import Labels, predictions, score
+from jaxja.formats.labels import Labels
+from jaxja.shapes.collection.classification import predictions, score
+from jaxja.shapes.report import charts
 from jaxja.shapes.settings import Settings
 
 _NEIGHBOURS = 3

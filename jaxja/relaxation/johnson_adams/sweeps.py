@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxja.problem.pairs import pad_to
-from jaxja.relaxation.passes import Costs, Potentials, live, log_marginal, log_x
-from jaxja.relaxation.projection import closed_form
+from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, live, log_marginal, log_x
+from jaxja.relaxation.johnson_adams.projection import closed_form
 
 _LOOSEST_RESIDUAL = 0.035
 # The dual's remaining climb, and the energy that the residual could hide, must both be small
@@ -31,7 +31,7 @@ class Goal(NamedTuple):
     Attributes:
         residual: the tolerance at ``beta``. On the way there it is looser, as 1/√β.
         slack: a factor on the tolerances for the climb and the hidden energy.
-        patience: β doubles within this many sweeps, whatever the strain.
+        patience: β doubles within this many sweeps, whatever the error_ratio.
     """
 
     beta: Array
@@ -46,7 +46,7 @@ class Run(NamedTuple):
     Attributes:
         residual: the mean L1 error of the marginal constraints.
         noise: the residual that rounding alone would cause.
-        strain: the largest of the errors, each over its tolerance.
+        error_ratio: the largest of the errors, each over its tolerance.
         age: sweeps since the momentum restarted.
         sweeps: sweeps toward the present goal.
     """
@@ -57,13 +57,13 @@ class Run(NamedTuple):
     log_x: Array
     residual: Array
     noise: Array
-    strain: Array
+    error_ratio: Array
     age: Array
     sweeps: Array
 
     @property
     def settled(self) -> Array:
-        return self.strain <= 1
+        return self.error_ratio <= 1
 
 
 def run_from(potentials: Potentials, beta: Array) -> Run:
@@ -80,24 +80,29 @@ def _project(
     Returns the new potentials and log x, and the error of each constraint before the step.
     y[i, j, i, j] is x[i, j] itself, so the mean in Theorem 2 has n factors.
     """
-    n = len(old_x)
-    active = live(costs.allowed)[1 - axis]
+    n = costs.count
+    active = live(costs.allowed, costs.size)[1 - axis]
     marginal = jnp.where(active, log_marginal(axis, costs, p, beta, old_x), 0)
     new_x, normaliser = closed_form(
-        jnp.where(costs.allowed, old_x, -jnp.inf), marginal.sum(0), n, axis
+        jnp.where(costs.allowed, old_x, -jnp.inf), marginal.sum(0), _factors(n, old_x), axis
     )
     new_x = jnp.where(costs.allowed, new_x, 0)
+    normaliser = jnp.where(normaliser == -jnp.inf, 0, normaliser * _factors(n, normaliser))
     step = jnp.where(active, new_x[None] - marginal, 0) / 2
     if axis == 1:
-        p = p._replace(a=p.a + step, r=p.r - n * normaliser)
+        p = p._replace(a=p.a + step, r=p.r - normaliser)
     else:
-        p = p._replace(b=p.b + step, s=p.s - n * normaliser)
+        p = p._replace(b=p.b + step, s=p.s - normaliser)
     return p, new_x, 2 * step * jnp.exp(new_x)[None]
+
+
+def _factors(count: Any, array: Array) -> Any:
+    return count if isinstance(count, int) else _behind(count, array)
 
 
 def _sweep(costs: Costs, run: Run, goal: Goal) -> Run:
     """Raise β, and take one Nesterov step over both marginals."""
-    rise = jnp.maximum(1 / (1 + jnp.square(run.strain)), 1 / goal.patience)
+    rise = jnp.maximum(1 / (1 + jnp.square(run.error_ratio)), 1 / goal.patience)
     beta = jnp.minimum(run.beta * (1 + rise), goal.beta)
     growth, age = beta / run.beta, run.age.astype(beta.dtype)
     last = jax.tree.map(lambda new: new * _behind(growth, new), run.potentials)
@@ -111,7 +116,7 @@ def _sweep(costs: Costs, run: Run, goal: Goal) -> Run:
     p, x, error_b = _project(0, costs, p, beta, x)
 
     def mean(terms: Array) -> Array:
-        return terms.sum((0, 1, 2)) / len(x) ** 2
+        return terms.sum((0, 1, 2)) / costs.count**2
 
     # The errors are the dual gradient. The momentum restarts when the step points against it.
     ascent = mean(error_a * (p.a - last.a) + error_b * (p.b - last.b))
@@ -121,10 +126,10 @@ def _sweep(costs: Costs, run: Run, goal: Goal) -> Run:
     noise = 2 * jnp.finfo(x.dtype).eps * mean((jnp.abs(p.a) + jnp.abs(p.b)) * weight)
     sweeps = run.sweeps + 1
     tol = jnp.minimum(goal.residual * jnp.sqrt(goal.beta / beta), _LOOSEST_RESIDUAL)
-    unrest = jnp.maximum(ascent * (age + 1) / _CLIMB, abs(hidden) / _HIDDEN_ENERGY)
-    strain = jnp.fmax(residual / jnp.maximum(tol, noise), unrest / goal.slack)
+    dual_error = jnp.maximum(ascent * (age + 1) / _CLIMB, abs(hidden) / _HIDDEN_ENERGY)
+    error_ratio = jnp.fmax(residual / jnp.maximum(tol, noise), dual_error / goal.slack)
     age = jnp.where(ascent < 0, 0, run.age + 1)
-    return Run(p, last, beta, x, residual, noise, strain, age, sweeps)
+    return Run(p, last, beta, x, residual, noise, error_ratio, age, sweeps)
 
 
 def _behind(number: Array, array: Array) -> Array:
@@ -162,19 +167,19 @@ def _wide_loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
     return resized(_loop(wide, resized(run, wide.pairs.width), goal, budget), len(run.log_x))
 
 
-def _pursue(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
+def _sweep_toward(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
     return _wide_loop(costs.balanced(), run, goal, budget)
 
 
-pursue = jax.custom_batching.custom_vmap(_pursue)
+sweep_toward = jax.custom_batching.custom_vmap(_sweep_toward)
 """Sweep until β reaches the goal or, if it is there already, until the run settles.
 
 Either way it stops after ``budget`` sweeps.
 """
 
 
-@pursue.def_vmap
-def _pursue_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Run, Run]:
+@sweep_toward.def_vmap
+def _sweep_toward_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Run, Run]:
     """Small problems cannot fill SIMD vectors alone, so their batch becomes the innermost axis."""
     flags, everything = tuple(batched), jax.tree.map(lambda _: True, arguments[1])
     if size < _LEAST_BATCH or arguments[0].linear.shape[-1] > SMALL:

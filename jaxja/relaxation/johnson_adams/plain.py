@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxja.control import indices
 from jaxja.problem.pairs import entries
-from jaxja.relaxation.annealing import Model
-from jaxja.relaxation.certificate import certify
-from jaxja.relaxation.passes import Potentials
+from jaxja.problem.survey import Model
+from jaxja.relaxation.johnson_adams.certificate import certify
+from jaxja.relaxation.johnson_adams.passes import Potentials
+from jaxja.relaxation.johnson_adams.projection import Iterate, alternate, gangster_entries, start_at
 from jaxja.relaxation.progress import Progress, no_progress, record
-from jaxja.relaxation.projection import Iterate, alternate, gangster_entries, start_at
 
 
 class Plain(NamedTuple):

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxja.formats.files import PathLike
 from jaxja.problem.model import distortion
+from jaxja.problem.objective import relative_gap
 from jaxja.problem.precision import high_precision
-from jaxja.shapes import alignment, correspondence, poses
-from jaxja.shapes.alignment import Motion, Pose
+from jaxja.shapes.pair import alignment, correspondence, poses
+from jaxja.shapes.pair.alignment import Motion, Pose
 from jaxja.shapes.settings import Settings
-from jaxja.shapes.shape import Shape, distances
+from jaxja.shapes.surface.shape import Shape, distances
 from jaxja.solvers.batch import solve_batch
 from jaxja.solvers.exact import solve_exact
 from jaxja.solvers.solution import Solution
@@ -47,9 +49,9 @@ class Fit(NamedTuple):
 
     @property
     def gap(self) -> float | None:
-        if self.lower_bound is None:
-            return None
-        return 0.0 if self.cost == self.lower_bound else (self.cost - self.lower_bound) / self.cost
+        return (
+            None if self.lower_bound is None else float(relative_gap(self.cost, self.lower_bound))
+        )
 
     def reversed(self) -> "Fit":
         """The same match, with the two shapes exchanged."""
@@ -60,11 +62,14 @@ def fit_pairs(
     pairs: Sequence[tuple[Shape, Shape]],
     settings: Settings,
     progress: Callable[..., None] | None = None,
+    cache: PathLike | None = None,
 ) -> list[Fit]:
     """Match each pair. The result for one does not depend on the others."""
     return [
         finish(a, b, solution, settings, poses.RigidRivals(a, b, settings.reflections))
-        for (a, b), solution in zip(pairs, solve_pairs(pairs, settings, progress), strict=True)
+        for (a, b), solution in zip(
+            pairs, solve_pairs(pairs, settings, progress, cache), strict=True
+        )
     ]
 
 
@@ -72,6 +77,7 @@ def solve_pairs(
     pairs: Sequence[tuple[Shape, Shape]],
     settings: Settings,
     progress: Callable[..., None] | None = None,
+    cache: PathLike | None = None,
 ) -> Sequence[Solution | None]:
     """The certified match of the first points of each pair. The quick method has none."""
     if settings.method == "quick":
@@ -83,12 +89,14 @@ def solve_pairs(
             "target_gap": settings.gap or 0,
             "seed": settings.seed,
             "progress": progress,
+            "cache": cache,
             **EXACT,
         }
         return [solve_exact(problem, settings.time_limit, **exact) for problem in problems]
     options: dict[str, Any] = {
         "seed": settings.seed,
         "target_gap": DEFAULT_GAP if settings.gap is None else settings.gap,
+        "cache": cache,
         **RELAXATION,
     }
     with jax.enable_x64(False):

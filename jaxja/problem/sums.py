@@ -1,0 +1,61 @@
+"""`combine`: a weighted sum of problems."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxja.problem import checks, given
+from jaxja.problem.budget import Origin
+from jaxja.problem.given import Numbers
+from jaxja.problem.model import Problem, check_problem
+
+
+def combine(*problems: Problem, weights: Any = None) -> Problem:
+    """Minimise ``Σ weights[t] · cost of problems[t]``, over matchings that all of them allow.
+
+    The terms stay apart and are added on the fly, so no n⁴ array is stored. The result works under
+    ``jit``, ``vmap`` and ``grad``, in the weights too.
+
+    Args:
+        problems: on the same points. Either all of them allow unmatched points, or none does.
+        weights: one number for each, of any sign; by default 1. A constraint holds even if the
+            weight of its problem is 0.
+
+    >>> from jaxja import distortion, koopmans_beckmann, objective
+    >>> a, b = [[0, 2], [1, 0]], [[0, 3], [5, 0]]
+    >>> both = combine(koopmans_beckmann(a, b), distortion(a, b), weights=[1, 0.5])
+    >>> float(objective(both, [1, 0]))
+    19.5
+    """
+    if not problems:
+        raise ValueError("combine needs at least one problem")
+    for problem in problems:
+        check_problem(problem)
+        if problem.shape != problems[0].shape:
+            raise ValueError(
+                f"the problems must have the same shape, not {problems[0].shape} and {problem.shape}"
+            )
+        if problem.partial != problems[0].partial:
+            raise ValueError("give unmatched= to all of the problems, or to none")
+        if problem._size is not None:
+            raise ValueError("a padded problem cannot be combined: combine the originals")
+    weights = np.ones(len(problems), np.float32) if weights is None else weights
+    weights = checks.as_numbers("weights", weights)
+    if weights.shape != (len(problems),):
+        raise ValueError(
+            f"weights must hold {len(problems)} numbers, but has shape {weights.shape}"
+        )
+    if weights.dtype == object:
+        raise ValueError("weights must be numbers that float64 holds")
+    numbers = Numbers(None, (weights,), None)
+    return summed(problems, given.split(numbers)[0].quadratic[0], given.origin_of(numbers))
+
+
+def summed(parts: tuple[Problem, ...], weights: checks.AnyArray, origin: Origin) -> Problem:
+    """``origin`` is that of the weights."""
+    xp = checks.namespace([part._origin for part in parts])
+    rounded, overflows = (
+        xp.stack([origin[at], *(part._origin[at] for part in parts)]).max() for at in (0, 1)
+    )
+    origin = Origin(xp.asarray(rounded), xp.asarray(overflows), origin.constant)
+    return Problem(None, (), None, origin, _parts=parts, _weights=weights)

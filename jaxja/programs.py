@@ -1,0 +1,142 @@
+"""Compile the steps of a solver as separate programs, and keep the recent ones.
+
+Compiling is most of a first call. Separate programs are each traced once however often they are
+used, compile while the next is traced, and need not all be optimised.
+"""
+
+import collections
+import copy
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxja.control import Runner
+from jaxja.formats.files import PathLike
+from jaxja.formats.saved_programs import SavedPrograms
+
+T = TypeVar("T")
+
+# A program holds a few megabytes and about a hundred memory mappings. One size takes eight.
+_KEPT = 80
+# Up to this size, the cold steps are short even without the optimiser, which is 4/5 of compiling.
+_SMALL = 64
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+_recent: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class Programs(Runner):
+    """Runs each step as a program of its own, with the control flow on the host.
+
+    Args:
+        folder: where to keep programs between processes, if anywhere.
+    """
+
+    def __init__(self, folder: PathLike | None = None) -> None:
+        self._saved = None if folder is None else SavedPrograms(folder)
+        self._small = False
+        self._pool: ThreadPoolExecutor | None = None
+
+    def for_size(self, n: int) -> "Programs":
+        sized = copy.copy(self)
+        sized._small = n <= _SMALL and jax.default_backend() == "cpu"
+        return sized
+
+    def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        return self._run(function, arguments, static, False)  # type: ignore[no-any-return]
+
+    def cold(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        return self._run(function, arguments, static, self._small)  # type: ignore[no-any-return]
+
+    def when(self, condition: Array, update: Callable[[T], T], state: T) -> T:
+        return update(state) if self._pool or condition else state
+
+    def repeat(self, count: Array, update: Callable[[T], T], state: T) -> T:
+        for _ in range(1 if self._pool else int(count)):
+            state = update(state)
+        return state
+
+    def prefetch(self, work: Callable[["Programs"], object]) -> None:
+        """Start to compile every step of some work. It gets zeros in place of each result."""
+        rehearsal = copy.copy(self)
+        rehearsal._pool = ThreadPoolExecutor(3)
+        try:
+            work(rehearsal)
+        finally:
+            rehearsal._pool.shutdown(wait=False)
+
+    def is_compiled(self, function: Any, *arguments: Any, **static: Any) -> bool:
+        """Whether a cold step has been compiled, or is being so."""
+        return _key(function, arguments, static, self._small) in _recent
+
+    def _run(self, function: Any, arguments: Any, static: dict[str, Any], plain: bool) -> Any:
+        key = _key(function, arguments, static, plain)
+        with _lock:
+            if key not in _recent:
+                _recent[key] = self._start(
+                    key, functools.partial(function, **static), arguments, plain
+                )
+            _recent.move_to_end(key)
+            program = _recent[key]
+            while len(_recent) > _KEPT:
+                _recent.popitem(last=False)
+        if self._pool:
+            return jax.tree.map(_zeros, program.results)  # type: ignore[attr-defined]
+        try:
+            compiled = program.result()
+        except Exception:
+            _recent.pop(key, None)
+            raise
+        return compiled(*arguments)
+
+    def _start(self, key: Hashable, function: Any, arguments: Any, plain: bool) -> Future[Any]:
+        """Trace here, where JAX's settings hold, and compile in another thread."""
+        saved = self._saved and self._saved.entry(key)
+        program: Future[Any] = Future()
+        if saved and (loaded := saved.load()):
+            program.set_result(loaded)
+            program.results = loaded.out_info  # type: ignore[attr-defined]
+            return program
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
+        lowered = jax.jit(function).lower(*shapes)
+
+        def build() -> Any:
+            compiled = _compile(lowered, plain)
+            if saved:
+                saved.save(compiled)
+            return compiled
+
+        pool = self._pool or ThreadPoolExecutor(1)
+        program = pool.submit(build)
+        if not self._pool:
+            pool.shutdown(wait=False)
+        program.results = lowered.out_info  # type: ignore[attr-defined]
+        return program
+
+
+def _key(function: Any, arguments: Any, static: dict[str, Any], plain: bool) -> Hashable:
+    leaves, form = jax.tree.flatten(arguments)
+    types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    settings = jax.enable_x64.value, jax.default_device.value, plain
+    return function.__module__, function.__qualname__, form, types, tuple(static.items()), settings
+
+
+def _zeros(result: Any) -> np.ndarray:
+    return np.broadcast_to(np.zeros((), result.dtype), result.shape)
+
+
+def _compile(lowered: Any, plain: bool) -> Any:
+    """A later XLA may not know an option, which then only costs time."""
+    for count in (2, 1) if plain else ():
+        try:
+            return lowered.compile(dict(list(_UNOPTIMISED.items())[:count]))
+        except (jax.errors.JaxRuntimeError, ValueError):
+            continue
+    return lowered.compile()

@@ -1,0 +1,1 @@
+"""The Johnson-Adams relaxation, solved by the paper's Sinkhorn algorithm."""

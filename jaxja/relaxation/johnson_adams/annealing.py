@@ -1,0 +1,166 @@
+"""The tuned outer loop: β doubles in each stage, and every stage is certified.
+
+By the paper's Lemma 2, its product of iterates amounts to doubling β and the potentials.
+"""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxja.control import Runner, choose
+from jaxja.problem.square import Square, in_dtype
+from jaxja.problem.survey import Model
+from jaxja.relaxation.johnson_adams.certificate import certify
+from jaxja.relaxation.johnson_adams.passes import (
+    Potentials,
+    entropy,
+    expected_cost,
+    live,
+    sweep_costs,
+)
+from jaxja.relaxation.johnson_adams.sweeps import Goal, Run, run_from, sweep_toward
+from jaxja.relaxation.progress import Progress, no_progress, record
+from jaxja.relaxation.protocol import Iterate
+
+Warm = tuple[Potentials, Array]
+"""Potentials in the units of the costs, and the β that they came from."""
+
+# Where the first stage starts and ends, in units of one over the scale of the costs.
+_FIRST_BETA = 2.0
+_FIRST_TARGET = 256.0
+# The inner tolerance at β = 1 in those units.
+_RESIDUAL = 0.25
+_NOISE_LIMIT = 0.05
+_STAGE_SWEEPS = 1000
+# Starting a little warmer than the last solve ended lets x move to the new costs.
+_WARM_BETA = 1 / 4
+
+
+class Stage(NamedTuple):
+    """The state of the outer loop. ``target`` is the β at which this stage ends."""
+
+    run: Run
+    target: Array
+    ended: Array
+
+
+def cold_start(model: Model, target: Array | None = None) -> Iterate:
+    """Start with potentials that take the offsets out of the costs."""
+    facts, costs = model.facts, sweep_costs(model.square)
+    a = jnp.where(live(costs.allowed, costs.size)[0], facts.floor[:, :, None] / 4, 0)
+    r = jnp.where(costs.allowed, costs.linear + 2 * a.sum(0), jnp.inf).min(1)
+    duals = Potentials(a, jnp.zeros_like(a), jnp.where(jnp.isfinite(r), r, 0), jnp.zeros_like(r))
+    target = _FIRST_TARGET / facts.scale if target is None else target
+    return _set_out(model, duals, jnp.minimum(_FIRST_BETA / facts.scale, target), target)
+
+
+def _set_out(model: Model, duals: Potentials, beta: Array, target: Array) -> Iterate:
+    """Go from β toward ``target``, with potentials in the units of the costs."""
+    dtype = model.fast.linear.dtype
+    p = jax.tree.map(lambda leaf: (leaf * beta).astype(dtype), duals)
+    stage = Stage(run_from(p, beta.astype(dtype)), target.astype(dtype), jnp.bool_(False))
+    return Iterate(no_progress(model.square), jnp.zeros_like(model.fast.linear), stage)
+
+
+def matching(square: Square, run: Run) -> Array:
+    """The current x."""
+    return jnp.where(sweep_costs(square).allowed, jnp.exp(run.log_x), 0)
+
+
+def goal_at(model: Model, beta: Array, patience: Array, slack: Array | float = 1.0) -> Goal:
+    """How closely to follow the way to β.
+
+    The tolerance tightens as 1/√β, since with a fixed one the bound levels off short of the
+    optimum. ``slack`` above 1 gets a rough bound sooner, and a fine one later.
+    """
+    slack = jnp.asarray(slack, beta.dtype)
+    residual = _RESIDUAL * jnp.sqrt(slack / (beta * model.facts.scale.astype(beta.dtype)))
+    return Goal(beta, residual, slack, patience.astype(beta.dtype))
+
+
+def _sweeps(
+    model: Model, stage: Stage, done: Array, budget: Array, slack: Array
+) -> tuple[Stage, Array, Array]:
+    """Sweep to the end of a stage, or ``budget`` times. Also returns how often, and y's entropy."""
+    costs, before = sweep_costs(model.fast), jnp.where(stage.ended, 0, stage.run.sweeps)
+    target = jnp.where(stage.ended, 2 * stage.target, stage.target)
+    # No stage takes much longer than all before it together.
+    goal = goal_at(model, target, _STAGE_SWEEPS + done - before, slack)
+    run = sweep_toward(costs, stage.run._replace(sweeps=before), goal, budget)
+    spread = entropy(costs, run.potentials, run.beta)
+    return Stage(run, target, run.beta >= target), run.sweeps - before, spread
+
+
+def _certified(
+    model: Model, progress: Progress, stage: Stage, swept: Array, spread: Array
+) -> tuple[Progress, Array]:
+    square, (run, _, ended) = model.square, stage
+    p, dtype, x = run.potentials, square.linear.dtype, matching(square, run)
+    # The Lagrangian is off by the square of the residual, and Σθx + Στy by the residual itself.
+    spread -= (x * run.log_x).sum()
+    total = (p.r.astype(dtype) + p.s.astype(dtype)).sum() + spread.astype(dtype)
+    certificate = certify(square, model.facts, p, run.beta)
+    # Every round either sweeps, ends a stage or gives up, so loops over rounds are bounded.
+    exhausted = jnp.where(ended, run.noise > _NOISE_LIMIT, swept == 0) | jnp.isnan(run.residual)
+    progress = record(progress, certificate, total / run.beta.astype(dtype), ended)._replace(
+        residual=run.residual.astype(dtype),
+        exhausted=exhausted,
+        sweeps=progress.sweeps + swept,
+        stage_sweeps=jnp.where(ended, progress.sweeps + swept, progress.stage_sweeps),
+    )
+    return progress, x
+
+
+@dataclasses.dataclass(frozen=True)
+class JohnsonAdams:
+    """The tuned Sinkhorn algorithm, as a `Relaxation`."""
+
+    name: ClassVar[str] = "johnson-adams"
+    lifted: ClassVar[bool] = True
+
+    def start(self, model: Model, warm: Warm | None) -> Iterate:
+        cold = cold_start(model)
+        if warm is None:
+            return cold
+        duals, beta = lax.stop_gradient(warm)
+        found = _set_out(model, duals, beta * _WARM_BETA, beta * _WARM_BETA)
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in found.inner.run.potentials]).all()
+        return choose(finite & (beta > 0), found, cold)
+
+    def step(self, run: Runner, model: Model, now: Iterate, budget: Array, slack: Array) -> Iterate:
+        stage, swept, spread = run(_sweeps, model, now.inner, now.progress.sweeps, budget, slack)
+        return Iterate(*run.cold(_certified, model, now.progress, stage, swept, spread), stage)
+
+    def value(self, square: Square, now: Iterate) -> Array:
+        run, square = now.inner.run, in_dtype(square, now.x.dtype)
+        return expected_cost(
+            sweep_costs(square, differentiable=True), run.potentials, run.beta, now.x
+        )
+
+    def duals(self, now: Iterate) -> Potentials:
+        run = now.inner.run
+        return jax.tree.map(lambda leaf: leaf / run.beta, run.potentials)  # type: ignore[no-any-return]
+
+    def restricted(self, duals: Potentials, rows: np.ndarray, columns: np.ndarray) -> Potentials:
+        a, b, r, s = duals
+        return Potentials(
+            a[np.ix_(rows, rows, columns)], b[np.ix_(columns, rows, columns)], r[rows], s[columns]
+        )
+
+    def resume(self, model: Model, duals: Potentials, gap: Array, lag: Array) -> Iterate:
+        # Entropy costs the bound about one over β for each two free rows. Start where that is the
+        # gap. Potentials that lag would never catch up there, so they set out from a smaller β.
+        free, scale = (model.square.allowed.sum(1) > 1).sum().astype(gap.dtype), model.facts.scale
+        sharpness = free**2 / jnp.stack([gap + lag, gap]) * scale
+        beta, target = jnp.fmin(jnp.fmax(sharpness, 1), 2**14) / scale
+        return _set_out(model, duals, beta, target)
+
+    def seconds(self, n: int) -> float:
+        return (1e-9 if jax.default_backend() == "cpu" else 1e-10) * n**4
+
+    def numbers(self, n: int) -> int:
+        return 40 * n**3

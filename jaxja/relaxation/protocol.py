@@ -1,0 +1,61 @@
+"""What a relaxation is. Every solver is written once, against this."""
+
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from jaxja.control import Runner
+from jaxja.problem.square import Square
+from jaxja.problem.survey import Model
+from jaxja.relaxation.progress import Progress
+
+
+class Iterate(NamedTuple):
+    """Where a relaxation stands.
+
+    Attributes:
+        progress: its certified bounds, and what tells a solver whether to go on.
+        x: (n, n), its soft matching.
+        inner: the rest, which only the relaxation itself reads.
+    """
+
+    progress: Progress
+    x: Array
+    inner: Any
+
+
+class Relaxation(Protocol):
+    """A way to bound a square problem from below. An instance is hashable and holds no arrays.
+
+    Attributes:
+        name: the value of ``relaxation=`` that picks it.
+        lifted: it visits every pair cost, so the survey may do so too.
+    """
+
+    name: ClassVar[str]
+    lifted: ClassVar[bool]
+
+    def start(self, model: Model, warm: Any) -> Iterate:
+        """The first iterate. ``warm`` is None, or `duals` and the β at which they were found."""
+
+    def step(self, run: Runner, model: Model, now: Iterate, budget: Array, slack: Array) -> Iterate:
+        """Take at most ``budget`` sweeps, and certify. A ``slack`` above 1 asks for a rough bound."""
+
+    def value(self, square: Square, now: Iterate) -> Array:
+        """A function of the costs that has the gradient of the bound."""
+
+    def duals(self, now: Iterate) -> Any:
+        """What a subproblem can start from."""
+
+    def restricted(self, duals: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+        """`duals` in NumPy, for some of the points."""
+
+    def resume(self, model: Model, duals: Any, gap: Array, lag: Array) -> Iterate:
+        """Start a subproblem whose bound has to rise by ``gap``, from duals ``lag`` below that."""
+
+    def seconds(self, n: int) -> float:
+        """About how long a sweep takes. It only decides how often the host looks at the clock."""
+
+    def numbers(self, n: int) -> int:
+        """About how many numbers it holds."""

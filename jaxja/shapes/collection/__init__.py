@@ -1,0 +1,1 @@
+"""Matching all pairs of a folder, and what follows from that."""

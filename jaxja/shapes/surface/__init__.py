@@ -1,0 +1,1 @@
+"""From one scan to a clean, sampled surface."""
