@@ -1,6 +1,6 @@
 """Small problems with awkward numbers, and what is true of them in exact arithmetic.
 
-Only jaxja's public names are used, so any release can be checked.
+Only public names are used, so a release can be checked on every form that it has.
 """
 
 import decimal
@@ -18,9 +18,10 @@ import numpy as np
 import jaxja
 from jaxja import Status
 
-KINDS = ("product", "squared", "absolute", "lawler", "tanh", "truncated", "threshold")
+KINDS = ("product", "squared", "absolute", "lawler", "sum", "tanh", "truncated", "threshold")
 SHAPES = {"square": (4, 4), "unequal": (3, 4), "unmatched": (3, 2), "five": (5, 5)}
-SOLVERS = ("solve", "jit", "traced", "lp", "exact", "batch")
+SOLVERS = ("solve", "jit", "traced", "lp", "exact", "batch", "cheap")
+_SUMMED = ("product", "squared")
 
 
 class Form(NamedTuple):
@@ -119,10 +120,17 @@ class Case(NamedTuple):
         if self.kind == "product":
             return jaxja.koopmans_beckmann(*arrays["pairs"], linear=arrays["linear"], **options)
         dx, dy = arrays["pairs"]
+        if self.kind == "sum":
+            parts = (self._replace(kind=kind).build(arrays) for kind in _SUMMED)
+            return jaxja.combine(*parts, weights=arrays["weights"])
         return jaxja.distortion(dx, dy, _LOSSES[self.kind][0], linear=arrays["linear"], **options)
 
     def terms(self) -> dict[tuple[int, ...], list[Fraction]]:
         """The terms of the cost of every matching that meets the constraints."""
+        if self.kind == "sum":
+            first, second = (self._replace(kind=kind).terms() for kind in _SUMMED)
+            v, w = _fractions(self.arrays["weights"])
+            return {p: [v * t for t in first[p]] + [w * t for t in second[p]] for p in first}
         linear, pairs = (
             _fractions(self.arrays["linear"]),
             list(map(_fractions, self.arrays["pairs"])),
@@ -173,6 +181,9 @@ def draw(form: Form, seed: int) -> Case:
     arrays = {"linear": array(n1, n2), "pairs": tuple(pairs)}
     if rng.random() < 0.3:
         arrays["linear"] = np.zeros((n1, n2), dtype if traced else float)
+    if form.kind == "sum":
+        weights = rng.choice([1, 1, 3, -2, 0, 0.1, 2**24 + 1, 1e-30, 1e12], 2)
+        arrays["weights"] = weights.astype(np.float32) if traced else weights
     if form.shape == "unmatched":
         arrays["unmatched"] = array(n1), array(n2)
     forbidden = rng.random((n1, n2)) < rng.choice([0, 0, 0.2, 0.5])
@@ -211,6 +222,12 @@ def _solved(form: Form, case: Case, seed: int) -> Any:
         return jaxja.solve_lp(problem, max_sweeps=effort["max_sweeps"])
     if form.solver == "exact":
         return jaxja.solve_exact(problem, node_limit=(50, 2)[seed % 2], tol=0.3, search_rounds=0)
+    if form.solver == "cheap":
+        if seed % 2:
+            return jaxja.solve(problem, relaxation="gilmore-lawler", search_rounds=1)
+        return jaxja.solve_exact(
+            problem, node_limit=50, relaxation="gilmore-lawler", search_rounds=0
+        )
     if form.solver == "batch":
         return jaxja.solve_batch([problem], **effort)[0]
     return jaxja.solve(problem, **effort)
@@ -242,7 +259,7 @@ def falsehoods(form: Form, case: Case, result: Any) -> Iterator[str]:
     if p not in costs:
         yield "the permutation breaks a constraint"
         return
-    info, builtin = np.finfo(result.cost.dtype), form.kind in KINDS[:4]
+    info, builtin = np.finfo(result.cost.dtype), form.kind in KINDS[:5]
     if (
         on_host
         and builtin

@@ -7,6 +7,7 @@ import hashlib
 import json
 import multiprocessing
 import resource
+import subprocess
 import sys
 import time
 import tomllib
@@ -26,6 +27,7 @@ from jaxja.formats.files import save_figure, write_text
 from jaxja.formats.tables import write_csv
 
 Row = dict[str, Any]
+ROOT = Path(__file__).parents[1]
 
 
 @functools.cache
@@ -103,6 +105,16 @@ def main(
     draw(run, figure.subplots())
     save_figure(run.out / f"{name}.png", figure)
     return run
+
+
+def checkout(commit: str, out: Path) -> Path:
+    """A folder with the code of a commit, or the present one if ``commit`` is empty."""
+    if not commit:
+        return ROOT
+    (folder := out / "checkouts" / commit).mkdir(parents=True, exist_ok=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    return folder
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

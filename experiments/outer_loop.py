@@ -15,8 +15,8 @@ from jax import Array
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run
-from jaxja.relaxation.johnson_adams import annealing, plain
-from jaxja.relaxation.johnson_adams.annealing import Model
+from jaxja.problem.survey import Model, prepare
+from jaxja.relaxation.johnson_adams import plain
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.projection import Iterate, alternate
 
@@ -33,7 +33,7 @@ def _sweeps(model: Model, point: Iterate, beta: Array, tol: Array, most: Array) 
 
 def _plain(problem: jaxja.Problem, case: Row, tol: float, checks: list[int]) -> Iterator[float]:
     """The best bound after each of these numbers of sweeps."""
-    model = jax.jit(annealing.prepare)(problem)
+    model = jax.jit(prepare)(problem)
     step = beta = case["beta"] / model.facts.scale
     base = jax.jit(plain.start)(model).product
     point, done, best = _tilted(model, base, step), 0, -np.inf

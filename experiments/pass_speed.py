@@ -10,15 +10,28 @@ import numpy as np
 import jaxja
 from experiments import harness
 from experiments.harness import Row, Run
+from jaxja.problem.survey import prepare
 from jaxja.relaxation.johnson_adams import annealing, passes
 
-_FORMS: dict[str, Any] = {"product": jaxja.koopmans_beckmann, "squared": jaxja.distortion}
+
+def _three(dx: np.ndarray, dy: np.ndarray) -> jaxja.Problem:
+    return jaxja.combine(*(jaxja.distortion(dx**k, dy**k) for k in (1, 2, 3)), weights=[1, 0.5, 2])
+
+
+_FORMS: dict[str, Any] = {
+    "product": jaxja.koopmans_beckmann,
+    "squared": jaxja.distortion,
+    "three squared": _three,
+}
 
 
 @jax.jit
 def _inputs(problem: jaxja.Problem) -> tuple[Any, ...]:
-    model = annealing.prepare(problem)
-    costs, run = model.costs.balanced().widened(), annealing.cold_start(model).run
+    model = prepare(problem)
+    costs, run = (
+        passes.sweep_costs(model.square).balanced().widened(),
+        annealing.cold_start(model).inner.run,
+    )
     p = run.potentials.with_width(costs.pairs.width)
     return costs, p, run.beta, passes.log_x(costs, p, run.beta)
 

@@ -9,14 +9,15 @@ import numpy as np
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
-from jaxja.relaxation.johnson_adams import annealing, plain
+from jaxja.problem.survey import prepare
+from jaxja.relaxation.johnson_adams import plain
 from jaxja.relaxation.progress import MAX_STAGES
 from jaxja.shapes.pair.fit import DEFAULT_GAP, RELAXATION
 
 
 def _paper(problem: jaxja.Problem, target: float, config: dict[str, Any]) -> Row:
     """Stages until the bound reaches the target. The permutation comes free."""
-    model, advance = jax.jit(annealing.prepare)(problem), jax.jit(plain.advance)
+    model, advance = jax.jit(prepare)(problem), jax.jit(plain.advance)
     state = jax.jit(plain.start)(model)
     timed(advance, model, state, config["paper_tol"], 1)
     began = time.perf_counter()

@@ -16,6 +16,8 @@ from tqdm import tqdm
 
 from experiments import datasets, harness
 from experiments.harness import Row, Run
+from jaxja.formats.distances import read_distances
+from jaxja.formats.labels import read_labels
 from jaxja.formats.tables import write_csv
 from jaxja.shapes import Settings
 from jaxja.shapes.collection import classification
@@ -101,7 +103,7 @@ def _all_pairs(run: Run, files: list[Path]) -> list[Row]:
 
 
 def _classified(run: Run, name: str, names: list[str], matrix: np.ndarray) -> None:
-    labels = classification.read_labels(run.data / "teeth" / "labels.csv", names)
+    labels = read_labels(run.data / "teeth" / "labels.csv", names)
     for level, correct, total in classification.score(matrix, labels):
         row = {"method": name, "level": level, "correct": correct, "total": total}
         if level in _LEVELS:
@@ -115,7 +117,7 @@ def measure(run: Run) -> None:
     for name in (key for key in rows[0] if key.startswith(_METHODS)):
         matrix = squareform([row[name] for row in rows])
         _classified(run, name, [file.name for file in files], matrix)
-    baseline = classification.read_distances(run.data / "teeth" / "continuous_procrustes.csv")
+    baseline = read_distances(run.data / "teeth" / "continuous_procrustes.csv")
     _classified(run, "continuous Procrustes", *baseline)
     for name, percents in PAPER.items():
         for level, percent in zip(_LEVELS, percents, strict=True):

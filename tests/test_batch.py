@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -17,11 +18,11 @@ def problem_of(kind, n1, n2, seed):
     return truth.build(kind, lambda shape: rng.integers(0, 9, shape), n1, n2)
 
 
-def test_mixed_sizes_share_a_program_and_come_back_in_order(capsys):
+def test_mixed_sizes_share_a_program_and_come_back_in_order(capsys, monkeypatch):
     cases = [problem_of("squared", 5 + seed % 3, 4 + seed % 4, seed) for seed in range(40)]
-    before = batch.solve_chunk._cache_size()
+    chex.clear_trace_counter()
+    monkeypatch.setattr(batch, "solve_chunk", chex.assert_max_traces(batch.solve_chunk, n=1))
     results = jaxja.solve_batch([case[0] for case in cases], memory=1.5e6, progress=True)
-    assert batch.solve_chunk._cache_size() == before + 1
     assert "40/40" in capsys.readouterr().err
     for result, (_, theta, tau) in zip(results, cases, strict=True):
         best = truth.optimum(theta, tau)
@@ -52,12 +53,12 @@ for at in (0, 1, 3, 4, 5, 6):
 
 
 def test_chunks_do_not_grow_with_the_number_of_problems():
-    problem = problem_of("product", 12, 12, 0)[0]
+    member = batch._Member(problem_of("product", 12, 12, 0)[0], ("float32", "float32"), 300_000)
     sizes = [
-        {chunk.size for chunk in batch._plan([problem] * count, 2e7, 1, 2, True)}
+        {chunk.size for chunk in batch._plan([member] * count, 2e7, 1, 2, True)}
         for count in (1000, 10_000)
     ]
-    assert sizes[0] == sizes[1] and max(sizes[0]) * batch._working_bytes(problem) <= 2e7
+    assert sizes[0] == sizes[1] and max(sizes[0]) * member.bytes <= 2e7
 
 
 def test_an_empty_batch_and_wrong_arguments():

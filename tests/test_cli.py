@@ -123,10 +123,18 @@ def test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt(proble
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert solve("-m", "jaxja") == first
     untraceable = (
-        "from jaxja.relaxation.johnson_adams import annealing; del annealing.prepare, annealing.advance\n"
+        "from jaxja.relaxation.johnson_adams import annealing; del annealing.certify, annealing.entropy\n"
         "from jaxja.cli.main import run; run()"
     )
     assert solve("-c", untraceable) == first
+
+
+def test_an_empty_cache_setting_writes_nothing_into_the_working_folder(problem, tmp_path):
+    (tmp_path / "work").mkdir()
+    settings = {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "jaxja", "solve", problem[0], "--relaxation", "gilmore-lawler"]
+    subprocess.run(command, cwd=tmp_path / "work", env=os.environ | settings, check=True)
+    assert not list((tmp_path / "work").iterdir()) and list((tmp_path / "jaxja").glob("*.program"))
 
 
 @pytest.mark.parametrize(

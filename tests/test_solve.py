@@ -12,6 +12,7 @@ from scipy import sparse
 
 import jaxja
 from jaxja import Status
+from jaxja.solvers import lp, solve
 from tests import truth
 
 EYE = np.eye(3)
@@ -70,10 +71,8 @@ def test_vmap_matches_a_loop_and_one_bad_member_spoils_nothing():
     problems = [integer_problem(seed)[0] for seed in range(4)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     stacked.quadratic[1][1, 2, 3], stacked.linear[2, 0] = np.nan, np.inf
-    chex.clear_trace_counter()
 
     @jax.jit
-    @chex.assert_max_traces(n=1)
     def run(stacked, tol):
         return jax.vmap(
             lambda p: jaxja.solve(jaxja.koopmans_beckmann(*p.quadratic, p.linear), tol=tol)
@@ -195,3 +194,20 @@ def test_traces_under_strict_promotion(x64):
     ):
         problem = jaxja.distortion(np.eye(4), EYE, unmatched=1.0)
         assert jax.eval_shape(jax.grad(everything), problem).shape == (4, 3)
+
+
+@pytest.mark.parametrize("module", [lp, solve], ids=["solve_lp", "solve"])
+def test_new_values_and_options_do_not_trace_the_solver_again(module, monkeypatch):
+    """Each call is a new outer function, so only the solver's own cache can spare the work."""
+    chex.clear_trace_counter()
+    monkeypatch.setattr(module, "prepare", chex.assert_max_traces(module.prepare, n=1))
+    call = jaxja.solve_lp if module is lp else jaxja.solve
+
+    def trace(n, tol, sweeps):
+        problem = jaxja.koopmans_beckmann(np.eye(n) * sweeps, np.eye(n))
+        jax.eval_shape(lambda p: call(p, tol=tol, max_sweeps=sweeps), problem)
+
+    for tol, sweeps in ((1e-3, 5), (np.float64(0.1), np.int64(7)), (1, 10**12)):
+        trace(11, tol, sweeps)
+    with pytest.raises(AssertionError, match="traced"):
+        trace(13, 1e-3, 5)

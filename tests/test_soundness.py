@@ -21,13 +21,14 @@ B = np.array([[0, 9, 2, 5], [9, 0, 1, 8], [2, 1, 0, 6], [5, 8, 6, 0]])
 Z = 0 * A
 FORMS = [
     Form("product", "square", "solve", False),
-    Form("product", "unequal", "batch", False),
     Form("product", "five", "exact", False),
     Form("product", "square", "jit", False),
     Form("product", "square", "lp", True),
     Form("squared", "square", "solve", False),
     Form("absolute", "unequal", "traced", False),
     Form("lawler", "unmatched", "solve", True),
+    Form("sum", "square", "solve", False),
+    Form("product", "five", "cheap", False),
     Form("tanh", "square", "solve", False),
     Form("threshold", "square", "jit", False),
 ]
@@ -75,7 +76,7 @@ def test_penalties_of_any_size_are_solved(penalty):
         (kb(A * (A > 2), far), optimum(product(A * (A > 2), far))),
     ):
         result = solve(problem)
-        assert result.optimal and result.cost == best
+        assert result.optimal and float(result.cost) == best
 
 
 @pytest.mark.parametrize(("left", "right"), [(1e-40, 1e30), (1e-60, 1), (1e200, 1e-200)])

@@ -63,6 +63,9 @@ def _run(program: Any, arguments: Sequence[Ball], dtype: Any) -> list[Ball]:
         apply = functools.partial(primitive.bind, **equation.params)
         if primitive.name in _CALLS:
             results = _run(equation.params[_CALLS[primitive.name]], balls, dtype)
+        elif primitive.name in _COMPARISONS and equation.invars[0] is equation.invars[1]:
+            # A number is compared with itself to find NaN, and no rounding changes that.
+            results = [(apply(balls[0][0], balls[0][0]), jnp.zeros_like(balls[0][1]))]
         elif primitive.multiple_results:
             values = apply(*(value for value, _ in balls))
             results = [

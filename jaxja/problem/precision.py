@@ -60,6 +60,11 @@ def result_dtype(wanted: np.dtype[Any], cost: Any) -> np.dtype[Any]:
     return np.dtype(np.float64) if out_of_range else info.dtype
 
 
+def shows_integer(shown: np.floating, cost: Any) -> bool:
+    """Whether a result is an integer cost exactly. Past 2²⁴, float32 could only be so by luck."""
+    return bool(float(shown) == cost and (shown.dtype != np.float32 or abs(cost) <= 2**24))
+
+
 def to_device(value: Any) -> Array:
     """A host value as a JAX array, unless that would round it."""
     value = np.asarray(value)

@@ -108,7 +108,7 @@ def answer(
         short = math.inf if bound == -math.inf or not error < math.inf else cost - bound
         proven = short <= -error
         if reduction.whole:
-            optimal = proven and float(shown) == cost
+            optimal = proven and precision.shows_integer(shown, cost)
         else:
             own = Precision(plan.dtype.name, plan.dtype.name)
             allowed = max(plan.precision.tolerance, own.tolerance) * abs(float(shown))

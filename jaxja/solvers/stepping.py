@@ -143,7 +143,8 @@ class _Pace:
         self.spent: Status | None = None
 
     def limited(self, state: State, options: Options, first: bool) -> tuple[State, Options]:
-        if self._sweep * int(options.budget) < 1 and self._swap * self._n < 0.05:
+        quick = self._sweep * int(options.budget) < 1 and self._swap * self._n < 0.05
+        if quick and self._clock.limit > 0:
             return state, options
         now, left = state.schedule, self._clock.remaining
         began, before = self._last
@@ -156,7 +157,7 @@ class _Pace:
         relaxing = bool(now.relaxing) and (first or budget >= 1)
         budget = np.clip(budget, 1, int(now.budget) if relaxing else 1)
         left -= relaxing * (budget + _OVERHEAD) * self._sweep
-        swaps = np.clip(left / self._swap / 2, 8, 2 * self._n)
+        swaps = np.clip(max(left, 0.2) / self._swap / 2, 8, 2 * self._n)
         now = now._replace(
             relaxing=np.bool_(relaxing),
             budget=np.int32(budget),

@@ -93,7 +93,7 @@ def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array)
     )
 
 
-def _stationarity(costs: Costs, p: Potentials, beta: Array) -> tuple[Array, Potentials]:
+def stationarity(costs: Costs, p: Potentials, beta: Array) -> tuple[Array, Potentials]:
     """x, and the gradient of the convex dual ``Σx + Σy - Σr - Σs``, which is 0 at the optimum."""
     logs = log_x(costs, p, beta)
     x = jnp.where(costs.allowed, jnp.exp(logs), 0)
@@ -122,7 +122,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def conditions(problem: Problem, beta: Array, p: Potentials) -> tuple[Array, Potentials]:
         square = to_square(problem)._replace(allowed=allowed)
-        return _stationarity(sweep_costs(square, exact=True, differentiable=True), p, beta)
+        return stationarity(sweep_costs(square, exact=True, differentiable=True), p, beta)
 
     direct, push = jax.jvp(
         lambda problem, beta: conditions(problem, beta, p), (problem, beta), tuple(tangents[1:3])
