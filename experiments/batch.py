@@ -19,12 +19,19 @@ def _speed(n: int, count: int) -> Row:
     solve(problems[0])
     looped, loop = timed(lambda: [solve(problem) for problem in problems])
     batched, batch = timed(jaxja.solve_batch, problems)
+    jaxja.solve(problems[0])
+    plain = (
+        timed(lambda: [jaxja.solve(problem) for problem in problems[::8]])[1]
+        * count
+        / len(problems[::8])
+    )
     same = np.mean([float(result.cost) for result in looped] == batched.cost)
     return {
         "compile": compiling,
         "loop": loop,
         "batch": batch,
         "ratio": loop / batch,
+        "loop_without_jit": plain,
         "same_cost": same,
     }
 

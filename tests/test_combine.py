@@ -34,7 +34,9 @@ def test_every_solver_agrees_with_brute_force(weights):
         ):
             truth.assert_sound(jaxja.solve(problem, **options), theta, tau, best)
         proof = jaxja.solve_exact(problem, relaxation="gilmore-lawler", search_rounds=0)
-        assert proof.optimal and proof.cost == best == float(jaxja.objective(problem, proof.permutation))
+        assert proof.optimal and proof.cost == best == float(
+            jaxja.objective(problem, proof.permutation)
+        )
 
 
 def test_the_constraints_of_all_terms_hold_in_a_batch():

@@ -127,7 +127,9 @@ def test_the_cheap_bound_has_its_gradient_and_needs_square_memory(x64):
         return jaxja.solve(jaxja.koopmans_beckmann(flow, distance), **CHEAP).lower_bound
 
     up, down = (float(bound(flow + step * direction)) for step in (1e-6, -1e-6))
-    assert np.vdot(np.asarray(jax.grad(bound)(flow)), direction) == pytest.approx((up - down) / 2e-6, rel=1e-5)
+    assert np.vdot(np.asarray(jax.grad(bound)(flow)), direction) == pytest.approx(
+        (up - down) / 2e-6, rel=1e-5
+    )
     large = jax.jit(lambda p: jaxja.solve(p, **CHEAP)).lower(
         jaxja.koopmans_beckmann(*matrices(400))
     )

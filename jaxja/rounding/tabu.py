@@ -16,11 +16,17 @@ from jaxja.rounding.frank_wolfe import gradient, plane
 
 
 class _Walk(NamedTuple):
-    """``cost`` and ``lowest`` are measured from the start of the walk."""
+    """``cost`` and ``lowest`` are measured from the start of the walk.
+
+    ``mutual`` lacks the ``fresh`` lines of the last ``swap``. Carrying them to the next step makes
+    XLA store them, where it would else look each one up again for every entry of the table.
+    """
 
     p: Array
     gain: Array  # the gradient of the cost
     mutual: Array  # the second-order term of each swap
+    swap: Array
+    fresh: Array
     free_at: Array  # the step from which a row may have a column back
     cost: Array
     best: Array
@@ -46,14 +52,20 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
     # Swaps among dummies change nothing, and would keep the walk from ever climbing.
     useful = (i != t) & ~(square.dummies[0][:, None] & square.dummies[0][None, :])
     useful &= (i < point_count(square)) & (t < point_count(square))
+    real_columns = n - square.dummies[1].sum(dtype=jnp.int32)
 
     def move(step: Array, walk: _Walk) -> _Walk:
+        mutual = walk.mutual
+        for row, fresh in zip(walk.swap, walk.fresh, strict=True):
+            mutual = jnp.where(
+                i == row, fresh[None, :], jnp.where(t == row, fresh[:, None], mutual)
+            )
         half = walk.gain - jnp.diagonal(walk.gain)[:, None]
-        delta = half + half.T + walk.mutual
+        delta = half + half.T + mutual
         free = walk.free_at <= step
         # A swap is tabu if both rows would get a recent column back, unless it sets a record.
         permitted = useful & (free | free.T | (walk.cost + delta < walk.lowest))
-        idle = square.dummies[1][walk.p]
+        idle = walk.p >= real_columns
         choice = jnp.where(permitted & ~(idle[:, None] & idle[None, :]), delta, jnp.inf)
         r = first_minimum(choice.min(0))
         s = first_minimum(pick(choice, r))
@@ -67,24 +79,24 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
             (plane(pairs, r, old_s, p) - plane(pairs, r, old_r, p))
             + (plane(pairs, s, old_r, p) - plane(pairs, s, old_s, p))
         )
-        mutual, free_at = walk.mutual, exchange(walk.free_at)
-        tenure = step + pick(tenures, step % tenures.shape[1], axis=1)
-        for row, column, other, until in ((r, old_s, s, tenure[0]), (s, old_r, r, tenure[1])):
-            fresh = _mutual(pairs, row, column, points, p)
-            mutual = jnp.where(
-                i == row, fresh[None, :], jnp.where(t == row, fresh[:, None], mutual)
-            )
-            free_at = jnp.where((i == row) & (t == other), until, free_at)
+        swap, tenure = jnp.stack([r, s]), step + pick(tenures, step % tenures.shape[1], axis=1)
+        fresh = _mutual(pairs, swap[:, None], jnp.stack([old_s, old_r])[:, None], t, p[None, :])
+        free_at = jnp.where((i == r) & (t == s), tenure[0], exchange(walk.free_at))
+        free_at = jnp.where((i == s) & (t == r), tenure[1], free_at)
         cost = walk.cost + pick(pick(delta, r), s)
         record = cost < walk.lowest
         best = jnp.where(record, p, walk.best)
-        return _Walk(p, gain, mutual, free_at, cost, best, jnp.where(record, cost, walk.lowest))
+        return _Walk(
+            p, gain, mutual, swap, fresh, free_at, cost, best, jnp.where(record, cost, walk.lowest)
+        )
 
     zero = jnp.zeros((), square.linear.dtype)
     walk = _Walk(
         p=start,
         gain=gradient(square.linear, pairs, start)[:, start],
         mutual=_mutual(pairs, i, start[:, None], t, start[None, :]),
+        swap=jnp.full(2, -1, jnp.int32),
+        fresh=jnp.zeros((2, n), zero.dtype),
         free_at=jnp.zeros((n, n), jnp.int32),
         cost=zero,
         best=start,

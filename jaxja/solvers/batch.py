@@ -27,7 +27,7 @@ from jaxja.status import Status
 
 _CPU_LANES = 32
 _ACCELERATOR_LANES = 256
-_GROUPS_PER_CHUNK = 8
+_GROUPS_PER_CHUNK = 16
 
 
 @jax.tree_util.register_dataclass

@@ -1,7 +1,8 @@
 """Solve a chunk of problems of one shape, spending no rounds on those that have finished."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,22 @@ from jaxja.solvers.rounds import Options, State
 from jaxja.status import RUNNING, Status
 
 AXIS = "problems"
+T = TypeVar("T")
 
 
-def _take(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+def _in_groups(update: Callable[..., T], fixed: Any, changing: T, need: Array, lanes: int) -> T:
+    """Update the members whose ``need`` is positive, with those of like need in one group."""
+    order = jnp.argsort(-need).reshape(-1, lanes)
+
+    def advance(group: Array, changing: T) -> T:
+        members = order[group, 0] if lanes == 1 else order[group]
+        taken = jax.tree.map(lambda leaf: leaf[members], (fixed, changing))
+        new = (update if lanes == 1 else jax.vmap(update))(*taken)
+        return jax.tree.map(
+            lambda old, part: old.at[members].set(part, unique_indices=True), changing, new
+        )  # type: ignore[no-any-return]
+
+    return lax.fori_loop(0, -(-(need > 0).sum() // lanes), advance, changing)  # type: ignore[no-any-return]
 
 
 def _solve_shard(
@@ -41,24 +54,24 @@ def _solve_shard(
         return model, state._replace(schedule=now)
 
     models, states = jax.vmap(begin)(problems, wanted)
-    step = functools.partial(rounds.step, INLINE, relaxation, options=options)
+    relax = functools.partial(rounds.relax, INLINE, relaxation, options=options)
+
+    def improve(fixed: tuple[Model, Array], population: Any) -> Any:
+        return rounds.improve(INLINE, fixed[0], population, fixed[1], options)
 
     def one_round(states: State) -> State:
-        now, progress = states.schedule, states.iterate.progress
-        running = now.status == RUNNING
+        """`rounds.step`, with the members regrouped for each of its parts."""
         # Members at the same point of the same stage need about the same work.
-        within = progress.sweeps > progress.stage_sweeps
-        likeness = jnp.where(now.relaxing, 2 * progress.stages + within, -1)
-        order = jnp.argsort(jnp.where(running, -likeness, 2)).reshape(-1, lanes)
-
-        def advance(group: Array, states: State) -> State:
-            members = order[group, 0] if lanes == 1 else order[group]
-            new = (step if lanes == 1 else jax.vmap(step))(*_take((models, states), members))
-            return jax.tree.map(
-                lambda old, part: old.at[members].set(part, unique_indices=True), states, new
-            )
-
-        return lax.fori_loop(0, -(-running.sum() // lanes), advance, states)
+        progress = states.iterate.progress
+        point = 1 + 2 * progress.stages + (progress.sweeps > progress.stage_sweeps)
+        iterate, population, now = _in_groups(
+            relax, models, states, states.schedule.relaxing * point, lanes
+        )
+        population = _in_groups(improve, (models, now.searches), population, now.searches, lanes)
+        decide = functools.partial(rounds.decide, options=options)
+        return State(
+            iterate, population, jax.vmap(decide)(models, iterate.progress, population, now)
+        )
 
     states = lax.while_loop(lambda now: (now.schedule.status == RUNNING).any(), one_round, states)
     return jax.vmap(lambda population: population.best)(states.population), states.schedule

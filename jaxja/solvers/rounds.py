@@ -110,25 +110,35 @@ def step(
     run: Runner, relaxation: Relaxation, model: Model, state: State, options: Options
 ) -> State:
     """One round. While the relaxation runs, the search takes about a sixth of the time."""
+    iterate, population, schedule = relax(run, relaxation, model, state, options)
+    population = improve(run, model, population, schedule.searches, options)
+    schedule = run.cold(decide, model, iterate.progress, population, schedule, options)
+    return State(iterate, population, schedule)
 
-    def relax(state: State) -> State:
+
+def relax(
+    run: Runner, relaxation: Relaxation, model: Model, state: State, options: Options
+) -> State:
+    def advance(state: State) -> State:
         now = state.schedule
         iterate = relaxation.step(run, model, state.iterate, now.budget, now.slack)
         return with_rounding(run, model, state._replace(iterate=iterate), iterate.x, options)
 
-    iterate, population, schedule = run.when(state.schedule.relaxing, relax, state)
-    population = run.repeat(
-        schedule.searches,
-        lambda members: search.search_round(run, model, members, options.swaps),
-        population,
+    return run.when(state.schedule.relaxing, advance, state)
+
+
+def improve(
+    run: Runner, model: Model, population: Population, count: Array, options: Options
+) -> Population:
+    return run.repeat(
+        count, lambda now: search.search_round(run, model, now, options.swaps), population
     )
-    schedule = run.cold(_decide, model, iterate.progress, population, schedule, options)
-    return State(iterate, population, schedule)
 
 
-def _decide(
+def decide(
     model: Model, progress: Progress, population: Population, now: Schedule, options: Options
 ) -> Schedule:
+    """Whether to stop, and what the next round does."""
     facts, searched = model.facts, now.searched + now.searches
     cost, _, level, provable = appraise(model, population.best)
     bound = jnp.maximum(now.bound, progress.certificate.rounded)

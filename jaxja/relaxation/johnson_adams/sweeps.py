@@ -116,14 +116,14 @@ def _sweep(costs: Costs, run: Run, goal: Goal) -> Run:
     p, x, error_b = _project(0, costs, p, beta, x)
 
     def mean(terms: Array) -> Array:
-        return terms.sum((0, 1, 2)) / costs.count**2
+        return terms.sum((0, 1)) / costs.count**2
 
     # The errors are the dual gradient. The momentum restarts when the step points against it.
-    ascent = mean(error_a * (p.a - last.a) + error_b * (p.b - last.b))
-    hidden = mean(error_a * p.a + error_b * p.b)
-    residual = mean(jnp.abs(error_a) + jnp.abs(error_b)) / 2
-    weight = jnp.where(costs.allowed, jnp.exp(x), 0)[None]
-    noise = 2 * jnp.finfo(x.dtype).eps * mean((jnp.abs(p.a) + jnp.abs(p.b)) * weight)
+    ascent = mean((error_a * (p.a - last.a) + error_b * (p.b - last.b)).sum(0))
+    hidden = mean((error_a * p.a + error_b * p.b).sum(0))
+    residual = mean((jnp.abs(error_a) + jnp.abs(error_b)).sum(0)) / 2
+    weight = jnp.where(costs.allowed, jnp.exp(x), 0)
+    noise = 2 * jnp.finfo(x.dtype).eps * mean((jnp.abs(p.a) + jnp.abs(p.b)).sum(0) * weight)
     sweeps = run.sweeps + 1
     tol = jnp.minimum(goal.residual * jnp.sqrt(goal.beta / beta), _LOOSEST_RESIDUAL)
     dual_error = jnp.maximum(ascent * (age + 1) / _CLIMB, abs(hidden) / _HIDDEN_ENERGY)
