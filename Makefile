@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Rounding depends on the optimiser, so these tests compile exactly as users do.
 NUMERICAL := tests/test_bound.py tests/test_passes.py tests/test_lp.py
+OLDEST := $(patsubst %,tests/test_%.py,driver cli compat match meshes scans formats stored collection)
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/.with-shapes
 	$(BIN)/jaxja demo --out jaxja-demo
@@ -12,6 +13,14 @@ demo: $(VENV)/.with-shapes
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n 2 $(NUMERICAL)
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --quick-compile $(NUMERICAL:%=--ignore=%)
+
+# Every "name>=version" in pyproject.toml, held to that version.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+"' pyproject.toml \
+		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > $(VENV)-oldest/oldest.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/oldest.txt ".[test]"
+	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile --quick-compile $(OLDEST)
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
