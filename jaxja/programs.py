@@ -22,11 +22,15 @@ from jaxja.formats.saved_programs import SavedPrograms
 
 T = TypeVar("T")
 
-# A program holds a few megabytes and about a hundred memory mappings. One size takes eight.
-_KEPT = 80
+# A program holds a few megabytes and about a hundred memory mappings. One size takes nine.
+_KEPT = 90
 # Up to this size, the cold steps are short even without the optimiser, which is 4/5 of compiling.
 _SMALL = 64
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 _recent: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -134,7 +138,7 @@ def _zeros(result: Any) -> np.ndarray:
 
 def _compile(lowered: Any, plain: bool) -> Any:
     """A later XLA may not know an option, which then only costs time."""
-    for count in (2, 1) if plain else ():
+    for count in (3, 1) if plain else ():
         try:
             return lowered.compile(dict(list(_UNOPTIMISED.items())[:count]))
         except (jax.errors.JaxRuntimeError, ValueError):

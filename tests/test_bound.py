@@ -99,3 +99,10 @@ def test_one_huge_entry_does_not_weaken_the_bound():
     assert float(jaxja.solve(jaxja.lawler(theta, tau)).lower_bound) > 0.99 * truth.optimum(
         theta, tau
     )
+
+
+def test_eight_points_compile_with_the_optimiser_on():
+    """LLVM has aborted on a kernel of this one size, and only when it vectorises."""
+    flow, distance = np.random.default_rng(0).integers(0, 9, (2, 8, 8))
+    result = jaxja.solve(jaxja.koopmans_beckmann(flow, distance))
+    assert result.cost == float(truth.optimum(0 * flow, truth.tau_of("product", flow, distance)))

@@ -51,7 +51,7 @@ def pad(problem: Problem, shape: tuple[int, int], *, square: bool = False) -> Pr
 
 def bucket(n: int) -> int:
     """The size whose programs serve n. Past 128, compiling is short beside solving."""
-    return n if n > 128 else 12 if 8 < n <= 12 else -(-n // 8) * 8
+    return n if n > 128 else -(-n // 8) * 8
 
 
 def bucketed(problem: Problem, given: int) -> Problem:

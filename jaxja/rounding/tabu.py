@@ -50,9 +50,9 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
     points = indices(n)
     i, t = points[:, None], points[None, :]
     # Swaps among dummies change nothing, and would keep the walk from ever climbing.
-    useful = (i != t) & ~(square.dummies[0][:, None] & square.dummies[0][None, :])
-    useful &= (i < point_count(square)) & (t < point_count(square))
-    real_columns = n - square.dummies[1].sum(dtype=jnp.int32)
+    # They are found by comparing indices, since LLVM can abort on broadcasting eight booleans.
+    real_rows, real_columns = n - square.dummies.sum(1, dtype=jnp.int32)
+    useful = (i != t) & (jnp.minimum(i, t) < real_rows) & (jnp.maximum(i, t) < point_count(square))
 
     def move(step: Array, walk: _Walk) -> _Walk:
         mutual = walk.mutual
@@ -65,8 +65,8 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
         free = walk.free_at <= step
         # A swap is tabu if both rows would get a recent column back, unless it sets a record.
         permitted = useful & (free | free.T | (walk.cost + delta < walk.lowest))
-        idle = walk.p >= real_columns
-        choice = jnp.where(permitted & ~(idle[:, None] & idle[None, :]), delta, jnp.inf)
+        permitted &= jnp.minimum(walk.p[:, None], walk.p[None, :]) < real_columns
+        choice = jnp.where(permitted, delta, jnp.inf)
         r = first_minimum(choice.min(0))
         s = first_minimum(pick(choice, r))
         old_r, old_s, p = pick(walk.p, r), pick(walk.p, s), swapped(walk.p, r, s)

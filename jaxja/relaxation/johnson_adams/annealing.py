@@ -82,23 +82,25 @@ def goal_at(model: Model, beta: Array, patience: Array, slack: Array | float = 1
     return Goal(beta, residual, slack, patience.astype(beta.dtype))
 
 
-def _sweeps(
-    model: Model, stage: Stage, done: Array, budget: Array, slack: Array
-) -> tuple[Stage, Array, Array]:
-    """Sweep to the end of a stage, or ``budget`` times. Also returns how often, and y's entropy."""
-    costs, before = sweep_costs(model.fast), jnp.where(stage.ended, 0, stage.run.sweeps)
+def _aim(model: Model, stage: Stage, done: Array, slack: Array) -> tuple[Goal, Array]:
+    """Where the next sweeps head, and how many this stage has had."""
+    before = jnp.where(stage.ended, 0, stage.run.sweeps)
     target = jnp.where(stage.ended, 2 * stage.target, stage.target)
     # No stage takes much longer than all before it together.
-    goal = goal_at(model, target, _STAGE_SWEEPS + done - before, slack)
-    run = sweep_toward(costs, stage.run._replace(sweeps=before), goal, budget)
-    spread = entropy(costs, run.potentials, run.beta)
-    return Stage(run, target, run.beta >= target), run.sweeps - before, spread
+    return goal_at(model, target, _STAGE_SWEEPS + done - before, slack), before
+
+
+def _sweeps(square: Square, run: Run, goal: Goal, budget: Array) -> tuple[Run, Array]:
+    """Sweep to the end of a stage, or ``budget`` times. Also returns the entropy of y."""
+    costs = sweep_costs(square)
+    run = sweep_toward(costs, run, goal, budget)
+    return run, entropy(costs, run.potentials, run.beta)
 
 
 def _certified(
-    model: Model, progress: Progress, stage: Stage, swept: Array, spread: Array
-) -> tuple[Progress, Array]:
-    square, (run, _, ended) = model.square, stage
+    model: Model, progress: Progress, run: Run, target: Array, before: Array, spread: Array
+) -> tuple[Progress, Array, Array]:
+    square, ended, swept = model.square, run.beta >= target, run.sweeps - before
     p, dtype, x = run.potentials, square.linear.dtype, matching(square, run)
     # The Lagrangian is off by the square of the residual, and Σθx + Στy by the residual itself.
     spread -= (x * run.log_x).sum()
@@ -112,7 +114,7 @@ def _certified(
         sweeps=progress.sweeps + swept,
         stage_sweeps=jnp.where(ended, progress.sweeps + swept, progress.stage_sweeps),
     )
-    return progress, x
+    return progress, x, ended
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,8 +134,14 @@ class JohnsonAdams:
         return choose(finite & (beta > 0), found, cold)
 
     def step(self, run: Runner, model: Model, now: Iterate, budget: Array, slack: Array) -> Iterate:
-        stage, swept, spread = run(_sweeps, model, now.inner, now.progress.sweeps, budget, slack)
-        return Iterate(*run.cold(_certified, model, now.progress, stage, swept, spread), stage)
+        goal, before = run.cold(_aim, model, now.inner, now.progress.sweeps, slack)
+        swept, spread = run(
+            _sweeps, model.fast, now.inner.run._replace(sweeps=before), goal, budget
+        )
+        progress, x, ended = run.cold(
+            _certified, model, now.progress, swept, goal.beta, before, spread
+        )
+        return Iterate(progress, x, Stage(swept, goal.beta, ended))
 
     def value(self, square: Square, now: Iterate) -> Array:
         run, square = now.inner.run, in_dtype(square, now.x.dtype)
