@@ -12,7 +12,7 @@ from experiments.harness import Row, Run, timed
 from jaxja.problem.survey import prepare
 from jaxja.relaxation.johnson_adams import plain
 from jaxja.relaxation.progress import MAX_STAGES
-from jaxja.shapes.pair.fit import DEFAULT_GAP, RELAXATION
+from jaxja.shapes.pair.certified import DEFAULT_GAP, RELAXATION
 
 
 def _paper(problem: jaxja.Problem, target: float, config: dict[str, Any]) -> Row:

@@ -10,7 +10,7 @@ import numpy as np
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
-from jaxja.shapes.pair.fit import EXACT
+from jaxja.shapes.pair.certified import EXACT
 
 
 def _case(problem: jaxja.Problem, config: dict[str, Any]) -> Row:

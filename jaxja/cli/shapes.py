@@ -33,6 +33,13 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
         default="euclidean",
         help="geodesic is for shapes that bend",
     )
+    add(
+        "--energy",
+        choices=("shape", "distances"),
+        help="what the certified match minimises (default shape)",
+    )
+    add("--partial", action="store_true", help="one shape may be a fragment of the other")
+    add("--no-scale", dest="scale", action="store_false", help="keep the files' own units")
     add("--no-reflections", dest="reflections", action="store_false", help="never mirror a shape")
     add(
         "--no-pose-check",
@@ -101,16 +108,22 @@ def match(args: argparse.Namespace) -> int:
         common.print_json(
             result._asdict()
             | {"pairs": result.pairs.tolist(), "transform": result.transform.tolist()}
+            | vars(result)
         )
     else:
         rows: dict[str, object] = {
             "distance": f"{result.distance:.6f}",
             "procrustes": f"{result.procrustes:.6f}",
-            "reflection": "yes" if result.reflection else "no",
+            "reflection": "yes"
+            if result.reflection
+            else "no"
+            + ": a shape is symmetric, so left cannot be told from right" * result.symmetric,
+            **({"overlap": f"{result.overlap:.0%} of the whole"} if args.partial else {}),
+            "energy": result.energy,
             "cost": f"{result.cost:.6g}",
             "lower bound": "none" if result.lower_bound is None else f"{result.lower_bound:.6g}",
             "gap": "none" if result.gap is None else f"{100 * result.gap:.3g}%",
-            "pose": "overruled: the certified match lies another way round"
+            "pose": f"overruled: the pose used costs {result.returned_cost:.6g}, a gap of {100 * (result.returned_gap or 0):.3g}%"
             if result.overruled
             else "as matched",
             "pairs": f"{len(result.pairs)}, "
@@ -150,6 +163,8 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
         common.print_json(
             record
             | {
+                "energy": result.energy,
+                "symmetric": result.symmetric,
                 "skipped": sorted(result.skipped),
                 "scores": [score._asdict() for score in result.scores],
             }
@@ -157,6 +172,10 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
     else:
         skipped = f"; skipped {', '.join(sorted(result.skipped))}" if result.skipped else ""
         print("{meshes} meshes, {pairs} pairs ({computed} new)".format(**record) + skipped)
+        symmetric = (
+            f"; {len(result.symmetric)} symmetric, and left unmirrored" if result.symmetric else ""
+        )
+        print(f"energy: {result.energy}{symmetric}")
         _print_scores(result.scores)
         print(f"Open {out / 'report.html'}")
     return common.BAD_INPUT if result.skipped else 0

@@ -15,7 +15,7 @@ _KEYWORDS = re.compile(
 
 
 def write_morphologika(path: PathLike, names: Sequence[str], points: np.ndarray) -> None:
-    """Write (specimens, points, 3) coordinates."""
+    """Write (specimens, points, 3) coordinates. Those that are NaN become NA."""
     safe = [_KEYWORDS.sub(r"\1_", re.sub(r"""[\s\[\]'"]""", "_", name)) for name in names]
     lines = [
         "[individuals]",
@@ -27,5 +27,8 @@ def write_morphologika(path: PathLike, names: Sequence[str], points: np.ndarray)
     ]
     lines += ["[names]", *safe, "[rawpoints]"]
     for name, specimen in zip(safe, points, strict=True):
-        lines += [f"'#{name}", *(f"{x:.7f} {y:.7f} {z:.7f}" for x, y, z in specimen)]
+        lines += [
+            f"'#{name}",
+            *(f"{x:.7f} {y:.7f} {z:.7f}".replace("nan", "NA") for x, y, z in specimen),
+        ]
     write_text(path, "\n".join(lines) + "\n")

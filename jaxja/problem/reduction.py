@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxja.problem import budget, exact, given, offsets, scaling, shrinking, stacking
 from jaxja.problem.given import Numbers
-from jaxja.problem.model import Problem, check_fits, exact_numbers
+from jaxja.problem.model import Problem, check_fits, exact_numbers, terms_of
 from jaxja.problem.objective import true_cost
 from jaxja.problem.shrinking import Free
 from jaxja.problem.sums import summed
@@ -26,7 +26,7 @@ class Reduction:
     """The reduced ``problem``, and the way back to the ``given`` one, which has no padding.
 
     Attributes:
-        whole: every given cost is an integer.
+        whole: every given number is an integer.
         free: the points of the reduced problem.
         length: that of a permutation, with any padding that the given problem had.
     """
@@ -38,6 +38,11 @@ class Reduction:
     whole: bool
     free: Free
     length: int
+
+    @property
+    def integral(self) -> bool:
+        """Whether every cost is an integer. A user's loss can make fractions of any numbers."""
+        return self.whole and not any(t._loss and t._loss.function for t in terms_of(self.given))
 
     def bound(self, reduced: Any) -> Any:
         """A value of the reduced problem in the given terms, exactly."""
@@ -98,7 +103,7 @@ def _reduced(problem: Problem, free: Free, ceiling: Any, sign: int) -> _Reduced:
         return _reduced_sum(problem, free, sign)
     numbers, loss = exact_numbers(problem), problem._loss
     built_in = loss is None or loss.function is None
-    whole = built_in and all(map(exact.is_whole, jax.tree.leaves(numbers)))
+    whole = all(map(exact.is_whole, jax.tree.leaves(numbers)))
     factor: exact.Exact = 1
     offset, inexact = factor - 1, False
     if _is_valid(problem):

@@ -9,6 +9,7 @@ from jaxja.problem.checks import MAX_SIZE, check_option
 _MAX_REFINE = 5000
 
 Metric = Literal["euclidean", "geodesic"]
+Energy = Literal["shape", "distances"]
 Method = Literal["relaxation", "exact", "quick"]
 
 
@@ -17,7 +18,7 @@ class Settings:
     """How shapes are matched.
 
     Attributes:
-        points: how many farthest points the relaxation matches.
+        points: how many points the relaxation matches.
         refine: how many farthest points the match is extended to.
         metric: ``"euclidean"``, or ``"geodesic"`` for shapes that bend.
         reflections: whether a shape may be mirrored to fit.
@@ -28,6 +29,10 @@ class Settings:
         time_limit: seconds of branch and bound for one pair, or None.
         check_pose: let a pose that fits the surfaces better overrule the certified one.
         seed: of the search.
+        energy: what the certified match minimises: ``"shape"``, or ``"distances"`` alone. By
+            default the first, unless the metric is geodesic or a folder began with the second.
+        partial: one shape may be a fragment of the other.
+        scale: compare shapes whatever their size. If false, the files' own units are kept.
     """
 
     points: int = 50
@@ -39,6 +44,9 @@ class Settings:
     time_limit: float | None = None
     check_pose: bool = True
     seed: int = 0
+    energy: Energy | None = None
+    partial: bool = False
+    scale: bool = True
 
     def __post_init__(self) -> None:
         if not 4 <= self.points <= MAX_SIZE:
@@ -57,6 +65,15 @@ class Settings:
         check_option("time_limit", self.time_limit)
         if self.time_limit is not None and self.method != "exact":
             raise ValueError("a time limit needs the exact method")
+        if self.energy not in ("shape", "distances", None):
+            raise ValueError(f'energy must be "shape" or "distances", not {self.energy!r}')
+        if self.metric == "geodesic" and (self.energy == "shape" or self.partial):
+            raise ValueError("the shape energy and partial matching need the euclidean metric")
+
+    def resolved(self, usual: Energy | None = None) -> "Settings":
+        """The same settings with an energy, which is the ``usual`` one if none was named."""
+        default = "distances" if self.metric == "geodesic" else usual or "shape"
+        return dataclasses.replace(self, energy=self.energy or default)
 
 
 def overridden(settings: Settings | None, arguments: Mapping[str, Any]) -> Settings:

@@ -104,15 +104,14 @@ def answer(
         shown = budget.nearest(math.nan, dtype)
     optimal = False
     if status < Status.INFEASIBLE:
-        bound = math.ceil(bound) if reduction.whole and bound > -math.inf else bound
+        bound = math.ceil(bound) if reduction.integral and bound > -math.inf else bound
         short = math.inf if bound == -math.inf or not error < math.inf else cost - bound
         proven = short <= -error
-        if reduction.whole:
-            optimal = proven and precision.shows_integer(shown, cost)
-        else:
-            own = Precision(plan.dtype.name, plan.dtype.name)
-            allowed = max(plan.precision.tolerance, own.tolerance) * abs(float(shown))
-            optimal = proven or (claimed and short <= 1.01 * allowed - error)
+        own = Precision(plan.dtype.name, plan.dtype.name)
+        allowed = max(plan.precision.tolerance, own.tolerance) * abs(float(shown))
+        optimal = proven or (claimed and not reduction.integral and short <= 1.01 * allowed - error)
+        if reduction.whole and cost % 1 == 0:
+            optimal = optimal and precision.shows_integer(shown, cost)
         if status == Status.RUNNING:
             optimal = False
         elif status != Status.INTERRUPTED and (optimal or proven or status == Status.OPTIMAL):

@@ -1,5 +1,7 @@
 """`match_collection`: all pairs of a folder of meshes, resumably."""
 
+import collections
+import dataclasses
 import functools
 import itertools
 import logging
@@ -13,18 +15,29 @@ from tqdm import tqdm
 from jaxja.formats.files import PathLike, describe
 from jaxja.formats.labels import read_labels
 from jaxja.formats.meshes import SUFFIXES, is_mesh
-from jaxja.shapes.collection import executors, outputs, store
+from jaxja.shapes.collection import cautions, executors, outputs, store
 from jaxja.shapes.collection.classification import Score, score
 from jaxja.shapes.collection.isolation import in_processes
-from jaxja.shapes.settings import Method, Metric, Settings, overridden
+from jaxja.shapes.collection.matched import Matched
+from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load
 from jaxja.solvers.workers import cores
 
 _log = logging.getLogger("jaxja")
 
 
-class Collection(NamedTuple):
-    """The result of `match_collection`.
+class _Fields(NamedTuple):
+    names: list[str]
+    distances: np.ndarray
+    procrustes: np.ndarray
+    computed: int
+    skipped: dict[str, str]
+    scores: list[Score]
+
+
+class Collection(_Fields):
+    """The result of `match_collection`: a named tuple of six fields, with two more attributes.
 
     Attributes:
         names: the files, in the order of the two matrices.
@@ -33,14 +46,12 @@ class Collection(NamedTuple):
         computed: how many pairs this call had to match.
         skipped: why each unreadable file was left out.
         scores: the classification by ``distances``, for each label column.
+        energy: the name of the energy that the tables were made with.
+        symmetric: the files that are their own mirror images, and so are left unmirrored.
     """
 
-    names: list[str]
-    distances: np.ndarray
-    procrustes: np.ndarray
-    computed: int
-    skipped: dict[str, str]
-    scores: list[Score]
+    energy: str = "distances"
+    symmetric: tuple[str, ...] = ()
 
 
 def match_collection(
@@ -60,6 +71,9 @@ def match_collection(
     time_limit: float | None = None,
     check_pose: bool | None = None,
     seed: int | None = None,
+    energy: Energy | None = None,
+    partial: bool | None = None,
+    scale: bool | None = None,
     cache: PathLike | None = None,
 ) -> Collection:
     """Match every two meshes of a folder, and write distances, aligned meshes and a report.
@@ -79,30 +93,70 @@ def match_collection(
     files = _mesh_files(Path(folder), out, labels)
     table = None if labels is None else read_labels(labels, [file.name for file in files])
     out.mkdir(parents=True, exist_ok=True)
-    with store.opened(out / "saved.sqlite", chosen) as saved:
+    with store.opened(out / "saved.sqlite") as saved:
+        usual, chosen = chosen.resolved().energy, chosen.resolved(saved.first_energy())
+        if chosen.energy != usual:
+            _log.warning(
+                "%s began with the %s energy, and keeps it; --energy %s matches afresh",
+                out,
+                chosen.energy,
+                usual,
+            )
         digests, shapes, skipped = _prepare(files, saved, chosen, progress)
         if len(digests) < 2:
             raise ValueError(f"{folder}: fewer than two meshes could be read")
-        # Ordering by digest makes a result independent of the files' names.
-        wanted = sorted(set(itertools.combinations(sorted(digests.values()), 2)))
-        fits = saved.fits()
-        missing = [pair for pair in wanted if pair not in fits]
-        results = (
-            executors.on_cluster(missing, shapes, chosen, scheduler)
-            if scheduler
-            else executors.locally(missing, shapes, chosen, cache)
-        )
-        with _bar(progress, "matching", "pair", len(wanted), len(wanted) - len(missing)) as bar:
-            for pair, fit in results:
-                saved.save_fit(pair, fit)
-                bar.update()
-        matched = outputs.Matched(list(digests), list(digests.values()), shapes, saved.fits())
-        names, distances = matched.names, matched.matrix("distance")
+        matched, computed = _match_all(digests, shapes, saved, chosen, scheduler, progress, cache)
         if table is not None:
             table = table.for_only([file in digests for file in files])
-        outputs.write_all(out, matched, saved, table, chosen, skipped)
+        for words in (warnings := list(cautions.cautions(matched, chosen))):
+            _log.warning("%s", words)
+        outputs.write_all(out, matched, saved, table, chosen, skipped, warnings)
+    distances = matched.matrix("distance")
     scores = [] if table is None else score(distances, table)
-    return Collection(names, distances, matched.matrix("procrustes"), len(missing), skipped, scores)
+    result = Collection(
+        matched.names, distances, matched.matrix("procrustes"), computed, skipped, scores
+    )
+    result.energy = str(chosen.energy)
+    result.symmetric = tuple(file.name for file in digests if digests[file] in matched.symmetric)
+    return result
+
+
+def _match_all(
+    digests: dict[Path, str],
+    shapes: dict[str, Shape],
+    saved: store.Store,
+    settings: Settings,
+    scheduler: str | None,
+    progress: bool,
+    cache: PathLike | None,
+) -> tuple[Matched, int]:
+    """Every pair, and how many of them had to be computed."""
+    subjects = {digest: Subject(shapes[digest]) for digest in digests.values()}
+    symmetric = cautions.unmirrored(subjects, settings)
+    # A pair that only its company keeps from being mirrored is saved as one with no reflections.
+    plain, groups = dataclasses.replace(settings, reflections=False), collections.defaultdict(list)
+    # Ordering by digest makes a result independent of the files' names.
+    wanted = sorted(set(itertools.combinations(sorted(digests.values()), 2)))
+    for pair in wanted:
+        held = symmetric.intersection(pair) and not any(subjects[one].symmetric for one in pair)
+        groups[plain if held else settings].append(pair)
+    stored = {group: saved.fits(group) for group in groups}
+    missing = {
+        group: [pair for pair in groups[group] if pair not in stored[group]] for group in groups
+    }
+    count, fits = sum(map(len, missing.values())), {}
+    with _bar(progress, "matching", "pair", len(wanted), len(wanted) - count) as bar:
+        for group, pairs in missing.items():
+            if scheduler:
+                results = executors.on_cluster(pairs, subjects, group, scheduler)
+            else:
+                results = executors.locally(pairs, subjects, group, cache)
+            for pair, fit in results:
+                saved.save_fit(pair, fit, group)
+                bar.update()
+            finished = saved.fits(group)
+            fits |= {pair: finished[pair] for pair in groups[group]}
+    return Matched(list(digests), list(digests.values()), shapes, fits, symmetric), count
 
 
 def _bar(shown: bool, title: str, unit: str, total: int, done: int) -> "tqdm[Any]":
@@ -168,7 +222,7 @@ def _prepare(
         except OSError as error:
             skip(file, error)
             continue
-        if (known := saved.shape(digests[file])) is not None:
+        if (known := saved.shape(digests[file], settings)) is not None:
             shapes[digests[file]] = known
     new = [file for file in digests if digests[file] not in shapes]
     with _bar(progress, "preparing", "mesh", len(digests), len(digests) - len(new)) as bar:
@@ -185,6 +239,6 @@ def _prepare(
                 del digests[file]
             else:
                 shapes[digests[file]] = shape
-                saved.save_shape(digests[file], shape)
+                saved.save_shape(digests[file], shape, settings)
             bar.update()
     return digests, shapes, skipped

@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 import jaxja
 from jaxja.formats.files import PathLike
 from jaxja.shapes.pair.fit import Fit, fit_pairs
+from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
-from jaxja.shapes.surface.shape import Shape
 from jaxja.solvers.workers import as_they_finish, cores, in_threads
 
 Pair = tuple[str, str]
@@ -23,7 +23,7 @@ _log = logging.getLogger("jaxja")
 
 
 def locally(
-    pairs: Sequence[Pair], shapes: Mapping[str, Shape], settings: Settings, cache: PathLike | None
+    pairs: Sequence[Pair], shapes: Mapping[str, Subject], settings: Settings, cache: PathLike | None
 ) -> Iterator[tuple[Pair, Fit]]:
     """A CPU takes one pair to a core, and an accelerator a whole batch."""
     on_cpu = jax.default_backend() == "cpu"
@@ -41,7 +41,7 @@ def locally(
             yield from zip(group, fits, strict=True)
 
 
-def _match_pair(shapes: tuple[Shape, Shape], settings: Settings, version: str) -> Fit:
+def _match_pair(shapes: tuple[Subject, Subject], settings: Settings, version: str) -> Fit:
     """The task that a worker runs."""
     if version != jaxja.__version__:
         raise ValueError(f"a worker has jaxja {jaxja.__version__}, and this machine has {version}")
@@ -49,7 +49,7 @@ def _match_pair(shapes: tuple[Shape, Shape], settings: Settings, version: str) -
 
 
 def on_cluster(
-    pairs: Sequence[Pair], shapes: Mapping[str, Shape], settings: Settings, address: str
+    pairs: Sequence[Pair], shapes: Mapping[str, Subject], settings: Settings, address: str
 ) -> Iterator[tuple[Pair, Fit]]:
     """Each task carries its two shapes, so workers need no disk, and a lost one loses no data."""
     if not pairs:
@@ -64,6 +64,9 @@ def on_cluster(
         raise ValueError(f"{address}: no Dask scheduler answers there ({error})") from None
 
     def submit(pair: Pair) -> "distributed.Future":
+        if settings.energy == "shape":
+            for one in pair:
+                shapes[one].cells(settings.points)  # Once here, and not in every task.
         task = functools.partial(
             _match_pair, (shapes[pair[0]], shapes[pair[1]]), settings, jaxja.__version__
         )

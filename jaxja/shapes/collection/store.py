@@ -12,28 +12,62 @@ import json
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import Fit
-from jaxja.shapes.settings import Settings
+from jaxja.shapes.settings import Energy, Settings
 from jaxja.shapes.surface.shape import Shape
 
-_FORMAT_VERSION = 1
 
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS shapes (
-    mesh TEXT, settings TEXT, arrays BLOB NOT NULL, PRIMARY KEY (mesh, settings));
-CREATE TABLE IF NOT EXISTS pairs (
-    settings TEXT, a TEXT, b TEXT, distance REAL NOT NULL, procrustes REAL NOT NULL,
-    cost REAL NOT NULL, lower_bound REAL, status TEXT NOT NULL, overruled INTEGER NOT NULL,
-    permutation BLOB NOT NULL, motion BLOB NOT NULL, PRIMARY KEY (settings, a, b));
-CREATE TABLE IF NOT EXISTS aligned (name BLOB PRIMARY KEY);
-PRAGMA user_version = {_FORMAT_VERSION};
-COMMIT;
-"""
+def _to_version_1(sql: Any) -> None:
+    sql(
+        "CREATE TABLE shapes (mesh TEXT, settings TEXT, arrays BLOB NOT NULL, PRIMARY KEY (mesh, settings))"
+    )
+    sql(
+        "CREATE TABLE pairs (settings TEXT, a TEXT, b TEXT, distance REAL NOT NULL, "
+        "procrustes REAL NOT NULL, cost REAL NOT NULL, lower_bound REAL, status TEXT NOT NULL, "
+        "overruled INTEGER NOT NULL, permutation BLOB NOT NULL, motion BLOB NOT NULL, "
+        "PRIMARY KEY (settings, a, b))"
+    )
+    sql("CREATE TABLE aligned (name BLOB PRIMARY KEY)")
+
+
+def _to_version_2(sql: Any) -> None:
+    """Version 1 knew one energy, whole shapes and unit areas."""
+    for column in (
+        "energy TEXT NOT NULL DEFAULT 'distances'",
+        "scale REAL NOT NULL DEFAULT 1",
+        "returned_cost REAL",
+        "overlap REAL NOT NULL DEFAULT 1",
+        "fragment INTEGER NOT NULL DEFAULT 0",
+    ):
+        sql(f"ALTER TABLE pairs ADD COLUMN {column}")
+    for (old,) in sql("SELECT DISTINCT settings FROM pairs").fetchall():
+        new = json.loads(old) | {"energy": "distances", "partial": False, "scale": True}
+        sql("UPDATE pairs SET settings = ? WHERE settings = ?", (_as_key(new), old))
+    sql("CREATE TABLE folder (name TEXT PRIMARY KEY, value TEXT NOT NULL)")
+    if sql("SELECT 1 FROM shapes WHERE settings LIKE '%euclidean%'").fetchone():
+        sql("INSERT INTO folder VALUES ('energy', 'distances')")
+
+
+_MIGRATIONS = _to_version_1, _to_version_2
+
+
+def _as_key(fields: dict[str, Any]) -> str:
+    return json.dumps(fields, sort_keys=True, default=lambda value: value.item())
+
+
+def _for_pairs(settings: Settings) -> str:
+    return _as_key(dataclasses.asdict(settings))
+
+
+def _for_shapes(settings: Settings) -> str:
+    """Shapes of the first energy keep their first key, since its stored pairs number their points."""
+    energy = {} if settings.energy == "distances" else {"energy": settings.energy}
+    return _as_key({"metric": settings.metric, "refine": settings.refine} | energy)
 
 
 def digest(path: Path) -> str:
@@ -42,53 +76,59 @@ def digest(path: Path) -> str:
 
 
 class Store:
-    """The shapes and pairs that were saved under one choice of settings."""
+    """Saved shapes and pairs. Settings must be resolved."""
 
-    def __init__(self, connection: sqlite3.Connection, settings: Settings) -> None:
+    def __init__(self, connection: sqlite3.Connection) -> None:
         self._sql = connection.execute
-        self._for_shapes = json.dumps({"metric": settings.metric, "refine": settings.refine})
-        fields = dataclasses.asdict(settings)
-        self._for_pairs = json.dumps(fields, sort_keys=True, default=lambda value: value.item())
 
-    def shape(self, mesh: str) -> Shape | None:
+    def first_energy(self) -> Energy | None:
+        """The energy that the folder's Euclidean matches began with, if they have."""
+        row = self._sql("SELECT value FROM folder WHERE name = 'energy'").fetchone()
+        return None if row is None else row[0]
+
+    def shape(self, mesh: str, settings: Settings) -> Shape | None:
         query = "SELECT arrays FROM shapes WHERE mesh = ? AND settings = ?"
-        row = self._sql(query, (mesh, self._for_shapes)).fetchone()
+        row = self._sql(query, (mesh, _for_shapes(settings))).fetchone()
         return None if row is None else Shape(**np.load(io.BytesIO(row[0])))
 
-    def save_shape(self, mesh: str, shape: Shape) -> None:
+    def save_shape(self, mesh: str, shape: Shape, settings: Settings) -> None:
+        if settings.metric == "euclidean":
+            self._sql("INSERT OR IGNORE INTO folder VALUES ('energy', ?)", (settings.energy,))
         arrays = io.BytesIO()
         np.savez(arrays, **shape._asdict())
         self._sql(
-            "REPLACE INTO shapes VALUES (?, ?, ?)", (mesh, self._for_shapes, arrays.getvalue())
+            "REPLACE INTO shapes VALUES (?, ?, ?)", (mesh, _for_shapes(settings), arrays.getvalue())
         )
 
-    def fits(self) -> dict[tuple[str, str], Fit]:
-        found = {}
-        for _, a, b, distance, procrustes, cost, bound, status, overruled, p, motion in self._sql(
-            "SELECT * FROM pairs WHERE settings = ?", (self._for_pairs,)
-        ):
-            rows = np.frombuffer(motion, "<f8").reshape(4, 3)
+    def fits(self, settings: Settings) -> dict[tuple[str, str], Fit]:
+        found, rows = (
+            {},
+            self._sql("SELECT * FROM pairs WHERE settings = ?", (_for_pairs(settings),)),
+        )
+        for _, a, b, distance, procrustes, cost, bound, status, overruled, *rest in rows:
+            p, motion, _, scale, *added = rest
+            rigid = np.frombuffer(motion, "<f8").reshape(4, 3)
+            arrays = np.frombuffer(p, "<i2"), Motion(rigid[:3], rigid[3], scale)
             found[a, b] = Fit(
-                distance,
-                procrustes,
-                cost,
-                bound,
-                status,
-                bool(overruled),
-                np.frombuffer(p, "<i2"),
-                Motion(rows[:3], rows[3]),
+                distance, procrustes, cost, bound, status, bool(overruled), *arrays, *added
             )
         return found
 
-    def save_fit(self, pair: tuple[str, str], fit: Fit) -> None:
+    def save_fit(self, pair: tuple[str, str], fit: Fit, settings: Settings) -> None:
         arrays = (
             fit.permutation.astype("<i2").tobytes(),
-            np.vstack(fit.motion).astype("<f8").tobytes(),
+            np.vstack(fit.motion[:2]).astype("<f8").tobytes(),
         )
-        self._sql(
-            f"REPLACE INTO pairs VALUES ({', '.join('?' * 11)})",
-            (self._for_pairs, *pair, *fit[:6], *arrays),
+        row = (
+            _for_pairs(settings),
+            *pair,
+            *fit[:6],
+            *arrays,
+            settings.energy,
+            float(fit.motion.scale),
+            *fit[8:],
         )
+        self._sql(f"REPLACE INTO pairs VALUES ({', '.join('?' * len(row))})", row)
 
     def claim_aligned(self, names: list[bytes]) -> set[bytes]:
         """Record the aligned meshes about to be written, and return those of earlier runs alone."""
@@ -97,22 +137,31 @@ class Store:
         return {name for (name,) in self._sql("SELECT name FROM aligned")} - set(names)
 
 
+def _migrate(path: Path, sql: Any) -> None:
+    """All steps are one transaction, so a crash leaves the version that was there."""
+    if sql("PRAGMA user_version").fetchone()[0] == len(_MIGRATIONS):
+        return
+    sql("BEGIN IMMEDIATE")
+    (version,) = sql("PRAGMA user_version").fetchone()
+    if not 0 <= version <= len(_MIGRATIONS):
+        raise ValueError(
+            f"{path}: format version {version} is from a newer jaxja: upgrade, or use another folder"
+        )
+    for step in _MIGRATIONS[version:]:
+        step(sql)
+    sql(f"PRAGMA user_version = {len(_MIGRATIONS)}")
+    sql("COMMIT")
+
+
 @contextlib.contextmanager
-def opened(path: Path, settings: Settings) -> Iterator[Store]:
-    """Open or create a store. Each write is its own transaction."""
+def opened(path: Path) -> Iterator[Store]:
+    """Open, create or upgrade a store. Each write is its own transaction."""
     try:
         with contextlib.closing(
             sqlite3.connect(path, timeout=60, isolation_level=None)
         ) as connection:
-            (version,) = connection.execute("PRAGMA user_version").fetchone()
-            if version > _FORMAT_VERSION:
-                raise ValueError(
-                    f"{path}: format version {version} is from a newer jaxja: "
-                    "upgrade, or use another folder"
-                )
-            if version == 0:
-                connection.executescript(_SCHEMA)
-            yield Store(connection, settings)
+            _migrate(path, connection.execute)
+            yield Store(connection)
     except sqlite3.OperationalError as error:
         raise OSError(
             None, f"{error}; finished pairs are kept, so mend that and run again", str(path)

@@ -1,31 +1,32 @@
 """Rigid motions: Procrustes analysis of matched points, and its refinement on the surfaces."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxja.shapes.surface.shape import Shape
+if TYPE_CHECKING:
+    from jaxja.shapes.pair.subject import Subject
 
 _MAX_STEPS = 40
 _SETTLED = 1e-3
 
 
 class Motion(NamedTuple):
-    """``x ↦ rotation · x + shift``. The rotation may be a reflection."""
+    """``x ↦ scale · rotation · x + shift``. The rotation may be a reflection."""
 
     rotation: np.ndarray
     shift: np.ndarray
+    scale: float = 1.0
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray(points @ self.rotation.T + self.shift)
+        return np.asarray(points @ (self.scale * self.rotation.T) + self.shift)
 
     def after(self, other: "Motion") -> "Motion":
-        return Motion(self.rotation @ other.rotation, self(other.shift))
+        return Motion(self.rotation @ other.rotation, self(other.shift), self.scale * other.scale)
 
     def inverse(self) -> "Motion":
-        return Motion(self.rotation.T, -self.shift @ self.rotation)
+        return Motion(self.rotation.T, -self.shift @ self.rotation / self.scale, 1 / self.scale)
 
     @property
     def mirrors(self) -> bool:
@@ -61,35 +62,48 @@ def procrustes(moving: np.ndarray, fixed: np.ndarray, reflections: bool = True) 
     return Pose(motion, float(np.sqrt(np.square(motion(moving) - fixed).sum(1).mean())))
 
 
-def _offsets(points: np.ndarray, shape: Shape, tree: KDTree) -> np.ndarray:
+def offsets_to(points: np.ndarray, surface: "Subject") -> np.ndarray:
     """From the nearest disc of a surface to each point."""
-    nearest = tree.query(points)[1]
+    shape, nearest = surface.shape, surface.tree.query(points)[1]
     offset, normal = points - shape.discs[nearest], shape.normals[nearest]
     along = offset - normal * (offset * normal).sum(1, keepdims=True)
     length = np.maximum(np.linalg.norm(along, axis=1), 1e-300)
     return np.asarray(offset - along * np.minimum(1, shape.radii[nearest] / length)[:, None])
 
 
-def refine(fixed: Shape, moving: Shape, motion: Motion) -> Pose:
-    """Minimise the RMS distance between two surfaces, both ways, by damped Gauss-Newton steps."""
-    trees = KDTree(fixed.discs), KDTree(moving.discs)
-    weights = np.concatenate([moving.weights, fixed.weights]) / 2
-    best, lowest = motion, np.inf
+def gauss_newton(
+    places: np.ndarray, offsets: np.ndarray, weights: np.ndarray, scaling: bool = False
+) -> Motion:
+    """A damped step that shortens the offsets of some places.
+
+    With ``scaling`` it may resize them too, and the offsets count relative to their size.
+    """
+    gaps = np.linalg.norm(offsets, axis=1)
+    directions = offsets / np.maximum(gaps, 1e-300)[:, None]
+    growth = [((places * directions).sum(1) - gaps)[:, None]] * scaling
+    slopes = np.hstack([np.cross(places, directions), directions, *growth])
+    curvature = slopes.T @ (weights[:, None] * slopes)
+    # Damping that is the same about every axis keeps the result independent of pose.
+    turning, shifting = np.trace(curvature[:3, :3]), np.trace(curvature[3:6, 3:6])
+    damping = np.repeat([turning, shifting, turning], [3, 3, scaling])
+    step = -np.linalg.lstsq(curvature + 1e-3 * np.diag(damping), slopes.T @ (weights * gaps))[0]
+    scale = float(np.exp(np.clip(step[6:].sum(), -1, 1)))
+    return Motion(Rotation.from_rotvec(step[:3]).as_matrix(), step[3:6], scale)
+
+
+def refine(fixed: "Subject", moving: "Subject", motion: Motion) -> Pose:
+    """Minimise the RMS distance between two surfaces, both ways."""
+    weights = np.concatenate([moving.shape.weights, fixed.shape.weights]) / 2
+    best, lowest, probes = motion, np.inf, fixed.shape.probes
     for _ in range(_MAX_STEPS):
-        carried = motion(moving.probes)
-        back = -_offsets(motion.inverse()(fixed.probes), moving, trees[1]) @ motion.rotation.T
-        places = np.concatenate([carried, fixed.probes + back])
-        offsets = np.concatenate([_offsets(carried, fixed, trees[0]), back])
-        gaps = np.linalg.norm(offsets, axis=1)
-        rms = float(np.sqrt(weights @ gaps**2))
+        carried = motion(moving.shape.probes)
+        back = -offsets_to(motion.inverse()(probes), moving) @ motion.rotation.T
+        offsets = np.concatenate([offsets_to(carried, fixed), back])
+        rms = float(np.sqrt(weights @ np.square(offsets).sum(1)))
         gain, best, lowest = lowest - rms, motion if rms < lowest else best, min(rms, lowest)
         if gain <= _SETTLED * rms or rms < 1e-12:
             break
-        directions = offsets / np.maximum(gaps, 1e-300)[:, None]
-        slopes = np.hstack([np.cross(places, directions), directions])
-        curvature = slopes.T @ (weights[:, None] * slopes)
-        # Damping that is the same about every axis keeps the result independent of pose.
-        damping = np.repeat([np.trace(curvature[:3, :3]), np.trace(curvature[3:, 3:])], 3)
-        step = -np.linalg.lstsq(curvature + 1e-3 * np.diag(damping), slopes.T @ (weights * gaps))[0]
-        motion = Motion(Rotation.from_rotvec(step[:3]).as_matrix(), step[3:]).after(motion)
+        motion = gauss_newton(np.concatenate([carried, probes + back]), offsets, weights).after(
+            motion
+        )
     return Pose(best, lowest)

@@ -1,41 +1,34 @@
-"""Match two shapes: a certified match of a few points, extended to many, then aligned."""
+"""Match two shapes: a certified match of a few points picks the pose, which is then refined."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from jaxja.formats.files import PathLike
-from jaxja.problem.model import distortion
 from jaxja.problem.objective import relative_gap
-from jaxja.problem.precision import high_precision
-from jaxja.shapes.pair import alignment, correspondence, poses
-from jaxja.shapes.pair.alignment import Motion, Pose
+from jaxja.shapes.pair import bending, certified, correspondence, fragments, poses
+from jaxja.shapes.pair.alignment import Motion, Pose, procrustes, refine
+from jaxja.shapes.pair.energy import Energy, energy_of
+from jaxja.shapes.pair.subject import SYMMETRIC, Subject
 from jaxja.shapes.settings import Settings
-from jaxja.shapes.surface.shape import Shape, distances
-from jaxja.solvers.batch import solve_batch
-from jaxja.solvers.exact import solve_exact
+from jaxja.shapes.surface.shape import distances
 from jaxja.solvers.solution import Solution
 from jaxja.status import Status
-
-DEFAULT_GAP = 0.01
-
-# Where the relaxation is tight, it closes the gap within about 100 sweeps. Where it is not,
-# more accuracy would change neither the match nor the verdict.
-EXACT: dict[str, Any] = {"tol": 1e-2, "search_rounds": 60}
-RELAXATION = EXACT | {"max_sweeps": 400}
-
-# Shares of Σd² under which a cost is beyond a float32 bound, and is rounding error itself.
-_NEARLY_CONGRUENT = 1e-5
-_CONGRUENT = 1e-24
 
 
 class Fit(NamedTuple):
     """A match of two prepared shapes, in their own numbering and coordinates.
 
-    Farthest point i of the first goes with ``permutation[i]`` of the second, and ``motion``
-    lays the second on the first. The quick method has no ``lower_bound``.
+    Farthest point i of the first goes with ``permutation[i]`` of the second, or with none if that
+    is -1, and ``motion`` lays the second on the first. The quick method has no ``lower_bound``.
+
+    Attributes:
+        returned_cost: that of a match in the final pose. Release 0.2 stored none.
+        overlap: the share of the whole that a fragment covers; 1 for two whole shapes.
+        fragment: 1 or 2 if the first or the second is a fragment or looks like one, else 0.
     """
 
     distance: float
@@ -46,127 +39,187 @@ class Fit(NamedTuple):
     overruled: bool
     permutation: np.ndarray
     motion: Motion
+    returned_cost: float | None = None
+    overlap: float = 1.0
+    fragment: int = 0
+
+    def _gap(self, cost: float | None) -> float | None:
+        known = cost is not None and self.lower_bound is not None
+        return float(relative_gap(cost, self.lower_bound)) if known else None
 
     @property
     def gap(self) -> float | None:
-        return (
-            None if self.lower_bound is None else float(relative_gap(self.cost, self.lower_bound))
-        )
+        return self._gap(self.cost)
+
+    @property
+    def returned_gap(self) -> float | None:
+        return self._gap(self.returned_cost)
 
     def reversed(self) -> "Fit":
         """The same match, with the two shapes exchanged."""
-        return self._replace(permutation=np.argsort(self.permutation), motion=self.motion.inverse())
+        back, matched = np.full(len(self.permutation), -1), np.flatnonzero(self.permutation >= 0)
+        back[self.permutation[matched]] = matched
+        return self._replace(
+            permutation=back, motion=self.motion.inverse(), fragment=-self.fragment % 3
+        )
+
+
+class _Setup(NamedTuple):
+    """Two shapes at the sizes at which they meet, with a fragment first.
+
+    Attributes:
+        unit: the length, in the results, of 1 in these shapes.
+        found: where the search for a fragment's scale laid it.
+    """
+
+    a: Subject
+    b: Subject
+    originals: tuple[Subject, Subject]
+    reflections: bool
+    unit: float = 1.0
+    found: fragments.Placement | None = None
+    swapped: bool = False
+
+
+def _set_up(a: Subject, b: Subject, settings: Settings) -> _Setup:
+    reflections = settings.reflections and not (a.symmetric or b.symmetric)
+    ratio = float(a.shape.scale / b.shape.scale)
+    if not settings.partial:
+        if settings.scale:
+            return _Setup(a, b, (a, b), reflections)
+        unit = float(np.sqrt(a.shape.scale * b.shape.scale))
+        return _Setup(a.resized(ratio**0.5), b.resized(ratio**-0.5), (a, b), reflections, unit)
+    tried = []
+    for part, whole, scale in ((a, b, ratio), (b, a, 1 / ratio)):
+        if settings.scale or (scale <= 1 and not tried):
+            found = fragments.search(part, whole, reflections, None if settings.scale else scale)
+            unit, small = (
+                1.0 if settings.scale else float(whole.shape.scale),
+                part.resized(found.motion.scale),
+            )
+            tried.append(
+                _Setup(small, whole, (part, whole), reflections, unit, found, part is not a)
+            )
+    return min(tried, key=lambda setup: setup.found.misfit if setup.found else 0)
 
 
 def fit_pairs(
-    pairs: Sequence[tuple[Shape, Shape]],
+    pairs: Sequence[tuple[Subject, Subject]],
     settings: Settings,
     progress: Callable[..., None] | None = None,
     cache: PathLike | None = None,
 ) -> list[Fit]:
-    """Match each pair. The result for one does not depend on the others."""
-    return [
-        finish(a, b, solution, settings, poses.RigidRivals(a, b, settings.reflections))
-        for (a, b), solution in zip(
-            pairs, solve_pairs(pairs, settings, progress, cache), strict=True
+    """Match each pair, with resolved settings. The result for one does not depend on the others."""
+    setups = [_set_up(a, b, settings) for a, b in pairs]
+    energies = [energy_of(setup.a, setup.b, settings, setup.reflections) for setup in setups]
+    solutions = certified.solve_all(energies, settings, progress, cache)
+    return [_finished(*parts, settings) for parts in zip(setups, energies, solutions, strict=True)]
+
+
+class _Verdict(NamedTuple):
+    """The final pose and match of all points, and whether those are the certified match's."""
+
+    pose: Pose
+    permutation: np.ndarray
+    kept: bool
+    overlap: float = 1.0
+
+
+def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
+    a, b, reflections = setup.a, setup.b, setup.reflections
+    plain, holder, p = settings.energy == "distances", None, None
+    dx, dy = (distances(subject.shape) if plain else None for subject in (a, b))
+    if few is not None:
+        p = correspondence.extend(dx, dy, np.arange(len(few)), few) if plain else None
+        start = (
+            energy.motion(few)
+            if p is None
+            else procrustes(b.shape.points[p], a.shape.points).motion
         )
-    ]
+        holder = refine(a, b, start) if reflections or not start.mirrors else None
+    pose = holder
+    if pose is None or settings.check_pose:
+        # The nearer a shape is to its mirror image, the more clearly a mirror has to win.
+        doubt = 1 + (SYMMETRIC / min(a.asymmetry, b.asymmetry)) ** 4 if reflections else 1
+        pose = poses.best(a, b, holder, reflections, None if plain else doubt)
+    if p is None or pose is not holder:
+        p = correspondence.from_pose(a.shape.points, pose.motion(b.shape.points))
+        p = correspondence.extend(dx, dy, np.arange(len(p)), p) if plain else p
+    return _Verdict(pose, p, pose is holder)
 
 
-def solve_pairs(
-    pairs: Sequence[tuple[Shape, Shape]],
-    settings: Settings,
-    progress: Callable[..., None] | None = None,
-    cache: PathLike | None = None,
-) -> Sequence[Solution | None]:
-    """The certified match of the first points of each pair. The quick method has none."""
-    if settings.method == "quick":
-        return [None] * len(pairs)
-    matrices = [(distances(a, settings.points), distances(b, settings.points)) for a, b in pairs]
-    problems = [distortion(*pair) for pair in matrices]
-    if settings.method == "exact":
-        exact = {
-            "target_gap": settings.gap or 0,
-            "seed": settings.seed,
-            "progress": progress,
-            "cache": cache,
-            **EXACT,
-        }
-        return [solve_exact(problem, settings.time_limit, **exact) for problem in problems]
-    options: dict[str, Any] = {
-        "seed": settings.seed,
-        "target_gap": DEFAULT_GAP if settings.gap is None else settings.gap,
-        "cache": cache,
-        **RELAXATION,
-    }
-    with jax.enable_x64(False):
-        solutions = list(solve_batch(problems, **options))
-    for index, ((dx, dy), rough) in enumerate(zip(matrices, solutions, strict=True)):
-        share = correspondence.distortion_of(dx, dy, rough.permutation) / np.square(dx).sum()
-        if _CONGRUENT < share < _NEARLY_CONGRUENT and rough.gap > options["target_gap"]:
-            with high_precision():
-                solutions[index] = solve_batch([problems[index]], **options)[0]
-    return solutions
+def _bent(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
+    a, b, reflections = setup.a, setup.b, setup.reflections
+    holder = None if few is None else bending.extended(a, b, few)
+    if holder is not None and not reflections and bending.mirrors(a, b, holder):
+        holder = None
+    p = bending.best(a, b, holder, reflections) if holder is None or settings.check_pose else holder
+    if p is None:
+        # Every good match is mirrored, so the best rigid pose that is not has to do.
+        pose = poses.best(a, b, None, False, None)
+        return _Verdict(
+            pose, correspondence.from_pose(a.shape.points, pose.motion(b.shape.points)), False
+        )
+    start = procrustes(b.shape.points[p], a.shape.points, reflections).motion
+    return _Verdict(refine(a, b, start), p, p is holder)
 
 
-def aligned(a: Shape, b: Shape, p: np.ndarray, reflections: bool) -> Pose:
-    """The refined pose that a match of the farthest points leads to."""
-    return alignment.refine(a, b, alignment.procrustes(b.points[p], a.points, reflections).motion)
-
-
-def _extended(a: Shape, b: Shape, few: np.ndarray, settings: Settings) -> np.ndarray | None:
-    """A match of all the farthest points from one of the first few, unless it is forbidden."""
-    dx, dy = distances(a), distances(b)
-    p = correspondence.extend(dx, dy, np.arange(len(few)), few)
-    p = correspondence.smooth(dx, dy, p) if settings.metric == "geodesic" else p
-    # Distances cannot see handedness.
-    mirrors = alignment.procrustes(b.points[p], a.points).motion.mirrors
-    return None if mirrors and not settings.reflections else p
-
-
-def _judged(
-    a: Shape, b: Shape, certified: np.ndarray | None, settings: Settings, rivals: poses.RigidRivals
-) -> tuple[np.ndarray, Pose]:
-    """The match and pose to report: the very array ``certified``, unless a rival beats it."""
-    reflections = settings.reflections
-    if certified is not None and not settings.check_pose:
-        return certified, aligned(a, b, certified, reflections)
-    if settings.metric == "geodesic":
-        p = poses.best_bent(a, b, certified, reflections)
-        return p, aligned(a, b, p, reflections)
-    holder = None if certified is None else aligned(a, b, certified, reflections)
-    pose = rivals.best(holder)
-    if certified is not None and pose is holder:
-        return certified, pose
-    nearest = correspondence.from_pose(a.points, pose.motion(b.points))
-    return correspondence.extend(distances(a), distances(b), np.arange(len(nearest)), nearest), pose
-
-
-def finish(
-    a: Shape, b: Shape, solution: Solution | None, settings: Settings, rivals: poses.RigidRivals
-) -> Fit:
-    """Extend the match of the first points, if there is one, and settle the pose."""
-    dx, dy, few = distances(a), distances(b), settings.points
-    small = dx[:few, :few], dy[:few, :few]
-    certified = (
-        None if solution is None else _extended(a, b, np.asarray(solution.permutation), settings)
+def _partial(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
+    (fragment, whole), found, kept = setup.originals, setup.found, False
+    assert found is not None
+    if few is not None and (setup.reflections or not energy.motion(few).mirrors):
+        start = energy.motion(few).inverse()._replace(scale=setup.a.size)
+        holder = fragments.settled(fragment, whole, start, settings.scale)
+        same = not poses.differ(fragment.shape, holder.motion, found.motion)
+        kept = same or holder.misfit <= found.misfit or not settings.check_pose
+        found = holder if kept and not (same and found.misfit < holder.misfit) else found
+    count = max(
+        4, min(len(whole.shape.points), round(0.8 * found.overlap * len(whole.shape.points)))
     )
-    p, pose = _judged(a, b, certified, settings, rivals)
-    if solution is None:
-        nearest = correspondence.from_pose(dx[:few], dy[:few, p])
-        rough = correspondence.extend(*small, np.arange(few), nearest)
+    apart = cdist(found.motion(fragment.shape.points[:count]), whole.shape.points, "sqeuclidean")
+    p = np.full(len(fragment.shape.points), -1)
+    p[:count] = linear_sum_assignment(apart)[1]
+    motion = Motion(np.eye(3), np.zeros(3), setup.a.size).after(found.motion.inverse())
+    return _Verdict(Pose(motion, found.distance), p, kept, found.overlap)
+
+
+def _finished(setup: _Setup, energy: Energy, solution: Solution | None, settings: Settings) -> Fit:
+    a, b, geodesic = setup.a.shape, setup.b.shape, settings.metric == "geodesic"
+    few = None if solution is None else np.asarray(solution.permutation)
+    judge = _partial if settings.partial else _bent if geodesic else _rigid
+    pose, p, kept, overlap = judge(setup, energy, few, settings)
+    if kept and few is not None:
+        returned = few
+    elif geodesic or (few is None and settings.energy == "distances" and not settings.partial):
+        count = settings.points
+        nearest = correspondence.from_pose(distances(a)[:count], distances(b)[:count, p])
+        returned = correspondence.extend(energy.left[0], energy.right[0], np.arange(count), nearest)
     else:
-        rough = np.asarray(solution.permutation)
-    cost = correspondence.distortion_of(*small, rough)
-    if cost < _CONGRUENT * np.square(small[0]).sum():
-        cost = 0.0
-    return Fit(
-        distance=pose.distance,
-        procrustes=alignment.procrustes(b.points[p], a.points, settings.reflections).distance,
+        returned = energy.match_in(pose.motion)
+    returned_cost = certified.cost_of(energy, returned)
+    cost = returned_cost if few is None else certified.cost_of(energy, few)
+    # From the coordinates at unit area.
+    rotation, shift, scale = pose.motion
+    motion = Motion(rotation, shift / setup.a.size, scale * setup.b.size / setup.a.size)
+    fragment = int(overlap < 0.9)
+    if not (settings.partial or geodesic):
+        fragment = fragments.likely_fragment(
+            *setup.originals, Motion(rotation, shift), pose.distance
+        )
+    spread = procrustes(b.points[p[p >= 0]], a.points[p >= 0], setup.reflections).distance
+    fit = Fit(
+        distance=float(pose.distance * setup.unit),
+        procrustes=spread * setup.unit,
         cost=cost,
-        lower_bound=None if solution is None else min(float(solution.lower_bound), cost),
+        lower_bound=None
+        if solution is None
+        else min(float(solution.lower_bound), cost, returned_cost),
         status="quick" if solution is None else Status(int(solution.status)).name.lower(),
-        overruled=solution is not None and p is not certified,
+        overruled=solution is not None and not kept,
         permutation=p,
-        motion=pose.motion,
+        motion=motion,
+        returned_cost=returned_cost,
+        overlap=float(overlap),
+        fragment=fragment,
     )
+    return fit.reversed() if setup.swapped else fit

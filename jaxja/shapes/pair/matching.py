@@ -1,5 +1,6 @@
 """`match`: two files or meshes in, one result in their own terms out."""
 
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,28 +12,15 @@ from jaxja.formats.meshes import Mesh, write_ply
 from jaxja.formats.tables import write_csv
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.report.picture import Specimen, write_picture
-from jaxja.shapes.settings import Method, Metric, Settings, overridden
+from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load
 
+_log = logging.getLogger("jaxja")
 
-class Match(NamedTuple):
-    """The result of `match`. Lengths are for shapes scaled to unit area.
 
-    Attributes:
-        distance: the RMS distance between the two surfaces after rigid refinement.
-        procrustes: the RMS distance between the matched points after Procrustes alignment.
-        cost: the distortion of the match of the first ``points`` points.
-        lower_bound: no match of those points costs less. None for the quick method.
-        gap: ``(cost - lower_bound) / cost``. None for the quick method.
-        reflection: whether the second shape was mirrored.
-        pairs: (refine, 2), a vertex of the first shape and its partner in the second.
-        transform: (4, 4), takes the second shape onto the first, scale included.
-        status: why the solver stopped.
-        overruled: the result is not in the pose of the match that ``cost`` and ``lower_bound``
-            are about, since another pose fits better or reflections are switched off.
-    """
-
+class _Fields(NamedTuple):
     distance: float
     procrustes: float
     cost: float
@@ -43,6 +31,40 @@ class Match(NamedTuple):
     transform: np.ndarray
     status: str
     overruled: bool
+
+
+class Match(_Fields):
+    """The result of `match`: a named tuple of ten fields, with five more attributes.
+
+    Lengths are for unit area: of both shapes, or of the whole one if the other is a fragment.
+    With ``scale=False`` they are in the files' units.
+
+    Attributes:
+        distance: the RMS distance between the two surfaces after rigid refinement.
+        procrustes: the RMS distance between the matched points after Procrustes alignment.
+        cost: the energy of the certified match of ``points`` points.
+        lower_bound: no match of those points costs less. None for the quick method.
+        gap: ``(cost - lower_bound) / cost``. None for the quick method.
+        reflection: whether the second shape was mirrored.
+        pairs: (refine, 2), a vertex of the first shape and its partner in the second. A fragment
+            has fewer.
+        transform: (4, 4), takes the second shape onto the first, scale included.
+        status: why the solver stopped.
+        overruled: the result is not in the pose of the match that ``cost`` and ``lower_bound``
+            are about, since another pose fits better or reflections are switched off.
+        energy: the name of the energy.
+        returned_cost: the energy of a match in the pose that is returned. It is ``cost`` unless
+            that was overruled.
+        returned_gap: ``(returned_cost - lower_bound) / returned_cost``.
+        overlap: the share of the whole shape that the fragment covers; 1 without ``partial``.
+        symmetric: a shape is its own mirror image, so neither was mirrored.
+    """
+
+    energy: str = "distances"
+    returned_cost: float | None = None
+    returned_gap: float | None = None
+    overlap: float = 1.0
+    symmetric: bool = False
 
 
 def match(
@@ -61,6 +83,9 @@ def match(
     time_limit: float | None = None,
     check_pose: bool | None = None,
     seed: int | None = None,
+    energy: Energy | None = None,
+    partial: bool | None = None,
+    scale: bool | None = None,
     cache: PathLike | None = None,
 ) -> Match:
     """Match two shapes, whatever their pose, scale, handedness and vertex order.
@@ -73,14 +98,26 @@ def match(
         settings: how to match. The arguments that follow it override its fields of their names.
         cache: a folder in which to keep compiled programs for later processes.
     """
-    chosen = overridden(settings, locals())
+    chosen = overridden(settings, locals()).resolved()
     (mesh_a, first), (mesh_b, second) = load(a, chosen), load(b, chosen)
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
-    (fit,) = fit_pairs([(first, second)], chosen, progress, cache)
-    linear = fit.motion.rotation * (first.scale / second.scale)
+    subjects = Subject(first), Subject(second)
+    (fit,) = fit_pairs([subjects], chosen, progress, cache)
+    names = [
+        Path(s).name if isinstance(s, str | Path) else default
+        for s, default in ((a, "A"), (b, "B"))
+    ]
+    if fit.fragment and not chosen.partial:
+        part, whole = names if fit.fragment == 1 else names[::-1]
+        _log.warning(
+            "the pair looks partial: if %s is a fragment of %s, use --partial", part, whole
+        )
+    linear = fit.motion.rotation * (fit.motion.scale * first.scale / second.scale)
     shift = first.centre + first.scale * fit.motion.shift - linear @ second.centre
-    pairs = np.column_stack([first.indices, second.indices[fit.permutation]])
+    rows_a = np.flatnonzero(fit.permutation >= 0)
+    rows_b = fit.permutation[rows_a]
+    pairs = np.column_stack([first.indices[rows_a], second.indices[rows_b]])
     if out is not None:
         rows = ([*pair, *mesh_a.vertices[pair[0]], *mesh_b.vertices[pair[1]]] for pair in pairs)
         write_csv(
@@ -92,17 +129,13 @@ def match(
             laid._replace(vertices=laid.vertices * first.scale + first.centre),
         )
         still = Motion(np.eye(3), np.zeros(3))
-        names = [
-            Path(s).name if isinstance(s, str | Path) else default
-            for s, default in ((a, "A"), (b, "B"))
-        ]
         specimens = [
-            Specimen(names[0], placed(mesh_a, first, still), first.points),
-            Specimen(names[1], laid, fit.motion(second.points[fit.permutation])),
+            Specimen(names[0], placed(mesh_a, first, still), first.points[rows_a]),
+            Specimen(names[1], laid, fit.motion(second.points[rows_b])),
         ]
         write_picture(Path(out, "match.png"), specimens)
     transform = np.block([[linear, shift[:, None]], [np.zeros(3), 1]])
-    return Match(
+    result = Match(
         fit.distance,
         fit.procrustes,
         fit.cost,
@@ -114,6 +147,10 @@ def match(
         fit.status,
         fit.overruled,
     )
+    result.energy, result.overlap = str(chosen.energy), fit.overlap
+    result.returned_cost, result.returned_gap = fit.returned_cost, fit.returned_gap
+    result.symmetric = any(subject.symmetric for subject in subjects)
+    return result
 
 
 def placed(mesh: Mesh, shape: Shape, motion: Motion) -> Mesh:

@@ -48,6 +48,8 @@ def page(
     settings: Settings,
     skipped: dict[str, str],
     picture: bytes,
+    hands: list[str],
+    cautions: list[str],
 ) -> str:
     """The whole report."""
     count, places = len(names), charts.scaling(distances)
@@ -61,6 +63,7 @@ def page(
         for at, (level, column) in enumerate(levels.items())
     )
     sections = {
+        "Warnings": "".join(_paragraph(f"{words[0].upper()}{words[1:]}.") for words in cautions),
         "Skipped files": _table(["file", "cause"], skipped.items()) if skipped else "",
         "Classification": _classification(names, distances, procrustes, labels),
         "Distances": _paragraph(
@@ -70,20 +73,20 @@ def page(
         "Map": _paragraph("Similar specimens lie close together. Point at a mark to see its name.")
         + "".join(maps),
         "Gaps": _gaps(gaps, settings),
+        "Handedness": _handedness(names, hands),
         "Aligned shapes": _paragraph(
             "Matching places share a colour. A large collection shows only its first specimens."
         )
         + f'<img alt="The aligned shapes" src="{charts.png_address(picture)}">',
         "Nearest neighbours": _neighbours(names, distances),
     }
+    units = "of unit area" if settings.scale else "in the files' own units"
     summary = (
-        f"{count} specimens and {count * (count - 1) // 2} pairs, matched by the "
-        f"{settings.method} method with "
-        f"{settings.metric} distances at {settings.points} points "
-        f"and extended to {settings.refine}; reflections "
-        f"{'allowed' if settings.reflections else 'not allowed'}. "
-        "A distance is the root mean square gap between two "
-        "aligned surfaces of unit area."
+        f"{count} specimens and {count * (count - 1) // 2} pairs, matched by the {settings.method} "
+        f"method with the {settings.energy} energy and the {settings.metric} metric at "
+        f"{settings.points} points, and extended to {settings.refine}; reflections "
+        f"{'allowed' if settings.reflections else 'not allowed'}. A distance is the root mean square "
+        f"gap between two aligned surfaces {units}{', where they overlap' * settings.partial}."
     )
     body = "\n".join(
         f"<h2>{title}</h2>\n{content}" for title, content in sections.items() if content
@@ -136,16 +139,29 @@ def _classification(
     return "".join(parts)
 
 
+def _handedness(names: list[str], hands: list[str]) -> str:
+    symmetric, mirrored = hands.count("symmetric"), hands.count("mirrored")
+    words = f"{mirrored} of {len(names)} specimens are mirrored in the aligned shapes."
+    if symmetric:
+        words += (
+            f" {symmetric} are symmetric: each is so near its own mirror image that left cannot be "
+            "told from right, and so it is left unmirrored."
+        )
+    return _paragraph(words) + _folded(
+        "Each specimen", _table(["specimen", "handedness"], zip(names, hands, strict=True))
+    )
+
+
 def _gaps(gaps: list[tuple[float, bool]], settings: Settings) -> str:
     if not gaps:
         return _paragraph("The quick method skips the relaxation, so it has no bounds and no gaps.")
     return _paragraph(
-        f"A gap of 1% proves that no match of the first {settings.points} points "
-        "has a distortion more than 1% "
+        f"A gap of 1% proves that no match of the {settings.points} points "
+        "has an energy more than 1% "
         f"lower. A larger gap means a weaker proof, and not always a worse match. "
         f"{sum(gap <= 0.01 for gap, _ in gaps)} of {len(gaps)} pairs are within 1%. "
         f"In {sum(overruled for _, overruled in gaps)} pairs, another pose was used than "
-        "that of the certified match; pairs.csv marks them as overruled."
+        "that of the certified match; pairs.csv marks them as overruled, and gives the gap of the pose used."
     ) + charts.gap_bars([gap for gap, _ in gaps])
 
 

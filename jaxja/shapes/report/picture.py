@@ -17,7 +17,7 @@ _LIGHT = np.array([0.3, 0.4, 0.87])
 
 
 class Specimen(NamedTuple):
-    """A mesh and its corresponding points, in the common frame."""
+    """A mesh and its corresponding points, in the common frame. Missing points are NaN."""
 
     name: str
     mesh: Mesh
@@ -41,7 +41,8 @@ def lightened(mesh: Mesh) -> Mesh:
 
 def write_picture(path: Path, specimens: Sequence[Specimen]) -> None:
     """Draw a pair from both sides, or a collection from the side that bulges."""
-    reference = specimens[0].points
+    reference = min((one.points for one in specimens), key=lambda points: np.isnan(points).sum())
+    reference = np.where(np.isnan(reference), np.nanmean(reference, 0), reference)
     centred = reference - reference.mean(0)
     axes = np.linalg.svd(centred, full_matrices=False)[2]
     if (centred @ axes[2]) @ np.square(centred @ axes[:2].T).sum(1) > 0:
@@ -56,9 +57,9 @@ def write_picture(path: Path, specimens: Sequence[Specimen]) -> None:
     )
     rows, inches = -(-len(panels) // columns), 4 if columns == 2 else 2.2
     figure = Figure(figsize=(inches * columns, inches * rows * 0.85), layout="constrained")
-    reach = 1.1 * np.max(
-        [np.abs((s.points - reference.mean(0)) @ axes.T).max(0) for s in specimens], axis=0
-    )
+    ends = [np.abs((one.mesh.vertices - reference.mean(0)) @ axes.T) for one in specimens]
+    # Stray vertices may lie far outside.
+    reach = 1.1 * np.max([np.quantile(end, 0.995, axis=0) for end in ends], axis=0)
     for index, (specimen, view) in enumerate(panels):
         panel = figure.add_subplot(rows, columns, index + 1, aspect="equal")
         mesh = lightened(specimen.mesh)
@@ -82,9 +83,13 @@ def _draw(panel: Any, mesh: Mesh, points: np.ndarray, palette: np.ndarray) -> No
     corners = mesh.vertices[mesh.faces] if len(mesh.faces) else mesh.vertices[:, None]
     corners = corners[np.isfinite(corners).all((1, 2))]
     corners = corners[np.argsort(corners[:, :, 2].mean(1))]
+    points, palette = points[~np.isnan(points[:, 0])], palette[~np.isnan(points[:, 0])]
     distance, near = KDTree(points).query(corners.mean(1), 4)
     weights = 1 / (distance + 1e-3) ** 2
     colours = (weights[:, :, None] * palette[near]).sum(1) / weights.sum(1, keepdims=True)
+    # What a fragment lacks is grey on the whole.
+    spacing = np.median(KDTree(points).query(points, [2])[0])
+    colours[distance[:, 0] > 2 * spacing] = 0.8
     if not len(mesh.faces):
         panel.scatter(*corners[:, 0, :2].T, c=colours, s=max(2, 4e4 / len(corners)), linewidths=0)
         return

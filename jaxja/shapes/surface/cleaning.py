@@ -14,6 +14,8 @@ from jaxja.shapes.surface.clouds import evened
 # A piece is stray if it is under the first share of the whole, and all such are under the second.
 _STRAY_PIECE = 0.05
 _ALL_STRAYS = 0.2
+# Up to that second share, so is a piece that lies this far from the largest, for unit area.
+_DETACHED = 0.03
 _NEIGHBOURS = 10
 _LARGEST = 1e60
 _EVENED = 20_000
@@ -91,9 +93,25 @@ def clean(mesh: Mesh) -> Surface:
     shares = np.bincount(piece, weights) / weights.sum()
     stray = shares < _STRAY_PIECE
     kept = ~stray if shares[stray].sum() < _ALL_STRAYS else shares > 0
+    size = np.sqrt(weights.sum()) if len(faces) else 2 * np.sqrt(np.nanvar(vertices, axis=0).sum())
+    kept &= ~_detached(vertices, piece, np.where(kept, shares, 0), _DETACHED * size)
     original = np.flatnonzero(kept[piece])
     faces = np.searchsorted(original, faces[kept[piece[faces[:, 0]]]])
     return Surface(vertices[original], faces, original, int(kept.sum()))
+
+
+def _detached(
+    vertices: np.ndarray, piece: np.ndarray, shares: np.ndarray, reach: float
+) -> np.ndarray:
+    """Which pieces are small, and mostly out of reach of one that is nearly the whole."""
+    found = (shares >= _STRAY_PIECE) & (shares < shares.max())
+    if shares.max() < 1 - _ALL_STRAYS or not found.any():
+        return np.zeros_like(found)
+    main = KDTree(vertices[piece == shares.argmax()])
+    for at in np.flatnonzero(found):
+        own = vertices[piece == at]
+        found[at] = np.median(main.query(own[:: 1 + len(own) // 500])[0]) > reach
+    return np.asarray(found)
 
 
 def _close_pairs(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

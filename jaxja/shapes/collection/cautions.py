@@ -1,0 +1,49 @@
+"""Which specimens of a collection stay unmirrored, and what else its user should be told."""
+
+import collections
+from collections.abc import Iterator, Mapping
+
+from jaxja.shapes.collection.matched import Matched
+from jaxja.shapes.pair.subject import SYMMETRIC, Subject
+from jaxja.shapes.settings import Settings
+
+# Among symmetric specimens, one that is up to this much less so is taken to be damaged or worn.
+_LEEWAY = 2.5
+_LISTED = 8
+
+
+def unmirrored(subjects: Mapping[str, Subject], settings: Settings) -> set[str]:
+    """The symmetric specimens; and if those are most, the ones that are nearly so too."""
+    symmetric = {digest for digest, subject in subjects.items() if subject.symmetric}
+    if 2 * len(symmetric) <= len(subjects) or settings.energy == "distances":
+        return symmetric
+    return {
+        digest for digest, subject in subjects.items() if subject.asymmetry < _LEEWAY * SYMMETRIC
+    }
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_LISTED]) + (
+        f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    )
+
+
+def cautions(matched: Matched, settings: Settings) -> Iterator[str]:
+    names, fits = matched.names, {pair: matched.fit(*pair) for pair in matched.pairs()}
+    symmetric = [digest in matched.symmetric for digest in matched.digests]
+    if wrong := sum(
+        fit.motion.mirrors and (symmetric[i] or symmetric[j]) for (i, j), fit in fits.items()
+    ):
+        remedy = "--energy shape" if settings.metric == "euclidean" else "--no-reflections"
+        yield (
+            f"in {wrong} stored pairs, an earlier release mirrored a symmetric specimen, so left may "
+            f"lie on right: run again with {remedy} to match them afresh"
+        )
+    parts = collections.Counter(
+        pair[fit.fragment - 1] for pair, fit in fits.items() if fit.fragment
+    )
+    if parts and not settings.partial:
+        yield (
+            f"{parts.total()} pairs look partial, with {_listed([names[i] for i, _ in parts.most_common()])} "
+            "as the fragment: if specimens are broken, use --partial"
+        )

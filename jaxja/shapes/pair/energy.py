@@ -1,0 +1,102 @@
+"""What the certified match minimises: squared differences between points, and between their pairs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from jaxja.problem.model import Problem, distortion
+from jaxja.problem.sums import combine
+from jaxja.rounding.frank_wolfe import descend
+from jaxja.shapes.pair.alignment import Motion, procrustes
+from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.settings import Settings
+from jaxja.shapes.surface.cells import Cells
+from jaxja.shapes.surface.shape import distances
+
+# What a squared difference counts for, where one of distances counts 1. These were fitted to the
+# poses of 18 teeth with landmarks. Stored results depend on them.
+_PLANES, _BENDS, _TWIST = 0.63, 57.0, 4.0
+_TRAITS = np.array([0.38, 0.9, 0.11, 0.094, 1.1, 1.0, 0.7])
+# Of the traits, only the finest bend is the same in a fragment as in the whole.
+_LOCAL_TRAITS = _TRAITS * (np.arange(len(_TRAITS)) == 1)
+_POLISH_STEPS = 8
+
+
+class Energy(NamedTuple):
+    """``Σ (left[t, i, k] - right[t, p(i), p(k)])² + Σ linear[i, p(i)]``, over points at ``places``.
+
+    Every matrix is symmetric, and the left side is never the larger.
+    """
+
+    left: np.ndarray
+    right: np.ndarray
+    linear: np.ndarray | None
+    places: tuple[np.ndarray, np.ndarray]
+
+    def problem(self) -> Problem:
+        first = distortion(self.left[0], self.right[0], linear=self.linear)
+        others = list(map(distortion, self.left[1:], self.right[1:]))
+        return combine(first, *others) if others else first
+
+    def cost(self, p: np.ndarray) -> float:
+        singles = 0 if self.linear is None else self.linear[np.arange(len(p)), p].sum()
+        return float(np.square(self.left - self.right[:, p][:, :, p]).sum() + singles)
+
+    def motion(self, p: np.ndarray, reflections: bool = True) -> Motion:
+        """What lays the right points of a match on the left ones."""
+        return procrustes(self.places[1][p], self.places[0], reflections).motion
+
+    def match_in(self, motion: Motion) -> np.ndarray:
+        """A good match that lies in a given pose."""
+
+        def vertex(costs: np.ndarray) -> np.ndarray:
+            return np.asarray(linear_sum_assignment(costs)[1])
+
+        def gradient(p: np.ndarray) -> np.ndarray:
+            met = self.right[:, :, p]
+            pairs = np.square(met).sum((0, 2)) - 2 * (self.left @ met.swapaxes(1, 2)).sum(0)
+            return np.asarray(2 * pairs + (0 if self.linear is None else self.linear))
+
+        def cost_in_pose(p: np.ndarray) -> float:
+            turn = self.motion(p).rotation @ motion.rotation.T
+            return self.cost(p) if np.trace(turn) > 1 + np.sqrt(2) else np.inf
+
+        p = vertex(cdist(self.places[0], motion(self.places[1]), "sqeuclidean"))
+        return descend(
+            vertex, gradient, cost_in_pose, gradient(p), (p, self.cost(p)), _POLISH_STEPS
+        )[0]  # type: ignore[no-any-return]
+
+
+def _pair_terms(cells: Cells, oriented: bool) -> np.ndarray:
+    """For each two cells: their distance, and how alike their tangent planes and their bends are.
+
+    An ``oriented`` energy adds how the planes twist about the line between the two. That alone
+    changes sign in a mirror.
+    """
+    centres, planes = cells.centres, cells.planes.reshape(-1, 9)
+    apart = cdist(centres, centres)
+    terms = [apart, _PLANES**0.5 * planes @ planes.T, _BENDS**0.5 * cells.bends @ cells.bends.T]
+    if oriented:
+        way = (centres[None] - centres[:, None]) / np.maximum(apart, 1e-300)[:, :, None]
+        tilt = way @ cells.planes
+        terms.append(_TWIST**0.5 * (np.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2))
+    # Exact symmetry halves the work of a sweep.
+    return np.stack([(term + term.T) / 2 for term in terms])
+
+
+def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> Energy:
+    """With ``settings.partial``, a is the fragment, and gets as few points as its area earns."""
+    count = settings.points
+    few = (
+        int(np.clip(round(count * (a.size / b.size) ** 2), 4, count)) if settings.partial else count
+    )
+    if settings.energy == "distances":
+        places = a.shape.points[:few], b.shape.points[:count]
+        return Energy(distances(a.shape, few)[None], distances(b.shape, count)[None], None, places)
+    left, right = a.cells(few), b.cells(count)
+    weights = np.sqrt(_LOCAL_TRAITS if settings.partial else _TRAITS)
+    linear = few * cdist(left.traits * weights, right.traits * weights, "sqeuclidean")
+    terms = (_pair_terms(cells, not reflections) for cells in (left, right))
+    return Energy(*terms, linear, (left.centres, right.centres))  # type: ignore[call-arg]

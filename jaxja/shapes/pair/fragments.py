@@ -1,0 +1,130 @@
+"""Lay a fragment on a whole shape. Only the fragment has to be near the other, and it may shrink.
+
+Distances are in the fragment's own units, or shrinking it to a point would be the best fit.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from jaxja.shapes.pair import poses
+from jaxja.shapes.pair.alignment import Motion, best_rotations, gauss_newton, offsets_to
+from jaxja.shapes.pair.subject import Subject
+
+_SCALES = 0.35, 1.1
+_TURNS = 160
+# How many points each round of the search moves, how often, and how many poses it keeps.
+_ROUNDS = ((24, 3, 400), (48, 8, 80), (120, 12, 30))
+_FINALISTS = 6
+# A place is off the whole, as the face of a break is, if it is this many medians away, and this far.
+_OFF = 4, 0.02
+# A pair looks partial if a shape fits this much better when it is this much smaller.
+_BETTER, _SMALLER = 0.6, 0.92
+
+
+class Placement(NamedTuple):
+    """``motion`` lays the fragment on the whole, both being of unit area before it.
+
+    Attributes:
+        misfit: what placements are compared by. Places off the whole count as if at its limit.
+        distance: the RMS distance of the other places from the whole, in the whole's units.
+        overlap: the share of the whole's area that they cover.
+    """
+
+    motion: Motion
+    misfit: float
+    distance: float
+    overlap: float
+
+
+def settled(
+    fragment: Subject,
+    whole: Subject,
+    motion: Motion,
+    free: bool,
+    count: int | None = None,
+    steps: int = 40,
+) -> Placement:
+    """Refine a placement on the first ``count`` probes, and its scale too if that is ``free``."""
+    probes = fragment.shape.probes[:count]
+    weights = np.full(len(probes), 1 / len(probes)) if count else fragment.shape.weights
+    best = Placement(motion, np.inf, np.inf, 0)
+    for _ in range(steps):
+        places = motion(probes)
+        offsets = offsets_to(places, whole)
+        gaps = np.linalg.norm(offsets, axis=1)
+        limit = max(_OFF[0] * np.median(gaps), _OFF[1] * motion.scale)
+        misfit, on = (
+            np.sqrt(weights @ np.minimum(gaps, limit) ** 2) / motion.scale,
+            weights * (gaps < limit),
+        )
+        gain = best.misfit - misfit
+        if gain > 0:
+            distance = np.sqrt(on @ gaps**2 / on.sum())
+            best = Placement(motion, misfit, distance, min(1.0, on.sum() * motion.scale**2))
+        if gain <= 1e-3 * misfit or misfit < 1e-12:
+            break
+        moved = gauss_newton(places, offsets, on, scaling=free).after(motion)
+        within = _SCALES[0] <= moved.scale <= _SCALES[1]
+        motion = moved if within or not free else gauss_newton(places, offsets, on).after(motion)
+    return best
+
+
+def _starts(
+    fragment: Subject, whole: Subject, reflections: bool, scale: float | None
+) -> list[np.ndarray]:
+    """Rotations all around, each at a few scales, and smaller ones off centre too."""
+    axes = [poses.principal_axes(subject.shape) for subject in (whole, fragment)]
+    turns = Rotation.random(_TURNS, np.random.default_rng(0)).as_matrix()
+    turns = axes[0] @ np.concatenate([turns, -turns, poses.AXIS_TURNS]) @ axes[1].T
+    turns = turns[reflections | (np.linalg.det(turns) > 0)]
+    ends = whole.shape.probes[:8]
+    sizes = (0.92, 0.75, 0.55) if scale is None else (scale,)
+    places = [(s, np.zeros(3)) for s in sizes] + [
+        (s, (1 - s) * end) for s in sizes if s < 0.85 for end in ends
+    ]
+    return [
+        np.array(column)
+        for column in zip(*((t, *p) for t, p in itertools.product(turns, places)), strict=True)
+    ]
+
+
+def search(fragment: Subject, whole: Subject, reflections: bool, scale: float | None) -> Placement:
+    """The best placement, at a given scale or at any, by closest points from many starts at once."""
+    rotations, scales, shifts = _starts(fragment, whole, reflections, scale)
+    tree, hands = KDTree(whole.shape.probes), np.linalg.det(rotations)
+    for stage, (count, steps, kept) in enumerate(_ROUNDS):
+        moving = fragment.shape.probes[:count]
+        centred = moving - moving.mean(0)
+        for _ in range(steps):
+            moved = scales[:, None, None] * moving @ rotations.swapaxes(1, 2) + shifts[:, None]
+            gaps, nearest = tree.query(moved)
+            targets, misfits = whole.shape.probes[nearest], np.square(gaps).sum(1) / scales**2
+            covariances = targets.swapaxes(1, 2) @ centred
+            rotations = best_rotations(covariances, hands)
+            if scale is None and stage:
+                # The scale that is best in the fragment's units.
+                spread = np.square(targets - targets.mean(1, keepdims=True)).sum((1, 2))
+                scales = np.clip(
+                    spread / np.maximum((rotations * covariances).sum((1, 2)), 1e-300), *_SCALES
+                )
+            shifts = targets.mean(1) - scales[:, None] * (rotations @ moving.mean(0))
+        best = np.argsort(misfits)[:kept]
+        rotations, scales, shifts, hands = rotations[best], scales[best], shifts[best], hands[best]
+    finalists = poses.distinct(
+        fragment.shape, map(Motion, rotations, shifts, scales), _FINALISTS, 1
+    )
+    rough = (settled(fragment, whole, motion, scale is None, 400) for motion in finalists)
+    return settled(fragment, whole, min(rough, key=lambda one: one.misfit).motion, scale is None)
+
+
+def likely_fragment(a: Subject, b: Subject, motion: Motion, distance: float) -> int:
+    """1 or 2 if the first or the second of two whole-matched shapes looks like a part, else 0."""
+    for side, fragment, whole, start in ((1, a, b, motion.inverse()), (2, b, a, motion)):
+        found = settled(fragment, whole, start, True, 150, 10)
+        if found.motion.scale < _SMALLER and found.misfit < _BETTER * distance:
+            return side
+    return 0
