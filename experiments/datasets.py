@@ -5,6 +5,7 @@ import fnmatch
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import jaxja
 from jaxja.formats.meshes import Mesh, read_mesh
@@ -36,6 +37,10 @@ def random_problem(n: int, seed: int) -> jaxja.Problem:
     """Symmetric flows and distances, uniform on 0 to 99."""
     upper = np.triu(np.random.default_rng(seed).integers(0, 100, (2, n, n)), 1)
     return jaxja.koopmans_beckmann(*(upper + upper.swapaxes(1, 2)))
+
+
+def rotation(rng: np.random.Generator) -> np.ndarray:
+    return np.asarray(Rotation.random(None, rng).as_matrix())
 
 
 def posed(path: Path, seed: int) -> tuple[Mesh, np.ndarray]:

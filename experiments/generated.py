@@ -1,6 +1,7 @@
 """A tiny data folder in the layout of the real one, for the quick settings."""
 
 import itertools
+import json
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,9 @@ import trimesh
 from scipy.spatial import KDTree
 
 from experiments import highs
+from jaxja.formats.meshes import write_ply
 from jaxja.formats.tables import write_csv
-from jaxja.shapes.examples import crown
+from jaxja.shapes.examples import crown, symmetric_crown
 
 
 def write(folder: Path) -> Path:
@@ -30,7 +32,10 @@ def write(folder: Path) -> Path:
     meshes = [crown("four-cusp", rng, 400) for _ in range(3)]
     rows: list[list[object]] = [["specimen", "landmark", "vertex0"]]
     names = [f"t{number}_sas.off" for number in range(len(meshes))]
-    labels = [["file", "genus", "family", "order"], *([name, "A", "B", "C"] for name in names)]
+    labels = [
+        ["file", "genus", "family", "order", "side"],
+        *([name, "A", "B", "C", "Left"] for name in names),
+    ]
     write_csv(folder / "teeth" / "labels.csv", labels)
     baseline = ([name, *row] for name, row in zip(names, 1 - np.eye(len(names)), strict=True))
     write_csv(folder / "teeth" / "continuous_procrustes.csv", [["file", *names], *baseline])
@@ -41,6 +46,11 @@ def write(folder: Path) -> Path:
         rows += ([f"t{number}", at, vertex] for at, vertex in enumerate(same[::50]))
         for suffix in ("vts", "sym.vts"):
             np.savetxt(folder / "faust" / f"t{number}.{suffix}", same + 1, "%d")
+    (folder / "skulls").mkdir(exist_ok=True)
+    for name in "ab":
+        write_ply(folder / "skulls" / f"{name}.ply", symmetric_crown(rng, 400))
+        marks = {"markups": [{"controlPoints": [{"position": [0, 0, 0]}]}]}
+        (folder / "skulls" / f"{name}.mrk.json").write_text(json.dumps(marks))
     write_csv(folder / "teeth" / "landmarks.csv", rows)
     (folder / "faust" / "pairs.txt").write_text("t0 t1\n")
     return folder

@@ -16,16 +16,22 @@ from experiments.harness import Row, Run
 from jaxja.shapes import Settings
 from jaxja.shapes.pair.alignment import procrustes
 from jaxja.shapes.pair.fit import fit_pairs
-from jaxja.shapes.surface.shape import Shape, load
+from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.surface.shape import load
 
-Tooth = tuple[Shape, np.ndarray]
+METHODS: dict[str, Any] = {
+    "quick": {"method": "quick"},
+    "relaxation": {},
+    "no pose check": {"check_pose": False},
+}
+Tooth = tuple[Subject, np.ndarray]
 
 
 def _case(first: Tooth, second: Tooth, settings: Settings) -> Row:
     (a, marks_a), (b, marks_b) = first, second
-    (fit,) = fit_pairs([(a, b)], settings)
-    near = KDTree(a.points).query(marks_a, 3)[1]
-    carried = b.points[fit.permutation[near]].mean(1)
+    (fit,) = fit_pairs([(a, b)], settings.resolved())
+    near = KDTree(a.shape.points).query(marks_a, 3)[1]
+    carried = b.shape.points[fit.permutation[near]].mean(1)
     turn = procrustes(marks_b, marks_a)[0].rotation @ fit.motion.rotation.T
     return {
         "aligned": np.linalg.norm(fit.motion(marks_b) - marks_a, axis=1).mean(),
@@ -44,7 +50,7 @@ def measure(run: Run) -> None:
         mesh, order = datasets.posed(run.data / "teeth" / "meshes" / f"{name}_sas.off", seed)
         shape = load(mesh, Settings(**sizes))[1]
         marks = np.argsort(order)[[int(row["vertex0"]) for row in rows if row["specimen"] == name]]
-        return shape, (mesh.vertices[marks] - shape.centre) / shape.scale
+        return Subject(shape), (mesh.vertices[marks] - shape.centre) / shape.scale
 
     names = sorted({row["specimen"] for row in rows})
     teeth = {name: tooth(name, seed) for seed, name in enumerate(names)}
@@ -56,24 +62,28 @@ def measure(run: Run) -> None:
             tooth(name, seed),
             Settings(**sizes),
         )
-    for method in ("quick", "relaxation"):
+    for method in METHODS:
         for a, b in itertools.combinations(names, 2):
             run.row(
                 {"method": method, "a": a, "b": b},
                 _case,
                 teeth[a],
                 teeth[b],
-                Settings(method=method, **sizes),
+                Settings(**METHODS[method], **sizes),
             )
-    for method in ("quick", "relaxation"):
+    for method in METHODS:
         means = (
             f"{key} {np.mean(run.column(key, method=method)):.4f}" for key in ("aligned", "matched")
         )
-        print(method, *means, "flipped", sum(run.column("flipped", method=method)))
+        print(
+            method,
+            *means,
+            *(f"{key} {sum(run.column(key, method=method))}" for key in ("flipped", "overruled")),
+        )
 
 
 def draw(run: Run, axes: Any) -> None:
-    for method in ("quick", "relaxation"):
+    for method in METHODS:
         axes.ecdf(run.column("aligned", method=method), label=method)
     axes.set(xlabel="mean landmark error after alignment, for unit area", ylabel="share of pairs")
     axes.legend()

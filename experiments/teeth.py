@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import multiprocessing
 import os
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,14 @@ from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja.formats.distances import read_distances
 from jaxja.formats.labels import read_labels
+from jaxja.formats.meshes import read_mesh
 from jaxja.formats.tables import write_csv
 from jaxja.shapes import Settings
 from jaxja.shapes.collection import classification
-from jaxja.shapes.pair import alignment, correspondence, poses
-from jaxja.shapes.pair import fit as pair
-from jaxja.shapes.surface.shape import Shape, distances, load
+from jaxja.shapes.pair import alignment, correspondence
+from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.surface.shape import distances, load
 from jaxja.solvers.workers import cores
 
 # In per cent of 99, 106 and 116 teeth.
@@ -37,32 +38,45 @@ _METHODS = ("relaxation", "quick", "uniform")
 
 
 def _settings(run: Run) -> Settings:
-    return Settings(points=run.config["points"], refine=run.config["refine"])
+    return Settings(points=run.config["points"], refine=run.config["refine"]).resolved()
 
 
-def _shape(run: Run, path: Path, number: int) -> Shape:
-    return load(datasets.posed(path, run.config["seed"] + number)[0], _settings(run))[1]
+def _shape(run: Run, path: Path, number: int) -> tuple[Subject, bool]:
+    """A tooth in a random pose, and whether that mirrored it."""
+    mesh, order = datasets.posed(path, run.config["seed"] + number)
+    subject = Subject(load(mesh, _settings(run))[1])
+    _ = subject.cells(run.config["points"]), subject.asymmetry  # Once, and not in every worker.
+    return subject, alignment.procrustes(
+        read_mesh(path).vertices[order], mesh.vertices
+    ).motion.mirrors
 
 
-def _jaxja(a: Shape, b: Shape, settings: Settings) -> Row:
-    """Both methods try the same rival poses, so they share them."""
-    began, rivals = time.perf_counter(), poses.RigidRivals(a, b, settings.reflections)
-    fit = pair.finish(a, b, pair.solve_pairs([(a, b)], settings)[0], settings, rivals)
-    seconds = time.perf_counter() - began
-    quick = pair.finish(a, b, None, dataclasses.replace(settings, method="quick"), rivals)
+def _relaxation(a: Subject, b: Subject, settings: Settings) -> Row:
+    (fit,), seconds = harness.timed(fit_pairs, [(a, b)], settings)
     return {
         "gap": fit.gap,
+        "returned_gap": fit.returned_gap,
         "overruled": fit.overruled,
+        "mirrored": fit.motion.mirrors,
+        "looks_partial": fit.fragment > 0,
         "seconds": seconds,
         "relaxation surface": fit.distance,
         "relaxation Procrustes": fit.procrustes,
-        "quick surface": quick.distance,
-        "quick Procrustes": quick.procrustes,
     }
 
 
-def _uniform(a: Shape, b: Shape, settings: Settings) -> Row:
+def _quick(a: Subject, b: Subject, settings: Settings) -> Row:
+    (fit,) = fit_pairs([(a, b)], dataclasses.replace(settings, method="quick"))
+    return {
+        "mirrored by quick": fit.motion.mirrors,
+        "quick surface": fit.distance,
+        "quick Procrustes": fit.procrustes,
+    }
+
+
+def _uniform(first: Subject, second: Subject, settings: Settings) -> Row:
     """Frank-Wolfe from the uniform matrix. Its gradient has rank one, so the first step sorts."""
+    a, b = first.shape, second.shape
     dx, dy = distances(a), distances(b)
     p = correspondence.extend(dx, dy, np.argsort(dx.sum(1)), np.argsort(dy.sum(1)))
     return {"uniform Procrustes": alignment.procrustes(b.points[p], a.points).distance}
@@ -82,11 +96,18 @@ def _all_pairs(run: Run, files: list[Path]) -> list[Row]:
     for number in range(workers):
         numbers.put(number)
     with ProcessPoolExecutor(workers, context, _own_core, (numbers,)) as pool:
-        shapes = pool.map(_shape, itertools.repeat(run), files, itertools.count())
+        shapes, flips = zip(
+            *pool.map(_shape, itertools.repeat(run), files, itertools.count()), strict=True
+        )
+        labels = datasets.table(run.data / "teeth" / "labels.csv")
+        left = {row["file"]: row["side"] == "Left" for row in labels}
+        hands = {file: left[file.name] != flip for file, flip in zip(files, flips, strict=True)}
         pairs = list(itertools.combinations(zip(files, shapes, strict=True), 2))
-        rows = [{"a": a.name, "b": b.name} for (a, _), (b, _) in pairs]
+        rows = [
+            {"a": a.name, "b": b.name, "opposite": hands[a] != hands[b]} for (a, _), (b, _) in pairs
+        ]
         for part in run.config["cases"]:
-            measure = {"jaxja": _jaxja, "uniform": _uniform}[part]
+            measure = {"relaxation": _relaxation, "quick": _quick, "uniform": _uniform}[part]
             cases = [{"a": r["a"], "b": r["b"], "part": measure.__name__} for r in rows]
             found = pool.map(
                 run.kept,
@@ -122,13 +143,18 @@ def measure(run: Run) -> None:
     for name, percents in PAPER.items():
         for level, percent in zip(_LEVELS, percents, strict=True):
             run.add({"method": f"paper: {name}", "level": level, "percent": percent})
-    if "jaxja" in run.config["cases"]:
-        closed = np.mean([row["gap"] < 0.01 for row in rows])
-        print(
-            f"{len(rows)} pairs: {closed:.1%} with a gap under 1%, "
-            f"{np.mean([row['overruled'] for row in rows]):.1%} overruled, "
-            f"{np.mean([row['seconds'] for row in rows]):.2f} s each on one core"
-        )
+    shares = {"gap under 1%": [row["gap"] < 0.01 for row in rows]}
+    shares["returned gap under 1%"] = [row["returned_gap"] < 0.01 for row in rows]
+    shares |= {key: [row[key] for row in rows] for key in ("overruled", "looks_partial")}
+    for key in rows[0].keys() & {"mirrored", "mirrored by quick"}:
+        shares[f"wrongly {key}"] = [row[key] != row["opposite"] for row in rows]
+    for name, flags in shares.items():
+        print(f"{name}: {sum(flags)} of {len(rows)} pairs, {np.mean(flags):.1%}")
+    # The leading eigenvector of the signs splits the teeth into the two groups that fit them best.
+    signs = [squareform([1 - 2 * row[key] for row in rows]) for key in ("mirrored", "opposite")]
+    agreement = np.prod([np.sign(np.linalg.eigh(matrix)[1][:, -1]) for matrix in signs], 0).sum()
+    print(f"teeth in the wrong one of two groups: {(len(files) - abs(agreement)) / 2:.0f}")
+    print(f"{np.mean([row['seconds'] for row in rows]):.2f} s a pair on one core")
 
 
 def draw(run: Run, axes: Any) -> None:

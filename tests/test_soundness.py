@@ -30,7 +30,8 @@ FORMS = [
     Form("sum", "square", "solve", False),
     Form("product", "five", "cheap", False),
     Form("tanh", "square", "solve", False),
-    Form("threshold", "square", "jit", False),
+    Form("truncated", "square", "jit", False),
+    Form("threshold", "square", "solve", True),
 ]
 
 
@@ -114,3 +115,13 @@ def test_a_device_without_float64_still_prints_the_exact_cost(tmp_path, capsys, 
 
 def test_the_status_of_work_under_way_has_a_name():
     assert jaxja.Status(-1).message
+
+
+def test_an_underflowed_sign_and_an_endless_error_do_not_raise_the_bound():
+    jitted, tiny = jax.jit(solve), np.full(4, -1e-160)
+    assert (
+        float(jitted(distortion(Z, Z, "absolute", unmatched=(tiny, tiny))).lower_bound) <= -8e-160
+    )
+    linear, best = -1.1e30 * A, optimum(lambda *_: 9, -1.1e30 * A)
+    problem = distortion(1e30 * A + 1e30, Z, lambda d: jnp.minimum(d**2, 9), linear=linear)
+    assert float(jitted(problem).lower_bound) <= best

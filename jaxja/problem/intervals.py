@@ -24,7 +24,7 @@ _FUNCTION_ULPS = 8
 _CALLS = {"jit": "jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CALLS |= {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose"}
-_NEVER_STEEPER_THAN_ONE = {"neg", "abs", "max", "min", "clamp", "copy", "stop_gradient"}
+_NEVER_STEEPER_THAN_ONE = {"neg", "abs", "clamp", "copy", "stop_gradient"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _STEPS = {"floor", "ceil", "round", "sign", "is_finite", "and", "or", "xor", "not"}
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "square", "integer_pow", "rem"}
@@ -85,6 +85,11 @@ def _radius(name: str, apply: Any, value: Array, balls: list[Ball], dtype: Any) 
     numbers = [jnp.asarray(number).astype(dtype) for number, _ in balls]
     if name in _MOVES:
         return jnp.asarray(apply(*radii))
+    if name in ("min", "max"):
+        # An argument that is clearly not the result does not matter, however rough it is.
+        result = value.astype(dtype)
+        out = [jnp.abs(v - result) > 2 * (radii[0] + radii[1]) for v in numbers]
+        return jnp.maximum(jnp.where(out[0], 0, radii[0]), jnp.where(out[1], 0, radii[1]))
     if name in _NEVER_STEEPER_THAN_ONE:
         return functools.reduce(jnp.maximum, radii)
     if name in _COMPARISONS:

@@ -8,6 +8,7 @@ from scipy.stats import ortho_group
 
 from jaxja.formats.meshes import Mesh, write_ply
 from jaxja.formats.tables import write_csv
+from jaxja.shapes.surface.cleaning import face_areas
 
 # The place (x, y) and height of each cusp.
 _KINDS = {
@@ -35,6 +36,23 @@ def scrambled(mesh: Mesh, rng: np.random.Generator) -> tuple[Mesh, np.ndarray]:
     turned = mesh.vertices[order] @ ortho_group.rvs(3, random_state=rng)
     moved = turned * rng.uniform(0.5, 2) + rng.normal(size=3)
     return Mesh(moved, np.argsort(order)[mesh.faces]), order
+
+
+def broken(mesh: Mesh, share: float, rng: np.random.Generator) -> Mesh:
+    """A copy without the faces beyond a random plane, which make up a share of its area."""
+    order = np.argsort(mesh.vertices[mesh.faces].mean(1) @ rng.normal(size=3))
+    areas = face_areas(*mesh)[order].cumsum()
+    return Mesh(mesh.vertices, mesh.faces[order[areas <= (1 - share) * areas[-1]]])
+
+
+def symmetric_crown(rng: np.random.Generator, vertices: int = 2000) -> Mesh:
+    """A surface that is its own mirror image in y, although its vertices are not."""
+    mesh = crown("ridged", rng, vertices)
+    x, y, _ = mesh.vertices.T
+    height = -0.3 * (x**2 / 1.5 + y**2) ** 2
+    for u, v, tall in [(-0.5, 0.4, 0.5), (0.6, 0, 0.3)] + rng.normal(0, 0.02, (2, 3)):
+        height += tall * sum(np.exp(-((x - u) ** 2 + (y - side) ** 2) / 0.1) for side in (v, -v))
+    return Mesh(np.column_stack([x, y, height]), mesh.faces)
 
 
 def write_collection(folder: Path, each: int = 3, seed: int = 0) -> tuple[Path, Path]:

@@ -91,7 +91,11 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     fine = (base & 255).astype(dtype) * word
     rest = fine + rest - 2 * eps * (fine + jnp.abs(rest))
     # ``coarse`` is exact in float32, so ``total`` has one rounding.
-    total = jnp.where(fits, (coarse + rest) * (grid.unit / 2), -jnp.inf)
+    total = jnp.where(
+        fits & jnp.isfinite(size) & jnp.isfinite(lowest_linear),
+        (coarse + rest) * (grid.unit / 2),
+        -jnp.inf,
+    )
     return certificate_of(square, facts, total, reduced * (grid.unit / 2))
 
 
