@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxja.problem import exact
 from jaxja.problem.budget import Origin
@@ -104,8 +104,10 @@ def without_common_offset(dx: AnyArray, dy: AnyArray) -> tuple[AnyArray, AnyArra
 
 def minus_parts(array: AnyArray, diagonal: AnyArray, on: Any, off: Any) -> AnyArray:
     """Subtract ``on`` where a mask holds and ``off`` elsewhere, exactly."""
-    if isinstance(array, Array):
-        return array - lax.stop_gradient(jnp.where(diagonal, on, off))
+    if traced(array, on, off):
+        # Even subtracting 0 would flush a subnormal number.
+        offsets = lax.stop_gradient(jnp.where(diagonal, on, off))
+        return jnp.where(offsets == 0, array, array - offsets)
     offsets = exact.held(np.array([off, on], object))[diagonal.astype(np.int8)]
     less = exact.minus(array, offsets)
     single = array.dtype == np.float32 and (less.astype(np.float32) == less).all()

@@ -16,8 +16,9 @@ from jaxja.shapes.surface.cells import Cells
 from jaxja.shapes.surface.shape import distances
 
 # What a squared difference counts for, where one of distances counts 1. These were fitted to the
-# poses of 18 teeth with landmarks. Stored results depend on them.
-_PLANES, _BENDS, _TWIST = 0.63, 57.0, 4.0
+# poses of 18 teeth with landmarks, and the twist to those of ten skulls.
+# Stored results depend on them.
+_PLANES, _BENDS, _TWIST = 0.63, 57.0, 50.0
 _TRAITS = np.array([0.38, 0.9, 0.11, 0.094, 1.1, 1.0, 0.7])
 # Of the traits, only the finest bend is the same in a fragment as in the whole.
 _LOCAL_TRAITS = _TRAITS * (np.arange(len(_TRAITS)) == 1)

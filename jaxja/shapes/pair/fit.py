@@ -203,9 +203,7 @@ def _finished(setup: _Setup, energy: Energy, solution: Solution | None, settings
     motion = Motion(rotation, shift / setup.a.size, scale * setup.b.size / setup.a.size)
     fragment = int(overlap < 0.9)
     if not (settings.partial or geodesic):
-        fragment = fragments.likely_fragment(
-            *setup.originals, Motion(rotation, shift), pose.distance
-        )
+        fragment = fragments.likely_fragment(*setup.originals, Motion(rotation, shift))
     spread = procrustes(b.points[p[p >= 0]], a.points[p >= 0], setup.reflections).distance
     fit = Fit(
         distance=float(pose.distance * setup.unit),

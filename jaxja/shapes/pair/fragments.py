@@ -22,7 +22,9 @@ _FINALISTS = 6
 # A place is off the whole, as the face of a break is, if it is this many medians away, and this far.
 _OFF = 4, 0.02
 # A pair looks partial if a shape fits this much better when it is this much smaller.
-_BETTER, _SMALLER = 0.6, 0.92
+_BETTER, _SMALLER = 0.5, 0.96
+# And if it then leaves places of the other this far away, over this share of its area.
+_BARE = 0.04, 0.04
 
 
 class Placement(NamedTuple):
@@ -121,10 +123,13 @@ def search(fragment: Subject, whole: Subject, reflections: bool, scale: float | 
     return settled(fragment, whole, min(rough, key=lambda one: one.misfit).motion, scale is None)
 
 
-def likely_fragment(a: Subject, b: Subject, motion: Motion, distance: float) -> int:
+def likely_fragment(a: Subject, b: Subject, motion: Motion) -> int:
     """1 or 2 if the first or the second of two whole-matched shapes looks like a part, else 0."""
     for side, fragment, whole, start in ((1, a, b, motion.inverse()), (2, b, a, motion)):
-        found = settled(fragment, whole, start, True, 150, 10)
-        if found.motion.scale < _SMALLER and found.misfit < _BETTER * distance:
-            return side
+        before, after = (settled(fragment, whole, start, True, 150, steps) for steps in (1, 10))
+        if after.motion.scale < _SMALLER and after.misfit < _BETTER * before.misfit:
+            # Specimens with more or less inner surface differ in scale too, but leave nothing bare.
+            back = offsets_to(after.motion.inverse()(whole.shape.probes[:300]), fragment)
+            if (np.linalg.norm(back, axis=1) > _BARE[0]).mean() > _BARE[1]:
+                return side
     return 0
