@@ -114,12 +114,12 @@ class Case(NamedTuple):
     options: dict[str, Any]
 
     def build(self, arrays: dict[str, Any]) -> jaxja.Problem:
-        options = self.options | {"unmatched": arrays.get("unmatched")}
+        options: dict[str, Any] = self.options | {"unmatched": arrays.get("unmatched")}
         if self.kind == "lawler":
-            return jaxja.lawler(arrays["linear"], *arrays["pairs"], **options)
-        if self.kind == "product":
-            return jaxja.koopmans_beckmann(*arrays["pairs"], linear=arrays["linear"], **options)
+            return jaxja.lawler(arrays["linear"], arrays["pairs"][0], **options)
         dx, dy = arrays["pairs"]
+        if self.kind == "product":
+            return jaxja.koopmans_beckmann(dx, dy, arrays["linear"], **options)
         if self.kind == "sum":
             parts = (self._replace(kind=kind).build(arrays) for kind in _SUMMED)
             return jaxja.combine(*parts, weights=arrays["weights"])
@@ -144,7 +144,7 @@ class Case(NamedTuple):
                 return pairs[0][i, j, k, l]
             return _LOSSES[self.kind][1](pairs[0][i, k], pairs[1][j, l])
 
-        found = {}
+        found: dict[tuple[int, ...], list[Fraction]] = {}
         for p in set(itertools.permutations([*range(n2), *[-1] * (n1 * bool(unmatched))], n1)):
             used = [(i, j) for i, j in enumerate(p) if j >= 0]
             if any(self.options["forbidden"][at] for at in used):
@@ -170,7 +170,7 @@ def draw(form: Form, seed: int) -> Case:
         style = shared if rng.random() < 0.6 else _style(rng) | {"whole": shared["whole"]}
         values = _numbers(rng, shape, style)
         if form.solver in ("traced", "jit"):
-            kept = dtype if traced else np.float64
+            kept: Any = dtype if traced else np.float64
             top = (
                 int(np.iinfo(kept).max) if np.dtype(kept).kind == "i" else 1e37 if traced else 1e300
             )
@@ -241,7 +241,7 @@ def _exact(value: Any) -> Any:
 def falsehoods(form: Form, case: Case, result: Any) -> Iterator[str]:
     """Each statement of a result that exact arithmetic refutes."""
     terms, status = case.terms(), Status(int(result.status))
-    costs = {p: sum(parts) for p, parts in terms.items()}
+    costs: dict[tuple[int, ...], Any] = {p: sum(parts) for p, parts in terms.items()}
     best, on_host = min(costs.values(), default=math.inf), form.solver not in ("jit", "traced")
     for name in ("lower_bound", "rounded_bound"):
         if not _exact(getattr(result, name, -math.inf)) <= best:

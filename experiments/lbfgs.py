@@ -1,4 +1,4 @@
-"""`optax.lbfgs` on the entropic dual, beside the sweeps with momentum, for the same number of passes.
+"""`optax.lbfgs` on the entropic dual, beside the sweeps with momentum, for as many passes.
 
 One value and gradient of the dual costs the same two passes as a sweep. L-BFGS gets every help that
 the sweeps have: β doubles in stages, and its variables are scaled by the root of the Hessian's
@@ -25,7 +25,7 @@ from jaxja.relaxation.johnson_adams.passes import Potentials, live, sweep_costs
 @jax.jit
 def _stage(
     model: Model, start: Potentials, beta: Array, budget: Array
-) -> tuple[Potentials, Array, Array]:
+) -> tuple[Potentials, Any, Array]:
     """Minimise the dual at one β. Returns the potentials, the evaluations used, and the bound."""
     costs = sweep_costs(model.square, exact=True)
     n, weight = (

@@ -18,7 +18,7 @@ from jaxja.solvers.solution import Solution
 from jaxja.solvers.solve import solve
 from jaxja.status import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "LPResult",

@@ -123,7 +123,8 @@ def test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt(proble
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert solve("-m", "jaxja") == first
     untraceable = (
-        "from jaxja.relaxation.johnson_adams import annealing; del annealing.certify, annealing.entropy\n"
+        "from jaxja.relaxation.johnson_adams import annealing\n"
+        "del annealing.certify, annealing.entropy\n"
         "from jaxja.cli.main import run; run()"
     )
     assert solve("-c", untraceable) == first

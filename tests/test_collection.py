@@ -166,18 +166,19 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(reference, tmp_pa
     np.testing.assert_array_equal(result.distances, expected.distances)
 
 
-def test_a_store_of_format_1_opens_and_others_are_refused(reference, tmp_path):
-    """The layout and the keys that format 1 was released with."""
+def test_a_store_has_its_format_and_others_are_refused(reference, tmp_path):
+    """The layout and the keys of format 2."""
     meshes, out, expected = reference
     key = (
-        '{"check_pose": true, "gap": null, "method": "relaxation", "metric": "euclidean", '
-        '"points": 12, '
-        '"refine": 80, "reflections": true, "seed": 0, "time_limit": null}'
+        '{"check_pose": true, "energy": "shape", "gap": null, "method": "relaxation", '
+        '"metric": "euclidean", "partial": false, "points": 12, "refine": 80, '
+        '"reflections": true, "scale": true, "seed": 0, "time_limit": null}'
     )
     with contextlib.closing(sqlite3.connect(shutil.copy(out / "saved.sqlite", tmp_path))) as store:
-        assert store.execute("PRAGMA user_version").fetchone() == (1,)
-        columns = "DISTINCT settings, length(a), length(b), length(permutation), length(motion)"
-        assert store.execute(f"SELECT {columns} FROM pairs").fetchall() == [(key, 64, 64, 160, 96)]
+        assert store.execute("PRAGMA user_version").fetchone() == (2,)
+        columns = "DISTINCT settings, energy, length(a), length(permutation), length(motion)"
+        rows = store.execute(f"SELECT {columns} FROM pairs").fetchall()
+        assert rows == [(key, "shape", 64, 160, 96)]
         store.execute("PRAGMA user_version = 99")
     with pytest.raises(ValueError, match="version 99"):
         shapes.match_collection(meshes, tmp_path, **SMALL)

@@ -1,6 +1,11 @@
 """Folders that a release wrote open whole."""
 
+import contextlib
+import csv
 import shutil
+import sqlite3
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -38,3 +43,48 @@ def test_a_folder_of_release_0_2_opens_with_nothing_computed(old, monkeypatch):
     result = shapes.match_collection(old / "meshes", old / "results", **SIZES)
     assert (result.computed, prepared, len(result.names)) == (0, [], 4)
     assert_same_tables(old / "results")
+
+
+def test_it_keeps_its_energy_and_warns_of_mirrored_symmetric_specimens(old, caplog):
+    arguments = old / "meshes", old / "results"
+    assert shapes.match_collection(*arguments, **SIZES).energy == "distances"
+    assert "began with the distances energy" in caplog.text
+    assert "in 4 stored pairs, release 0.2 mirrored a symmetric" in caplog.text
+    assert "mirrored a symmetric" in (old / "results" / "report.html").read_text()
+    caplog.clear()
+    fresh = shapes.match_collection(*arguments, energy="shape", **SIZES)
+    assert (fresh.computed, len(fresh.symmetric), caplog.text) == (6, 3, "")
+    with open(old / "results" / "pairs.csv") as file:
+        assert {(r["energy"], r["reflection"]) for r in csv.DictReader(file)} == {("shape", "0")}
+    assert shapes.match_collection(*arguments, **SIZES).computed == 0
+    assert_same_tables(old / "results")
+
+
+def test_the_distances_energy_gives_the_released_costs(old):
+    result = shapes.match(*sorted((old / "meshes").iterdir())[::3], energy="distances", **SIZES)
+    with open(FROZEN / "results" / "pairs.csv") as file:
+        released = list(csv.DictReader(file))[2]
+    for name in ("cost", "distance"):
+        assert getattr(result, name) == pytest.approx(float(released[name]), rel=2e-3)
+
+
+def test_a_kill_before_the_migration_commits_leaves_version_1_whole(old):
+    path = old / "results" / "saved.sqlite"
+
+    def dump():
+        with contextlib.closing(sqlite3.connect(path)) as store:
+            return store.execute("PRAGMA user_version").fetchone(), list(store.iterdump())
+
+    before = dump()
+    code = (
+        "import os, sys, pathlib\n"
+        "from jaxja.shapes.collection import store\n"
+        "def dying(sql):\n"
+        "    sql('PRAGMA cache_size = 1'); store._to_version_2(sql); os._exit(9)\n"
+        "store._MIGRATIONS = store._to_version_1, dying\n"
+        "store.opened(pathlib.Path(sys.argv[1])).__enter__()"
+    )
+    assert subprocess.run([sys.executable, "-c", code, path]).returncode == 9
+    assert dump() == before and before[0] == (1,)
+    assert shapes.match_collection(old / "meshes", old / "results", **SIZES).computed == 0
+    assert dump()[0] == (2,)

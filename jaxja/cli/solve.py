@@ -211,6 +211,7 @@ def print_record(record: dict[str, Any]) -> None:
             "lower bound": record["lower_bound"],
             "gap": f"{100 * record['gap']:.3g}%",
             "status": verdict,
-            "work": f"{record['relaxation']}, {record['sweeps']} sweeps{nodes}, {record['seconds']:.1f} s",
+            "relaxation": record["relaxation"],
+            "work": f"{record['sweeps']} sweeps{nodes}, {record['seconds']:.1f} s",
         },
     )

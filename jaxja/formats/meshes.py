@@ -128,7 +128,7 @@ def _obj(text: str) -> Mesh:
 
 def _cloud(text: str) -> Mesh:
     """Three columns: those headed x, y and z if there are such, else the first."""
-    lines = _lines(text)
+    lines = _lines(numbers.without_sheet_errors(text))
     rows = tables.parse("\n".join(line for _, line in lines))
     # Spaces separate, and any commas are decimal marks, unless a middle row splits cleanly.
     if any(len(row) < 3 or " " in row[1] for row in rows[len(rows) // 2 :][:1]):

@@ -5,11 +5,10 @@ from decimal import Decimal
 
 import numpy as np
 
-_NUMBER = re.compile(
-    r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE | re.ASCII
-)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_SHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)")
 _COMMENT = re.compile(r"(#|%|//).*")
 
 Row = tuple[int, list[str]]
@@ -20,6 +19,11 @@ def is_number(field: str) -> bool:
     return _NUMBER.fullmatch(field) is not None
 
 
+def without_sheet_errors(text: str) -> str:
+    """A spreadsheet's error, such as #N/A, must not pass for the start of a comment."""
+    return _SHEET_ERROR.sub("error", text)
+
+
 def split_rows(text: str, *, grouping: bool = True) -> list[Row]:
     """The fields of each line that has any, without comments.
 
@@ -27,7 +31,9 @@ def split_rows(text: str, *, grouping: bool = True) -> list[Row]:
     something else separates the numbers, and it only ever stands between digits. Where ``grouping``
     is conceivable, 1,234 is refused as ambiguous.
     """
-    text = _COMMENT.sub("", text).replace("\N{MINUS SIGN}", "-").replace('"', "")
+    text = (
+        _COMMENT.sub("", without_sheet_errors(text)).replace("\N{MINUS SIGN}", "-").replace('"', "")
+    )
     lines = re.sub(r"[;|]", " ", text).split("\n")
     rows = [(number, line.split()) for number, line in enumerate(lines, 1)]
     if "," in text:

@@ -42,10 +42,18 @@ def read_ply(data: bytes) -> tuple[np.ndarray, Polygons]:
     if (end := _END.search(data)) is None:
         raise ValueError("the file is truncated or damaged: its header has no end")
     # After a header with plain line ends, a line feed may be the first byte of the data.
-    elements, body = _header(data[: end.start()].decode("latin-1").lower()), data[end.end() :]
+    elements, body = (
+        _header(data[: end.start()].decode(errors="replace").lower()),
+        data[end.end() :],
+    )
     if not binary:
         # As float64 numbers in a row, text has the layout of a binary file.
         body = _numbers(body).tobytes()
+    if any(
+        e.name == "face" and e.size and all(p.length is None for p in e.properties)
+        for e in elements
+    ):
+        raise ValueError("the PLY header is damaged: its faces have no list of vertices")
     at, found = 0, {}
     wanted = [i for i, e in enumerate(elements) if e.name in ("vertex", "face", "tristrips")]
     for element in elements[: max(wanted, default=-1) + 1]:

@@ -30,12 +30,14 @@ class Entry(NamedTuple):
     path: Path
 
     def load(self) -> Any:
-        """The program, or None. A file can be unusable in many ways, and a new one mends them all."""
+        """The program, or None. Whatever is wrong with a file, a new one mends it."""
         from jax.experimental.serialize_executable import deserialize_and_load
 
         try:
-            parts = pickle.loads(zlib.decompress(self.path.read_bytes()))
-            program = deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+            code, inputs, outputs = pickle.loads(zlib.decompress(self.path.read_bytes()))
+            program = deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            )
         except Exception:
             return None
         with contextlib.suppress(OSError):

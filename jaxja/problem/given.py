@@ -41,9 +41,12 @@ def split(numbers: Numbers) -> list[Numbers]:
     """Floats that add up to the numbers. Nearly always, the first ones are all of them."""
     leaves, form = jax.tree.flatten(numbers)
     return [
-        form.unflatten(
-            np.zeros(leaf.shape, np.float32) if layer is None else layer
-            for leaf, layer in zip(leaves, level, strict=True)
+        jax.tree.unflatten(
+            form,
+            (
+                np.zeros(leaf.shape, np.float32) if layer is None else layer
+                for leaf, layer in zip(leaves, level, strict=True)
+            ),
         )
         for level in itertools.zip_longest(*map(_layers, leaves))
     ]
@@ -68,7 +71,7 @@ def origin_of(numbers: Numbers) -> Origin:
 def offset_of(low: Any, high: Any) -> Any:
     """The end of a narrow range that is nearer to 0, or else 0. Subtracting it is exact."""
     if traced(low, high):
-        end = jnp.where(low > 0, low, jnp.where(high < 0, high, 0))
+        end: Any = jnp.where(low > 0, low, jnp.where(high < 0, high, 0))
         return jnp.where((high > low) & (high - low < jnp.abs(end // OFFSET_RATIO)), end, 0)
     end = low if low > 0 else high if high < 0 else 0
     return end if exact.number(high) - exact.number(low) < abs(end) / OFFSET_RATIO else 0

@@ -55,7 +55,8 @@ def _run(program: Any, arguments: Sequence[Ball], dtype: Any) -> list[Ball]:
 
     def read(name: Any) -> Ball:
         if isinstance(name, core.Literal):
-            return _constant(jnp.asarray(name.val, name.aval.dtype), dtype)
+            literal: Any = name
+            return _constant(jnp.asarray(literal.val, literal.aval.dtype), dtype)
         return known[name]
 
     for equation in jaxpr.eqns:

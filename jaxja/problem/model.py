@@ -59,7 +59,7 @@ class Problem:
         return self.shape[0]
 
     @property
-    def partial(self) -> bool:
+    def _partial(self) -> bool:
         """Whether any point may stay unmatched, at a cost."""
         return terms_of(self)[0].unmatched is not None
 
@@ -87,7 +87,7 @@ def exact_numbers(problem: Problem) -> Numbers:
 
 def square_size(problem: Problem) -> int:
     """The size of the square problem that the solvers work on."""
-    return sum(problem.shape) if problem.partial else max(problem.shape)
+    return sum(problem.shape) if problem._partial else max(problem.shape)
 
 
 def check_fits(problem: Problem) -> None:
@@ -221,7 +221,7 @@ def _build(
     origin = given.origin_of(numbers)
     problem = Problem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
     spare = 0 if fixed is None or checks.traced(problem) else len(constraints.as_pairs(fixed))
-    checks.check_size(square_size(problem) - spare * (1 + problem.partial), stored=loss is None)
+    checks.check_size(square_size(problem) - spare * (1 + problem._partial), stored=loss is None)
     return problem
 
 

@@ -129,8 +129,8 @@ def traced_cost(problem: Problem, permutation: Array) -> Array:
     problem = in_one_dtype(problem)
     if problem._parts:
         costs = jnp.stack([traced_cost(part, permutation) for part in problem._parts])
-        terms = problem._weights * jnp.where(costs == jnp.inf, 0, costs)
-        return jnp.where((costs == jnp.inf).any(), jnp.inf, budget.accurate_sum(terms)[0])
+        weighted = jnp.asarray(problem._weights) * jnp.where(costs == jnp.inf, 0, costs)
+        return jnp.where((costs == jnp.inf).any(), jnp.inf, budget.accurate_sum(weighted)[0])
     n1, n2 = true_sizes(problem)
     rows, matched, p = indices(problem.n), permutation >= 0, jnp.maximum(permutation, 0)
     met = _met(problem.quadratic, rows, p)
@@ -150,7 +150,7 @@ def traced_cost(problem: Problem, permutation: Array) -> Array:
 
 
 def relative_gap(cost: AnyArray, bound: AnyArray, constant: AnyArray = 0) -> AnyArray:
-    """``(cost - bound) / |cost + constant|``; 0 if the two are equal, and else inf for a cost of 0."""
+    """``(cost - bound) / |cost + constant|``; 0 if they are equal, else inf for a cost of 0."""
     xp, size = checks.namespace(cost, bound), abs(cost + constant)
     plain = (cost != bound) & (size != 0)
     with np.errstate(all="ignore"):

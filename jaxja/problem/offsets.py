@@ -55,7 +55,8 @@ def without_linear_offsets(numbers: Numbers) -> tuple[Numbers, exact.Exact]:
     """A point that pays exactly one entry of its row or column can pay the least of them ahead."""
     if numbers.linear is None:
         return numbers, 0
-    linear, unmatched, offset = numbers.linear, list(numbers.unmatched or ()), 0
+    linear, unmatched = numbers.linear, list(numbers.unmatched or ())
+    offset: exact.Exact = 0
     for side in (0, 1):
         if unmatched or len(linear) <= linear.shape[1]:
             table = np.column_stack([linear, unmatched[side]]) if unmatched else linear

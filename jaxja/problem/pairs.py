@@ -1,8 +1,8 @@
 """The symmetric pair cost ``S[k, l, i, j] = τ[k, l, i, j] + τ[i, j, k, l]``.
 
-`Factored` computes it on the fly, `Stored` looks it up, and `Summed` adds those. Selecting gives the
-same class over the selected entries, whose `value` and `error` can then be read. Entries with
-i = k or j = l are meaningless, and callers mask them.
+`Factored` computes it on the fly, `Stored` looks it up, and `Summed` adds those. Selecting gives
+the same class over the selected entries, whose `value` and `error` can then be read. Entries with i
+= k or j = l are meaningless, and callers mask them.
 """
 
 import dataclasses

@@ -78,7 +78,8 @@ def to_device(value: Any) -> Array:
 def float32_resolves(problem: Problem) -> bool:
     """Whether float32 can tell the costs apart: no extreme size, offset or penalty is left."""
     if problem._parts:
-        weights = np.abs(problem._weights[problem._weights != 0])
+        weights = np.abs(np.asarray(problem._weights))
+        weights = weights[weights > 0]
         even = weights.size == 0 or 1e-6 * max(weights.max(), 1) < min(weights.min(), 1)
         return even and all(map(float32_resolves, problem._parts))
     sizes = []
@@ -90,7 +91,7 @@ def float32_resolves(problem: Problem) -> bool:
         if largest == 0:
             continue
         # Penalties can be most of the entries, and then show as a jump below the largest ones.
-        below = values[max(np.searchsorted(values, 1e-2 * largest) - 1, 0)]
+        below = values[max(int(np.searchsorted(values, 1e-2 * largest)) - 1, 0)]
         if (
             not 1e-12 < largest < 1e12
             or largest > 1e6 * min(values[len(values) // 2], below)

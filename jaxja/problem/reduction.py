@@ -1,8 +1,9 @@
 """A problem in numbers that floats hold well, made on the host before any cast.
 
-Fixed pairs, offsets and common factors come out exactly, and penalties that no good matching pays are capped.
-For every matching, ``true cost ≥ offset + factor · reduced cost``, with equality unless it pays a
-capped penalty. So a bound on the reduced problem gives one on the problem as it was given.
+Fixed pairs, offsets and common factors come out, and penalties that no good matching pays are
+capped. For every matching, ``true cost ≥ offset + factor · reduced cost``, with equality but for
+those caps and the rounding of sums with fixed pairs. So a bound on the reduced problem gives one
+on the problem as it was given.
 """
 
 import dataclasses
@@ -118,7 +119,12 @@ def _reduced(problem: Problem, free: Free, ceiling: Any, sign: int) -> _Reduced:
     origin = given.origin_of(numbers)
     origin = origin._replace(rounded=np.float32(2)) if inexact else origin
     floats = jax.tree.map(lambda leaf: leaf.astype(np.float64, copy=False), numbers)
-    return _Reduced(Problem(*floats, origin, None, loss), offset, factor, whole)
+    return _Reduced(
+        Problem(floats.linear, floats.quadratic, floats.unmatched, origin, None, loss),
+        offset,
+        factor,
+        whole,
+    )
 
 
 def _reduced_sum(problem: Problem, free: Free, sign: int) -> _Reduced:

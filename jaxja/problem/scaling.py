@@ -63,7 +63,7 @@ def capped(numbers: Numbers, loss: Loss | None, ceiling: Any) -> Numbers:
 
     def cap(array: np.ndarray, weight: exact.Exact = 1, sign: int = 1) -> np.ndarray:
         limit = Fraction(2) ** (exponent(room / weight) + 1) if room > 0 else Fraction(1)
-        limit = max(limit, 1) if exact.is_whole(array) else limit
+        limit = max(limit, Fraction(1)) if exact.is_whole(array) else limit
         if not 2.0**-1000 < limit < _largest(array) / Fraction(_CAP_GAIN):
             return array
         high = exact.finite(array) & (sign * array > float(limit))

@@ -25,7 +25,7 @@ def free_points(problem: Problem, shrink: bool = True) -> Free:
     fixed = np.full(n1, -1, np.int32)
     masks = [np.asarray(term.linear) != np.inf for term in terms if term.linear is not None]
     if shrink and masks and not (allowed := np.logical_and.reduce(masks)).all():
-        needed = np.full((n1, n2), not problem.partial)
+        needed = np.full((n1, n2), not problem._partial)
         for left, right in (term.unmatched for term in terms if term.unmatched is not None):
             needed |= (np.asarray(left) == np.inf)[:, None] | (np.asarray(right) == np.inf)
         alone = (allowed.sum(1, keepdims=True) == 1) & (allowed.sum(0) == 1)
@@ -57,7 +57,7 @@ def shrunk(numbers: Numbers, loss: Loss | None, free: Free, sign: int) -> tuple[
     total = np.where(known, linear, 0)
     total = exact.objects(total) if wide else total.astype(np.float64)
     size, lost, whole = abs(total), 0.0, exact.is_whole(total)
-    for k in held:
+    for k in held.tolist():
         for term, term_error in _terms(numbers.quadratic, loss, free, k, wide):
             total, size, lost = total + term, size + abs(term), lost + term_error
             whole = whole and exact.is_whole(term)

@@ -103,7 +103,7 @@ def _embedded(problem: Problem, accuracy: Accuracy) -> Square:
         largest = jnp.maximum(largest, 2 * (sizes[0] if loss is None else loss.size(*sizes)))
     signs = [theta, *problem.quadratic] if loss is None or loss.kind == "product" else [theta]
     # Adding 0 has cleared the sign of an unmatched cost that underflowed.
-    signs += problem.unmatched or ()
+    signs.extend(problem.unmatched or ())
     negated = loss is not None and loss.negated and loss.function is None
     return Square(
         linear=linear,

@@ -63,7 +63,7 @@ def bucketed(problem: Problem, given: int) -> Problem:
     size = bucket(given if given <= 32 or n > 0.7 * given else n)
     size = n if size > MAX_SIZE else size
     n1, n2 = problem.shape
-    if not problem.partial:
+    if not problem._partial:
         return pad(problem, (size, size), square=n1 == n2 and not _has_one_form(problem))
     # Both sides grow about alike, so that nearby shapes meet.
     left = min(max(size // 2, n1), size - n2)

@@ -33,9 +33,9 @@ def combine(*problems: Problem, weights: Any = None) -> Problem:
         check_problem(problem)
         if problem.shape != problems[0].shape:
             raise ValueError(
-                f"the problems must have the same shape, not {problems[0].shape} and {problem.shape}"
+                f"the terms need the same shape, not {problems[0].shape} and {problem.shape}"
             )
-        if problem.partial != problems[0].partial:
+        if problem._partial != problems[0]._partial:
             raise ValueError("give unmatched= to all of the problems, or to none")
         if problem._size is not None:
             raise ValueError("a padded problem cannot be combined: combine the originals")

@@ -80,7 +80,7 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool =
     square = to_square(lax.stop_gradient(problem))
     n, info = len(square.linear), jnp.finfo(square.linear.dtype)
     allowed, start, count = square.allowed, indices(n), point_count(square)
-    if problem.partial or any(term.linear is not None for term in terms_of(problem)):
+    if problem._partial or any(term.linear is not None for term in terms_of(problem)):
         real = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
         allowed, start = when(
             (real & ~allowed).any(), lambda s: usable_pairs(s[0]), (allowed, start)

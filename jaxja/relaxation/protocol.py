@@ -40,7 +40,7 @@ class Relaxation(Protocol):
         """The first iterate. ``warm`` is None, or `duals` and the β at which they were found."""
 
     def step(self, run: Runner, model: Model, now: Iterate, budget: Array, slack: Array) -> Iterate:
-        """Take at most ``budget`` sweeps, and certify. A ``slack`` above 1 asks for a rough bound."""
+        """Take at most ``budget`` sweeps, and certify. ``slack`` above 1 asks for a rough bound."""
 
     def value(self, square: Square, now: Iterate) -> Array:
         """A function of the costs that has the gradient of the bound."""

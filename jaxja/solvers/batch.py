@@ -180,7 +180,7 @@ def _bucket(n: int) -> int:
 
 
 def _form(problem: Problem) -> Hashable:
-    return problem._loss, problem.partial, tuple(map(_form, problem._parts))
+    return problem._loss, problem._partial, tuple(map(_form, problem._parts))
 
 
 def _plan(
@@ -189,7 +189,7 @@ def _plan(
     """Group the problems that can share a program, and cut each group into equal chunks."""
     groups, problems = collections.defaultdict(list), [member.problem for member in batch]
     for index, (problem, precision, _) in enumerate(batch):
-        sizes = problem.shape if problem.partial else (max(problem.shape),) * 2
+        sizes = problem.shape if problem._partial else (max(problem.shape),) * 2
         groups[_form(problem), precision, (_bucket(sizes[0]), _bucket(sizes[1]))].append(index)
     for (_, _, shape), members in groups.items():
         first = problems[members[0]]

@@ -85,9 +85,9 @@ def solve_chunk(
     Members that are not ``wanted`` only fill the chunk. Devices never wait for one another.
     Returns each one's best permutation, and how it ended.
     """
-    solve = functools.partial(_solve_shard, **form)
+    solve: Any = functools.partial(_solve_shard, **form)
     if mesh is not None:
         split, shared = PartitionSpec(AXIS), PartitionSpec()
         specs = split, split, shared, shared
-        solve = jax.shard_map(solve, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)  # type: ignore[assignment]
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return solve(problems, wanted, key, options)

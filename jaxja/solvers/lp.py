@@ -153,7 +153,7 @@ def _restated(plan: host.Plan, found: LPResult, sweep_dtype: DTypeLike | None) -
     x = (fixed[:, None] == np.arange(reduction.given.shape[1])).astype(dtype)
     x[np.ix_(rows, columns)] = found.x
 
-    def restated(values: Array, round_off: Any = budget.rounded_down) -> np.ndarray:
+    def restated(values: Array, round_off: Any = budget.rounded_down) -> Any:
         given = [round_off(reduction.bound(value), dtype) for value in np.ravel(values)]
         return np.reshape(given, values.shape)
 
@@ -169,7 +169,7 @@ def _restated(plan: host.Plan, found: LPResult, sweep_dtype: DTypeLike | None) -
             beta=_rescaled(history.beta, 1 / factor, duals),
             lower_bound=restated(history.lower_bound),
             energy=restated(history.energy, budget.nearest),
-            residual=np.asarray(history.residual, dtype),
+            residual=_rescaled(history.residual, 1, dtype),
         ),
     )
     return jax.tree.map(precision.to_device, result)  # type: ignore[no-any-return]

@@ -55,10 +55,10 @@ class Schedule(NamedTuple):
     bound: Array
     sweeps: Array
     searched: Array
-    relaxing: Array
-    budget: Array
+    relaxing: AnyArray
+    budget: AnyArray
     slack: Array
-    searches: Array
+    searches: AnyArray
 
 
 class State(NamedTuple):

@@ -42,7 +42,7 @@ class Appraisal(NamedTuple):
     Attributes:
         error: how far the true cost can be from ``cost``.
         level: no bound needs to be higher than this.
-        provable: a bound at ``level`` proves the permutation optimal. If not, rounding hides the rest.
+        provable: a bound at ``level`` proves it optimal. If not, rounding hides the rest.
     """
 
     cost: AnyArray

@@ -74,7 +74,7 @@ class Costs:
         return fast_exp2(t)
 
     def balanced(self) -> "Costs":
-        """Look for symmetry and for padding to skip. That makes a pass faster, but not under vmap."""
+        """Look for symmetry and padding to skip. That speeds a pass up, though not under vmap."""
         slabs = None if self.size is None else jnp.minimum(self.size + 1, len(self.linear)) // 2
         pairs, symmetric = (
             (self.pairs, None) if isinstance(self.pairs, Stored) else self.pairs.balanced()

@@ -19,6 +19,7 @@ from jaxja.shapes.collection import cautions, executors, outputs, store
 from jaxja.shapes.collection.classification import Score, score
 from jaxja.shapes.collection.isolation import in_processes
 from jaxja.shapes.collection.matched import Matched
+from jaxja.shapes.pair.fit import Fit
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load
@@ -144,7 +145,7 @@ def _match_all(
     missing = {
         group: [pair for pair in groups[group] if pair not in stored[group]] for group in groups
     }
-    count, fits = sum(map(len, missing.values())), {}
+    count, fits = sum(map(len, missing.values())), dict[tuple[str, str], Fit]()
     with _bar(progress, "matching", "pair", len(wanted), len(wanted) - count) as bar:
         for group, pairs in missing.items():
             if scheduler:

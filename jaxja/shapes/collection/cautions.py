@@ -36,14 +36,15 @@ def cautions(matched: Matched, settings: Settings) -> Iterator[str]:
     ):
         remedy = "--energy shape" if settings.metric == "euclidean" else "--no-reflections"
         yield (
-            f"in {wrong} stored pairs, an earlier release mirrored a symmetric specimen, so left may "
-            f"lie on right: run again with {remedy} to match them afresh"
+            f"in {wrong} stored pairs, release 0.2 mirrored a symmetric specimen, so left "
+            f"may lie on right: run again with {remedy} to match them afresh"
         )
     parts = collections.Counter(
         pair[fit.fragment - 1] for pair, fit in fits.items() if fit.fragment
     )
     if parts and not settings.partial:
+        listed = _listed([names[i] for i, _ in parts.most_common()])
         yield (
-            f"{parts.total()} pairs look partial, with {_listed([names[i] for i, _ in parts.most_common()])} "
+            f"{parts.total()} pairs look partial, with {listed} "
             "as the fragment: if specimens are broken, use --partial"
         )

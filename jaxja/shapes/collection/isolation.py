@@ -10,6 +10,8 @@ import loky
 T = TypeVar("T")
 R = TypeVar("R")
 
+# A worker whose parent was killed ends after this long.
+_IDLE_SECONDS = 60
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 
 
@@ -26,7 +28,11 @@ def in_processes(
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                pool = idle.pop() if idle else loky.ProcessPoolExecutor(1, env=_ONE_THREAD)
+                pool = (
+                    idle.pop()
+                    if idle
+                    else loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+                )
                 item = waiting.popleft()
                 busy[pool.submit(function, item)] = item, pool
             for future in futures.wait(busy, return_when=futures.FIRST_COMPLETED).done:

@@ -14,6 +14,8 @@ from jaxja.shapes.pair.fit import Fit
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape, distances
 
+_NEAR = 0.02
+
 
 class Matched(NamedTuple):
     """The files of a collection with their digests, and the shapes and fits under those.
@@ -49,7 +51,7 @@ class Matched(NamedTuple):
 
 
 def common_frame(matched: Matched, settings: Settings) -> list[tuple[Motion, np.ndarray]]:
-    """Each shape's motion into the frame of the most central whole one, and the order of its points.
+    """Each shape's motion into the frame of the most central whole, and the order of its points.
 
     Matches are chained along the minimum spanning tree, since those of similar shapes are the
     surest. Frank-Wolfe against the central shape then removes the drift of a long chain. A point
@@ -75,8 +77,9 @@ def common_frame(matched: Matched, settings: Settings) -> list[tuple[Motion, np.
                 central, distances(shape), everything, fit.permutation[points]
             )
         else:
-            gaps, points = KDTree(motion(shape.points)).query(unit * centre.points)
-            reach = max(2.5 * np.quantile(gaps, 0.25), unit / np.sqrt(len(points)))
+            points = KDTree(motion(shape.points)).query(unit * centre.points)[1]
+            gaps = KDTree(motion(shape.discs)).query(unit * centre.points)[0]
+            reach = max(4 * np.quantile(gaps, 0.25), _NEAR * unit)
             points = np.where(broken[child] & (gaps > reach), -1, points)
         frames[child] = motion, points
     return [frames[index] for index in range(len(matrix))]

@@ -24,7 +24,8 @@ from jaxja.shapes.surface.shape import Shape
 
 def _to_version_1(sql: Any) -> None:
     sql(
-        "CREATE TABLE shapes (mesh TEXT, settings TEXT, arrays BLOB NOT NULL, PRIMARY KEY (mesh, settings))"
+        "CREATE TABLE shapes (mesh TEXT, settings TEXT, arrays BLOB NOT NULL, "
+        "PRIMARY KEY (mesh, settings))"
     )
     sql(
         "CREATE TABLE pairs (settings TEXT, a TEXT, b TEXT, distance REAL NOT NULL, "
@@ -65,7 +66,7 @@ def _for_pairs(settings: Settings) -> str:
 
 
 def _for_shapes(settings: Settings) -> str:
-    """Shapes of the first energy keep their first key, since its stored pairs number their points."""
+    """Shapes of the first energy keep their key, since its stored pairs number their points."""
     energy = {} if settings.energy == "distances" else {"energy": settings.energy}
     return _as_key({"metric": settings.metric, "refine": settings.refine} | energy)
 
@@ -145,7 +146,8 @@ def _migrate(path: Path, sql: Any) -> None:
     (version,) = sql("PRAGMA user_version").fetchone()
     if not 0 <= version <= len(_MIGRATIONS):
         raise ValueError(
-            f"{path}: format version {version} is from a newer jaxja: upgrade, or use another folder"
+            f"{path}: format version {version} is from a newer jaxja: "
+            "upgrade, or use another folder"
         )
     for step in _MIGRATIONS[version:]:
         step(sql)

@@ -8,10 +8,14 @@ from jaxja.shapes.pair.subject import Subject
 
 _RIVALS = 6
 _GUESS_POINTS = 100
+_FLAT = 0.003**2
 
 
 def mirrors(a: Subject, b: Subject, p: np.ndarray) -> bool:
     """Whether a match turns most small triangles over. Bending does not change that."""
+    # A flat shape is the same turned over as mirrored.
+    if any(np.linalg.eigvalsh(np.cov(one.shape.probes.T))[0] < _FLAT for one in (a, b)):
+        return False
     count = len(p)
     corners = np.argsort(a.shape.geodesics[:count, :count], axis=1)[:, 1:6]
 

@@ -46,6 +46,7 @@ def solve_all(
         [energy.problem() for energy in energies],
         {"seed": settings.seed, "cache": cache},
     )
+    options: dict[str, Any]
     if settings.method == "exact":
         options = EXACT | shared | {"target_gap": settings.gap or 0, "progress": progress}
         return [solve_exact(problem, settings.time_limit, **options) for problem in problems]

@@ -1,4 +1,4 @@
-"""What the certified match minimises: squared differences between points, and between their pairs."""
+"""What the certified match minimises: squared differences of points, and of their pairs."""
 
 from typing import NamedTuple
 
@@ -99,5 +99,5 @@ def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> 
     left, right = a.cells(few), b.cells(count)
     weights = np.sqrt(_LOCAL_TRAITS if settings.partial else _TRAITS)
     linear = few * cdist(left.traits * weights, right.traits * weights, "sqeuclidean")
-    terms = (_pair_terms(cells, not reflections) for cells in (left, right))
-    return Energy(*terms, linear, (left.centres, right.centres))  # type: ignore[call-arg]
+    first, second = (_pair_terms(cells, not reflections) for cells in (left, right))
+    return Energy(first, second, linear, (left.centres, right.centres))

@@ -89,7 +89,7 @@ def _set_up(a: Subject, b: Subject, settings: Settings) -> _Setup:
             return _Setup(a, b, (a, b), reflections)
         unit = float(np.sqrt(a.shape.scale * b.shape.scale))
         return _Setup(a.resized(ratio**0.5), b.resized(ratio**-0.5), (a, b), reflections, unit)
-    tried = []
+    tried: list[_Setup] = []
     for part, whole, scale in ((a, b, ratio), (b, a, 1 / ratio)):
         if settings.scale or (scale <= 1 and not tried):
             found = fragments.search(part, whole, reflections, None if settings.scale else scale)
@@ -128,9 +128,14 @@ class _Verdict(NamedTuple):
 def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
     a, b, reflections = setup.a, setup.b, setup.reflections
     plain, holder, p = settings.energy == "distances", None, None
-    dx, dy = (distances(subject.shape) if plain else None for subject in (a, b))
+
+    def extended(start: np.ndarray) -> np.ndarray:
+        return correspondence.extend(
+            distances(a.shape), distances(b.shape), np.arange(len(start)), start
+        )
+
     if few is not None:
-        p = correspondence.extend(dx, dy, np.arange(len(few)), few) if plain else None
+        p = extended(few) if plain else None
         start = (
             energy.motion(few)
             if p is None
@@ -144,7 +149,7 @@ def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Sett
         pose = poses.best(a, b, holder, reflections, None if plain else doubt)
     if p is None or pose is not holder:
         p = correspondence.from_pose(a.shape.points, pose.motion(b.shape.points))
-        p = correspondence.extend(dx, dy, np.arange(len(p)), p) if plain else p
+        p = extended(p) if plain else p
     return _Verdict(pose, p, pose is holder)
 
 

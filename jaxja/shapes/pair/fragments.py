@@ -19,7 +19,7 @@ _TURNS = 160
 # How many points each round of the search moves, how often, and how many poses it keeps.
 _ROUNDS = ((24, 3, 400), (48, 8, 80), (120, 12, 30))
 _FINALISTS = 6
-# A place is off the whole, as the face of a break is, if it is this many medians away, and this far.
+# A place is off the whole, as the face of a break is, past this many medians and this distance.
 _OFF = 4, 0.02
 # A pair looks partial if a shape fits this much better when it is this much smaller.
 _BETTER, _SMALLER = 0.5, 0.96
@@ -95,7 +95,7 @@ def _starts(
 
 
 def search(fragment: Subject, whole: Subject, reflections: bool, scale: float | None) -> Placement:
-    """The best placement, at a given scale or at any, by closest points from many starts at once."""
+    """The best placement, at one scale or at any, by closest points from many starts at once."""
     rotations, scales, shifts = _starts(fragment, whole, reflections, scale)
     tree, hands = KDTree(whole.shape.probes), np.linalg.det(rotations)
     for stage, (count, steps, kept) in enumerate(_ROUNDS):

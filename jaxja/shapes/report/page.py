@@ -81,12 +81,13 @@ def page(
         "Nearest neighbours": _neighbours(names, distances),
     }
     units = "of unit area" if settings.scale else "in the files' own units"
+    units += ", where they overlap" * settings.partial
     summary = (
         f"{count} specimens and {count * (count - 1) // 2} pairs, matched by the {settings.method} "
         f"method with the {settings.energy} energy and the {settings.metric} metric at "
         f"{settings.points} points, and extended to {settings.refine}; reflections "
-        f"{'allowed' if settings.reflections else 'not allowed'}. A distance is the root mean square "
-        f"gap between two aligned surfaces {units}{', where they overlap' * settings.partial}."
+        f"{'allowed' if settings.reflections else 'not allowed'}. A distance is the root mean "
+        f"square gap between two aligned surfaces {units}."
     )
     body = "\n".join(
         f"<h2>{title}</h2>\n{content}" for title, content in sections.items() if content
@@ -161,7 +162,8 @@ def _gaps(gaps: list[tuple[float, bool]], settings: Settings) -> str:
         f"lower. A larger gap means a weaker proof, and not always a worse match. "
         f"{sum(gap <= 0.01 for gap, _ in gaps)} of {len(gaps)} pairs are within 1%. "
         f"In {sum(overruled for _, overruled in gaps)} pairs, another pose was used than "
-        "that of the certified match; pairs.csv marks them as overruled, and gives the gap of the pose used."
+        "that of the certified match; pairs.csv marks them as overruled, and gives the "
+        "gap of the pose used."
     ) + charts.gap_bars([gap for gap, _ in gaps])
 
 

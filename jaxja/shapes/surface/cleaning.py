@@ -49,7 +49,7 @@ def checked(mesh: Mesh) -> Mesh:
         raise ValueError(f"faces must have shape (count, 3), not {faces.shape}")
     check_indices(faces, len(vertices))
     faces = faces.astype(np.int64).reshape(-1, 3)
-    finite = np.isfinite(vertices).all(1)
+    finite = np.asarray(np.isfinite(vertices).all(1))
     if len(faces) and not finite[faces].all(1).any() or not finite.any():
         raise ValueError("every face or point has a coordinate that is NaN or infinite")
     if np.abs(vertices[finite]).max() > _LARGEST:

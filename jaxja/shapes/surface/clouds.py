@@ -39,7 +39,7 @@ def evened(points: np.ndarray, most: int) -> np.ndarray:
 
 
 def off_lines(points: np.ndarray) -> np.ndarray:
-    """The indices of the points that have a tangent plane. The native solvers crash on the others."""
+    """The indices of the points with a tangent plane. Native solvers crash on the others."""
     kept = np.arange(len(points))
     for _ in range(8):
         if len(kept) < 3 or (wide := _widths(points[kept], points[kept], 16) > _COLLINEAR).all():

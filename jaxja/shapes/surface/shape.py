@@ -176,6 +176,8 @@ def _mesh_areas(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np
             ]
         )
         shares = (grid + (cut - grid.sum(1, keepdims=True)) / 3) / cut
+        # On an exact lattice, neighbours tie, and rounding would then choose among them by pose.
+        shares = shares**1.001 / (shares**1.001).sum(1, keepdims=True)
         places.append((shares @ vertices[faces[cuts == cut]]).reshape(-1, 3))
         weights.append(np.repeat(areas[cuts == cut] / cut**2, cut**2))
     return np.concatenate(places), np.concatenate(weights)
