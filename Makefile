@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Rounding depends on the optimiser, so these tests compile exactly as users do.
 NUMERICAL := tests/test_bound.py tests/test_passes.py tests/test_lp.py
-OLDEST := $(patsubst %,tests/test_%.py,driver cli compat match meshes scans formats stored collection)
+# The tests that lean most on libraries.
+OLDEST := $(patsubst %,tests/test_%.py,compat meshes scans formats damage stored classification) \
+	tests/test_cli.py::test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt \
+	tests/test_collection.py::test_a_cluster_that_loses_a_worker_gives_the_local_results
 
 .PHONY: demo test test-oldest lint
 

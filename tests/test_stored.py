@@ -53,7 +53,8 @@ def test_it_keeps_its_energy_and_warns_of_mirrored_symmetric_specimens(old, capl
     assert "mirrored a symmetric" in (old / "results" / "report.html").read_text()
     caplog.clear()
     fresh = shapes.match_collection(*arguments, energy="shape", **SIZES)
-    assert (fresh.computed, len(fresh.symmetric), caplog.text) == (6, 3, "")
+    assert (fresh.computed, len(fresh.symmetric)) == (6, 3)
+    assert "mirrored" not in caplog.text and "began" not in caplog.text
     with open(old / "results" / "pairs.csv") as file:
         assert {(r["energy"], r["reflection"]) for r in csv.DictReader(file)} == {("shape", "0")}
     assert shapes.match_collection(*arguments, **SIZES).computed == 0

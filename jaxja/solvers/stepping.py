@@ -148,7 +148,8 @@ class _Pace:
             return state, options
         now, left = state.schedule, self._clock.remaining
         began, before = self._last
-        if before and int(now.sweeps) > before:
+        # Without a limit, the result must not depend on how fast the machine happens to be.
+        if before and int(now.sweeps) > before and left < math.inf:
             self._sweep = (time.monotonic() - began) / (int(now.sweeps) - before + _OVERHEAD)
         self._last = time.monotonic(), int(now.sweeps)
         budget = min(
