@@ -8,14 +8,19 @@ OLDEST := $(patsubst %,tests/test_%.py,compat meshes scans formats damage stored
 	tests/test_cli.py::test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt \
 	tests/test_collection.py::test_a_cluster_that_loses_a_worker_gives_the_local_results
 
-.PHONY: demo test test-oldest lint
+SLOW := tests/test_experiments.py tests/test_collection.py
+
+.PHONY: demo test test-slow test-oldest lint
 
 demo: $(VENV)/.with-shapes
 	$(BIN)/jaxja demo --out jaxja-demo
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n 2 $(NUMERICAL)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --quick-compile $(NUMERICAL:%=--ignore=%)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --quick-compile $(NUMERICAL:%=--ignore=%) $(SLOW:%=--ignore=%)
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --quick-compile $(SLOW)
 
 # Every "name>=version" in pyproject.toml, held to that version.
 test-oldest:

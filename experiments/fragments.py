@@ -39,7 +39,7 @@ def measure(run: Run) -> None:
         for seed, path in enumerate(files):
             run.row({"cut": cut, "name": path.stem}, _case, path, cut, seed, run.config["settings"])
         for key in ("degrees", "scale_error", "overlap_error", "gap", "overruled"):
-            values = run.column(key, cut=cut)
+            values = np.array(run.column(key, cut=cut), float)
             print(f"cut {cut}: {key} median {np.median(values):.3g}, largest {max(values):.3g}")
 
 
