@@ -197,7 +197,11 @@ def simple_parts(pairs: Pairs) -> list[Factored | Stored]:
 
 
 def _gather(array: Array, *index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """``array[index]`` within its bounds. One flat index takes XLA fewer kernels than several."""
+    flat = jnp.asarray(index[0], jnp.int32)
+    for size, at in zip(array.shape[1:], index[1:], strict=True):
+        flat = flat * size + at
+    return array.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def pad_to(array: Array, axis: int, size: int, value: float | None = None) -> Array:

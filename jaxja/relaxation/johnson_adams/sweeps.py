@@ -123,7 +123,7 @@ def _sweep(costs: Costs, run: Run, goal: Goal) -> Run:
     hidden = mean((error_a * p.a + error_b * p.b).sum(0))
     residual = mean((jnp.abs(error_a) + jnp.abs(error_b)).sum(0)) / 2
     weight = jnp.where(costs.allowed, jnp.exp(x), 0)
-    noise = 2 * jnp.finfo(x.dtype).eps * mean((jnp.abs(p.a) + jnp.abs(p.b)).sum(0) * weight)
+    noise = 2 * jnp.finfo(x.dtype).eps * mean(((abs(p.a) + abs(p.b)) * weight[None]).sum(0))
     sweeps = run.sweeps + 1
     tol = jnp.minimum(goal.residual * jnp.sqrt(goal.beta / beta), _LOOSEST_RESIDUAL)
     dual_error = jnp.maximum(ascent * (age + 1) / _CLIMB, abs(hidden) / _HIDDEN_ENERGY)
