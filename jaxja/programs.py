@@ -7,6 +7,7 @@ used, compile while the next is traced, and need not all be optimised.
 import collections
 import copy
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -25,12 +26,17 @@ T = TypeVar("T")
 # A program holds a few megabytes and about a hundred memory mappings. One size takes nine.
 _KEPT = 90
 # Up to this size, the cold steps are short even without the optimiser, which is 4/5 of compiling.
+# The others run as fast at its first level as at its highest.
 _SMALL = 64
-_UNOPTIMISED = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+# Up to this size, handing half of a kernel to another thread takes longer than running it.
+_TINY = 16
+
+_Flags = tuple[tuple[str, Any], ...]
+_LEVEL = "xla_backend_optimization_level"
+_ONE_MODULE = "xla_cpu_parallel_codegen_split_count", 1
+_UNOPTIMISED = (_LEVEL, 0), ("xla_cpu_use_fusion_emitters", False), _ONE_MODULE
+_LIGHTLY_OPTIMISED = (_LEVEL, 1), _ONE_MODULE
+_ONE_CORE = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 _recent: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -45,14 +51,20 @@ class Programs(Runner):
 
     def __init__(self, folder: PathLike | None = None) -> None:
         self._saved = None if folder is None else SavedPrograms(folder)
-        self._small = False
+        self._small = self._one_core = False
         self._pool: ThreadPoolExecutor | None = None
         self._stop: Callable[[], Any] | None = None
 
     def for_size(self, n: int) -> "Programs":
-        sized = copy.copy(self)
-        sized._small = n <= _SMALL and jax.default_backend() == "cpu"
+        sized = self.on_one_core(n <= _TINY)
+        sized._small = n <= _SMALL
         return sized
+
+    def on_one_core(self, wanted: bool) -> "Programs":
+        """A runner whose kernels are not split among threads, for when all cores have work."""
+        runner = copy.copy(self)
+        runner._one_core = wanted
+        return runner
 
     def until(self, stop: Callable[[], Any]) -> "Programs":
         """A runner that raises TimeoutError if ``stop()`` holds while it waits for the compiler."""
@@ -61,10 +73,10 @@ class Programs(Runner):
         return impatient
 
     def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        return self._run(function, arguments, static, False)  # type: ignore[no-any-return]
+        return self._run(function, arguments, static, self._flags(False))  # type: ignore[no-any-return]
 
     def cold(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        return self._run(function, arguments, static, self._small)  # type: ignore[no-any-return]
+        return self._run(function, arguments, static, self._flags(True))  # type: ignore[no-any-return]
 
     def when(self, condition: Array, update: Callable[[T], T], state: T) -> T:
         return update(state) if self._pool or condition else state
@@ -93,14 +105,22 @@ class Programs(Runner):
 
     def is_compiled(self, function: Any, *arguments: Any, **static: Any) -> bool:
         """Whether a cold step has been compiled, or is being so."""
-        return _key(function, arguments, static, self._small) in _recent
+        return _key(function, arguments, static, self._flags(True)) in _recent
 
-    def _run(self, function: Any, arguments: Any, static: dict[str, Any], plain: bool) -> Any:
-        key = _key(function, arguments, static, plain)
+    def _flags(self, cold: bool) -> _Flags:
+        """Options for XLA's CPU compiler. Those in the user's XLA_FLAGS are left as they are."""
+        if jax.default_backend() != "cpu":
+            return ()
+        flags = (_UNOPTIMISED if cold else _LIGHTLY_OPTIMISED) if self._small else ()
+        given = os.environ.get("XLA_FLAGS", "")
+        return tuple(flag for flag in flags + _ONE_CORE * self._one_core if flag[0] not in given)
+
+    def _run(self, function: Any, arguments: Any, static: dict[str, Any], flags: _Flags) -> Any:
+        key = _key(function, arguments, static, flags)
         with _lock:
             if key not in _recent:
                 _recent[key] = self._start(
-                    key, functools.partial(function, **static), arguments, plain
+                    key, functools.partial(function, **static), arguments, flags
                 )
             _recent.move_to_end(key)
             program = _recent[key]
@@ -118,7 +138,7 @@ class Programs(Runner):
             raise
         return compiled(*arguments)
 
-    def _start(self, key: Hashable, function: Any, arguments: Any, plain: bool) -> Future[Any]:
+    def _start(self, key: Hashable, function: Any, arguments: Any, flags: _Flags) -> Future[Any]:
         """Trace here, where JAX's settings hold, and compile in another thread."""
         saved = self._saved and self._saved.entry(key)
         program: Future[Any] = Future()
@@ -130,7 +150,7 @@ class Programs(Runner):
         lowered = jax.jit(function).lower(*shapes)
 
         def build() -> Any:
-            compiled = _compile(lowered, plain)
+            compiled = _compile(lowered, flags)
             if saved:
                 saved.save(compiled)
             return compiled
@@ -143,10 +163,10 @@ class Programs(Runner):
         return program
 
 
-def _key(function: Any, arguments: Any, static: dict[str, Any], plain: bool) -> Hashable:
+def _key(function: Any, arguments: Any, static: dict[str, Any], flags: _Flags) -> Hashable:
     leaves, form = jax.tree.flatten(arguments)
     types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-    settings = jax.enable_x64.value, jax.default_device.value, plain
+    settings = jax.enable_x64.value, jax.default_device.value, flags
     return function.__module__, function.__qualname__, form, types, tuple(static.items()), settings
 
 
@@ -154,11 +174,11 @@ def _zeros(result: Any) -> np.ndarray:
     return np.broadcast_to(np.zeros((), result.dtype), result.shape)
 
 
-def _compile(lowered: Any, plain: bool) -> Any:
+def _compile(lowered: Any, flags: _Flags) -> Any:
     """A later XLA may not know an option, which then only costs time."""
-    for count in (3, 1) if plain else ():
+    for tried in filter(None, (flags, flags[:1])):
         try:
-            return lowered.compile(dict(list(_UNOPTIMISED.items())[:count]))
+            return lowered.compile(dict(tried))
         except (jax.errors.JaxRuntimeError, ValueError):
             continue
     return lowered.compile()

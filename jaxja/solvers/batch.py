@@ -132,6 +132,7 @@ def _solve_all(
     on_cpu, largest = places[0].platform == "cpu", max((m.bytes for m in members), default=1)
     threads = max(1, min(cores() // len(places), int(memory // largest))) if on_cpu else 1
     threads = min(threads, max(len(members), 1))
+    programs = programs.on_one_core(threads * len(places) >= cores())
 
     def run(chunk: packing.Chunk) -> dict[int, Solution]:
         slots, (plan, request) = packing.slots(chunk, len(places)), jobs[numbers[chunk.members[0]]]
