@@ -108,3 +108,12 @@ def test_an_unknown_position_status_is_refused_and_not_taken_for_missing(tmp_pat
     path.write_text(path.read_text().replace("Defined", "placed"))
     with pytest.raises(ValueError, match="positionStatus"):
         read_landmarks(path)
+
+
+def test_a_row_of_totals_is_no_landmark_but_a_landmark_of_that_name_is(tmp_path):
+    table = "name,x,y,z\ntip,1.25,2,3\nbase,4,5,-6\n"
+    (tmp_path / "a.csv").write_text(table + "Total,5.25,7,-3\n")
+    assert read_landmarks(tmp_path / "a.csv").names == ["tip", "base"]
+    for last in ("Total,5.25,7,3", "apex,5.25,7,-3"):
+        (tmp_path / "a.csv").write_text(table + last)
+        assert len(read_landmarks(tmp_path / "a.csv").points) == 3

@@ -120,12 +120,24 @@ def _table(text: str) -> list[tuple[str, Marks]]:
         name = row[label] if label is not None else row[0] if len(row) > 3 and not header else ""
         point = [tables.coordinate(row[column]) for column in columns]
         groups.setdefault("" if owner is None else row[owner], []).append((name, point))
+    for group in groups.values():
+        if _ends_in_totals(group):
+            group.pop()
     if not groups:
         raise ValueError("there are no landmarks: no line has three coordinates")
     return [
         (owner, marks_of([point for _, point in group], [name for name, _ in group], space))
         for owner, group in groups.items()
     ]
+
+
+def _ends_in_totals(group: list[tuple[str, list[float]]]) -> bool:
+    """Whether the last row is a spreadsheet's sum of the others, by its name and its numbers."""
+    name, sums = group[-1]
+    if len(group) < 3 or folded(name) not in ("total", "totals", "sum"):
+        return False
+    points = np.array([point for _, point in group[:-1]])
+    return bool((abs(np.nansum(points, 0) - sums) <= 1e-3 * np.nansum(abs(points), 0)).all())
 
 
 def write_landmarks(
