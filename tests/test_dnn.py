@@ -11,7 +11,9 @@ from jaxja import koopmans_beckmann as kb
 from jaxja.cli.main import main
 from jaxja.problem.square import to_square
 from jaxja.relaxation.dnn.face import face_of
+from jaxja.relaxation.dnn.steps import DoublyNonnegative
 from jaxja.solvers.branching.forecast import Forecast
+from jaxja.solvers.clock import Clock
 from tests import truth
 from tests.test_constraints import constrained
 
@@ -136,3 +138,13 @@ def test_the_forecast_counts_a_regular_tree():
     for gap in [1, 2, 3, 4] * 30:
         forecast.observe(gap, 1, 3 * (gap > 1))
     assert forecast.nodes(np.array([4.0])) == pytest.approx(1 + 3 + 9 + 27, rel=0.1)
+
+
+@pytest.mark.parametrize(("iterations", "starts"), [(6, False), (20, True)])
+def test_it_starts_when_there_is_time_for_a_few_iterations(monkeypatch, iterations, starts):
+    """The clock stands still, and an iteration is said to take 100 s."""
+    monkeypatch.setattr(Clock, "remaining", 100.0 * iterations)
+    monkeypatch.setattr(DoublyNonnegative, "seconds", lambda self, n: 100.0)
+    problem = kb(layout(4), GRID)
+    plain, given_time = jaxja.solve(problem), jaxja.solve(problem, time_limit=1e4)
+    assert (given_time.lower_bound > plain.lower_bound + 1) == starts
