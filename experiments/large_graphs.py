@@ -1,6 +1,7 @@
 """Large graphs beside SciPy's FAQ, graspologic and pygmtools. Compiling is not counted."""
 
 import importlib.util
+import signal
 from typing import Any
 
 import networkx as nx
@@ -46,6 +47,23 @@ def _case(solver: str, a: Any, b: Any, truth: np.ndarray, restarts: int) -> Row:
     return {"score": (a * b[p][:, p]).sum(), "right": (p == truth).mean(), "seconds": seconds} | row
 
 
+def _within(seconds: int, *arguments: Any) -> Row:
+    """`_case`, or no result if it takes longer. The peers loop in Python, which a signal stops."""
+
+    def give_up(*_: object) -> None:
+        raise TimeoutError
+
+    usual = signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(seconds)
+    try:
+        return _case(*arguments)
+    except TimeoutError:
+        return {"stopped_after": seconds}
+    finally:
+        signal.alarm(0)
+        signal.signal(signal.SIGALRM, usual)
+
+
 def _generated(n: int) -> Row:
     g, rng = nx.powerlaw_cluster_graph(n, 4, 0.3, seed=0), np.random.default_rng(0)
     h, order = g.copy(), rng.permutation(n)
@@ -61,7 +79,7 @@ def measure(run: Run) -> None:
     for more in config["yeast"]:
         for solver in ("jaxja", "FAQ", *(peers if more == config["yeast"][-1] else ())):
             case = {"name": f"yeast {more}%", "solver": solver}
-            run.row(case, _case, solver, *datasets.yeast(run.data, more), 1)
+            run.row(case, _within, config["patience"], solver, *datasets.yeast(run.data, more), 1)
     for name in config["connectomes"]:
         for solver in ("jaxja", "FAQ"):
             sides = datasets.hemispheres(run.data, name)
