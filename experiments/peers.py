@@ -15,8 +15,8 @@ from jaxja.problem.precision import high_precision
 
 
 def _jaxja(problem: jaxja.Problem) -> Row:
-    jaxja.solve(problem, sweep_dtype="float32", time_limit=0)
-    result, seconds = timed(jaxja.solve, problem, sweep_dtype="float32", time_limit=600)
+    jaxja.solve(problem, sweep_dtype="float32")
+    result, seconds = timed(jaxja.solve, problem, sweep_dtype="float32")
     return {"cost": result.cost, "bound": result.lower_bound, "seconds": seconds}
 
 
