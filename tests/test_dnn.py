@@ -140,11 +140,13 @@ def test_the_forecast_counts_a_regular_tree():
     assert forecast.nodes(np.array([4.0])) == pytest.approx(1 + 3 + 9 + 27, rel=0.1)
 
 
-@pytest.mark.parametrize(("iterations", "starts"), [(6, False), (20, True)])
-def test_it_starts_when_there_is_time_for_a_few_iterations(monkeypatch, iterations, starts):
+@pytest.mark.parametrize(("iterations", "relaxation"), [(6, "johnson-adams"), (20, "dnn")])
+def test_it_starts_when_there_is_time_for_a_few_iterations(
+    monkeypatch, tmp_path, capsys, iterations, relaxation
+):
     """The clock stands still, and an iteration is said to take 100 s."""
     monkeypatch.setattr(Clock, "remaining", 100.0 * iterations)
     monkeypatch.setattr(DoublyNonnegative, "seconds", lambda self, n: 100.0)
-    problem = kb(layout(4), GRID)
-    plain, given_time = jaxja.solve(problem), jaxja.solve(problem, time_limit=1e4)
-    assert (given_time.lower_bound > plain.lower_bound + 1) == starts
+    np.savetxt(tmp_path / "a.dat", np.vstack([layout(4), GRID]), "%d", header="8", comments="")
+    main(["solve", str(tmp_path / "a.dat"), "--json", "--time-limit", "1e4"])
+    assert json.loads(capsys.readouterr().out)["relaxation"] == relaxation
