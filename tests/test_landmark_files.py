@@ -117,3 +117,18 @@ def test_a_row_of_totals_is_no_landmark_but_a_landmark_of_that_name_is(tmp_path)
     for last in ("Total,5.25,7,3", "apex,5.25,7,-3"):
         (tmp_path / "a.csv").write_text(table + last)
         assert len(read_landmarks(tmp_path / "a.csv").points) == 3
+
+
+@pytest.mark.parametrize("space", ["LPS", "RAS"])
+def test_markups_keep_to_the_keys_types_and_words_of_slicers_schema(tmp_path, space):
+    path = tmp_path / "a.mrk.json"
+    write_landmarks(path, [[1, 2, 3], [np.nan] * 3], ["7", "<b>"], space=space)
+    written = json.loads(path.read_text(), parse_constant=pytest.fail)
+    assert written.pop("@schema").endswith("markups-schema-v1.0.3.json#")
+    # The schema has no null position and no status "missing".
+    points = [
+        {"id": "1", "label": "7", "position": [1, 2, 3], "positionStatus": "defined"},
+        {"id": "2", "label": "<b>", "positionStatus": "undefined"},
+    ]
+    markup = {"type": "Fiducial", "coordinateSystem": space, "controlPoints": points}
+    assert written == {"markups": [markup]}
