@@ -89,7 +89,7 @@ def measure(run: Run) -> None:
 
 
 def draw(run: Run, axes: Any) -> None:
-    names = run.column("name", solver="jaxja")
+    names = list(dict.fromkeys(run.column("name")))
     for solver in dict.fromkeys(run.column("solver")):
         for optimal, mark in ((True, "o"), (False, "x")):
             if rows := run.column("name", solver=solver, optimal=optimal):
