@@ -66,7 +66,7 @@ class Relaxation(Protocol):
         """Start a subproblem whose bound has to rise by ``gap``, from duals ``lag`` below that."""
 
     def seconds(self, n: int) -> float:
-        """About how long a sweep takes. It only decides how often the host looks at the clock."""
+        """About how long a sweep takes. The host plans its time by it; no bound rests on it."""
 
     def numbers(self, n: int) -> int:
         """About how many numbers it holds."""
