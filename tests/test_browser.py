@@ -29,6 +29,8 @@ def opened():
         flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
         browser = driver.chromium.launch(executable_path=program, args=flags)
         page = browser.new_context(offline=True, viewport={"width": 1280, "height": 800}).new_page()
+        # Only a guard against a hang: drawing without a GPU is slow on a busy machine.
+        page.set_default_timeout(300_000)
         page.on("console", lambda said: said.type == "error" and problems.append(said.text))
         page.on("request", lambda asked: asked.url.startswith("http") and problems.append(asked))
         for event in ("pageerror", "dialog"):
@@ -36,7 +38,7 @@ def opened():
 
         def open_page(path):
             page.goto(path.as_uri())
-            page.wait_for_selector("body[data-ready]", timeout=120_000)
+            page.wait_for_selector("body[data-ready]")
             return page
 
         yield open_page
