@@ -35,6 +35,8 @@ class Entry(NamedTuple):
 
         try:
             code, inputs, outputs = pickle.loads(zlib.decompress(self.path.read_bytes()))
+            if b"lapack" in code:
+                _link_lapack()
             program = deserialize_and_load(
                 code, inputs, outputs, execution_devices=jax.local_devices()[:1]
             )
@@ -72,6 +74,15 @@ class SavedPrograms:
             return None
         name = hashlib.sha256((_environment() + text).encode()).hexdigest()
         return Entry(self._folder / f"{name}.program")
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX looks LAPACK's routines up when it lowers a call to one, which loading a program skips.
+
+    The program would then jump to a null pointer.
+    """
+    jax.jit(jax.lax.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
 
 
 def prune(folder: Path, pattern: str, limit: int) -> None:

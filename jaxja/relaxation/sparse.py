@@ -174,8 +174,9 @@ def _certified(model: Any, progress: Progress, duals: Duals, x: Array, count: Ar
 class Sparse:
     """``entries`` is the number of costs in the blocks, which only sets the pace of the host."""
 
-    entries: int = dataclasses.field(default=0, compare=False)
+    entries: int = dataclasses.field(default=0, compare=False, repr=False)
     name: ClassVar[str] = "sparse"
+    linear: ClassVar[bool] = True
     lifted: ClassVar[bool] = False
     heavy: ClassVar[bool] = False
 
