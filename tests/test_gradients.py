@@ -80,3 +80,43 @@ def test_the_training_example_learns():
     with jax.enable_x64(False):
         before, *_, after = learn_costs.main(steps=45)
     assert before < 0.5 and after > 0.8
+
+
+A, B = np.array([[[0, 2], [1, 0]], [[0, 3], [5, 0]]], float)
+
+
+@pytest.mark.parametrize("solver", [jaxja.solve_lp, jaxja.solve])
+def test_second_derivatives_of_the_bound_follow_the_chain_rule(solver):
+    def squared(t):
+        return solver(jaxja.koopmans_beckmann(t * A, B)).lower_bound ** 2
+
+    assert jax.hessian(squared)(1.0) == pytest.approx(2 * 11**2, rel=1e-2)
+
+
+def test_the_rounded_bound_has_the_derivatives_of_a_curved_cost():
+    def bound(t):
+        return jaxja.solve_lp(jaxja.distortion(t * A, B), 1e-6).rounded_bound
+
+    # The optimum is (2t - 5)² + (t - 3)².
+    assert jax.grad(bound)(1.5) == pytest.approx(-11, rel=1e-2)
+    assert jax.hessian(bound)(1.5) == pytest.approx(10, rel=1e-2)
+
+
+def test_a_second_derivative_of_the_dnn_bound_raises():
+    with pytest.raises(NotImplementedError, match="second derivative"):
+        jax.hessian(lambda t: jaxja.solve_dnn(jaxja.koopmans_beckmann(t * A, B)).lower_bound)(1.0)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_of_soft_matching_match_differences(outer):
+    dx, dy, weights = np.random.default_rng(1).uniform(size=(3, 4, 4))
+
+    @jax.jit
+    @jax.grad
+    def slope(point):
+        problem = jaxja.distortion(dx + point[0] * weights, dy)
+        return (weights * jaxja.soft_matching(problem, point[1], tol=1e-12).x ** 2).sum()
+
+    point = np.array([0.3, 3.0])
+    expected = [(slope(point + step) - slope(point - step)) / 2e-4 for step in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(jax.jit(outer(slope))(point), expected, rtol=1e-4)

@@ -132,6 +132,7 @@ class GilmoreLawler:
     """It takes no sweeps: the first iterate is the last."""
 
     name: ClassVar[str] = "gilmore-lawler"
+    linear: ClassVar[bool] = True
     lifted: ClassVar[bool] = False
     heavy: ClassVar[bool] = False
 

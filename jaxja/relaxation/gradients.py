@@ -23,13 +23,28 @@ def with_envelope(
 
 @with_envelope.defjvp
 def _envelope(relaxation: Relaxation, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """A linear program's x and y stay put as its costs move, so this rule holds at every order."""
     values, problem, allowed, at = primals
 
     def value(problem: Problem) -> Array:
         return relaxation.value(to_square(problem)._replace(allowed=allowed), at)
 
-    change = jax.jvp(value, (problem,), (tangents[1],))[1]
-    return values, tuple(change.astype(value.dtype) for value in values)
+    point = problem if relaxation.linear else _first_order_only(problem)
+    change = jax.jvp(value, (point,), (tangents[1],))[1]
+    return with_envelope(relaxation, *primals), tuple(change.astype(v.dtype) for v in values)
+
+
+@jax.custom_jvp
+def _first_order_only(problem: Problem) -> Problem:
+    return problem
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "the doubly nonnegative bound has a gradient, but no second derivative: "
+        "use solve_lp or soft_matching"
+    )
 
 
 def pairwise_distances(points: Any) -> Array:

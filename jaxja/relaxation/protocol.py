@@ -30,12 +30,14 @@ class Relaxation(Protocol):
 
     Attributes:
         name: the value of ``relaxation=`` that picks it.
+        linear: it is a linear program, whose solution stays put as the costs move a little.
         lifted: it visits every pair cost, so the survey may do so too.
         heavy: a sweep takes so long that the host steps each node of a tree on its own, and
             compiles for the number of allowed pairs. Such nodes keep their fixed points.
     """
 
     name: ClassVar[str]
+    linear: ClassVar[bool]
     lifted: ClassVar[bool]
     heavy: ClassVar[bool]
 

@@ -93,6 +93,7 @@ class DoublyNonnegative:
 
     capacity: int | None = None
     name: ClassVar[str] = "dnn"
+    linear: ClassVar[bool] = False
     lifted: ClassVar[bool] = True
     heavy: ClassVar[bool] = True
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxja.control import Runner, choose
+from jaxja.placement import platform
 from jaxja.problem.square import Square, in_dtype
 from jaxja.problem.survey import Model
 from jaxja.relaxation.johnson_adams.certificate import certify
@@ -122,6 +123,7 @@ class JohnsonAdams:
     """The tuned Sinkhorn algorithm, as a `Relaxation`."""
 
     name: ClassVar[str] = "johnson-adams"
+    linear: ClassVar[bool] = True
     lifted: ClassVar[bool] = True
     heavy: ClassVar[bool] = False
 
@@ -177,7 +179,7 @@ class JohnsonAdams:
         return _set_out(model, duals, beta, target)
 
     def seconds(self, n: int) -> float:
-        return (1e-9 if jax.default_backend() == "cpu" else 1e-10) * n**4
+        return (1e-9 if platform() == "cpu" else 1e-10) * n**4
 
     def numbers(self, n: int) -> int:
         return 40 * n**3

@@ -88,7 +88,8 @@ def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array)
         return sweep_toward(costs, run, goal, budget - run.sweeps)
 
     run = lax.fori_loop(0, 2, leg, annealing.cold_start(model, target).inner.run)
-    x = _at_optimum(annealing.matching(square, run), problem, beta, square.allowed, run.potentials)
+    found = annealing.matching(square, run), run.potentials
+    x = _at_optimum(found, problem, beta, square.allowed)[0]
     ending = jnp.select(
         [run.beta < target, run.residual <= tol, run.settled],
         [Status.MAX_SWEEPS, Status.CONVERGED, Status.STALLED],
@@ -119,15 +120,19 @@ def stationarity(costs: Costs, p: Potentials, beta: Array) -> tuple[Array, Poten
 
 
 @jax.custom_jvp
-def _at_optimum(x: Array, problem: Problem, beta: Array, allowed: Array, p: Potentials) -> Array:
-    return x
+def _at_optimum(
+    found: tuple[Array, Potentials], problem: Problem, beta: Array, allowed: Array
+) -> tuple[Array, Potentials]:
+    """x and the potentials, as the functions of the problem and of β that they are."""
+    return found
 
 
 @_at_optimum.defjvp
-def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
     from jax.scipy.sparse.linalg import cg  # Slow to import.
 
-    x, problem, beta, allowed, p = primals
+    # Going through the function again makes this rule itself differentiable.
+    (x, p), (_, problem, beta, allowed) = _at_optimum(*primals), primals
 
     def conditions(problem: Problem, beta: Array, p: Potentials) -> tuple[Array, Potentials]:
         square = to_square(problem)._replace(allowed=allowed)
@@ -139,7 +144,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     # The Hessian is singular where potentials cancel. A trace of its diagonal makes it definite.
     eps = float(jnp.finfo(x.dtype).eps)
-    weight, ones = jnp.broadcast_to(6 * (x + eps), p.a.shape), jnp.ones_like(p.r)
+    weight, ones = jnp.broadcast_to(6 * (lax.stop_gradient(x) + eps), p.a.shape), jnp.ones_like(p.r)
     diagonal = Potentials(weight, weight, ones, ones)
 
     def hessian(v: Potentials) -> Potentials:
@@ -157,4 +162,4 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     live_a, live_b = live(allowed)
     marginals = (jnp.where(live_a, change.a, 0) + jnp.where(live_b, change.b, 0)).sum(0)
     through = change.r[:, None] + change.s[None, :] - 2 * marginals
-    return x, direct - x * through
+    return (x, p), (direct - x * through, jax.tree.map(jnp.negative, change))
