@@ -20,6 +20,7 @@ from jax import Array
 from jaxja.control import Runner
 from jaxja.formats.files import PathLike
 from jaxja.formats.saved_programs import SavedPrograms
+from jaxja.placement import platform
 
 T = TypeVar("T")
 
@@ -40,6 +41,7 @@ _ONE_CORE = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 
 _recent: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
+_unknown_options: set[str] = set()
 
 
 class Programs(Runner):
@@ -109,7 +111,7 @@ class Programs(Runner):
 
     def _flags(self, cold: bool) -> _Flags:
         """Options for XLA's CPU compiler. Those in the user's XLA_FLAGS are left as they are."""
-        if jax.default_backend() != "cpu":
+        if platform() != "cpu":
             return ()
         flags = (_UNOPTIMISED if cold else _LIGHTLY_OPTIMISED) if self._small else ()
         given = os.environ.get("XLA_FLAGS", "")
@@ -175,10 +177,12 @@ def _zeros(result: Any) -> np.ndarray:
 
 
 def _compile(lowered: Any, flags: _Flags) -> Any:
-    """A later XLA may not know an option, which then only costs time."""
-    for tried in filter(None, (flags, flags[:1])):
-        try:
-            return lowered.compile(dict(tried))
-        except (jax.errors.JaxRuntimeError, ValueError):
-            continue
-    return lowered.compile()
+    """A later XLA may not know an option. The others still hold."""
+    options = {name: value for name, value in flags if name not in _unknown_options}
+    try:
+        return lowered.compile(options)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not (refused := {name for name in options if name in str(error)}):
+            raise
+    _unknown_options.update(refused)
+    return _compile(lowered, flags)

@@ -1,10 +1,16 @@
+import inspect
+import io
 import json
 import os
 import subprocess
 import sys
 
+import jax
+
+from jaxja import programs
 from jaxja.cli import devices
 from jaxja.cli.main import main
+from jaxja.solvers import workers
 
 WORDS = ["devices", "--size", "6", "--json", "--relaxation", "sparse"]
 
@@ -25,3 +31,54 @@ def test_a_bound_above_the_cost_is_caught(monkeypatch, capsys):
 
     monkeypatch.setattr(devices, "solve", broken)
     assert main(WORDS) == 1 and not json.loads(capsys.readouterr().out)["agrees"]
+
+
+PLACED = """
+import jax, numpy as np, jaxja
+from jaxja import programs
+second = jax.devices()[1]
+flow, distance = np.random.default_rng(0).integers(0, 9, (2, 5, 5))
+
+def check(problem):
+    programs._recent.clear()
+    assert jaxja.solve(problem, relaxation="gilmore-lawler").cost.devices() == {second}
+    jaxja.solve_batch([problem] * 2, relaxation="gilmore-lawler")
+    compiled = [program.result().output_shardings for program in programs._recent.values()]
+    assert {d for sharding in jax.tree.leaves(compiled) for d in sharding.device_set} == {second}
+
+with jax.default_device(second):
+    check(jaxja.koopmans_beckmann(flow, distance))
+check(jaxja.koopmans_beckmann(jax.device_put(flow, second), distance))
+check(jax.device_put(jaxja.koopmans_beckmann(flow / 3, distance), second))
+"""
+
+
+def test_work_goes_to_the_default_device_or_to_that_of_an_input():
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
+    settings = os.environ | {"XLA_FLAGS": flags}
+    ran = subprocess.run([sys.executable, "-c", PLACED], env=settings, capture_output=True)
+    assert ran.returncode == 0, ran.stderr.decode()
+
+
+def test_a_containers_quota_limits_the_cores(monkeypatch):
+    quota, exists, usual = "/sys/fs/cgroup/cpu.max", os.path.exists, open
+
+    def opened(path, *more, **options):
+        return io.StringIO("100000 100000") if path == quota else usual(path, *more, **options)
+
+    monkeypatch.setattr(os.path, "exists", lambda path: path == quota or exists(path))
+    monkeypatch.setattr("builtins.open", opened)
+    assert inspect.unwrap(workers.cores)() == 1
+
+
+def test_an_option_that_the_compiler_lacks_leaves_the_others():
+    lowered, seen = jax.jit(abs).lower(1.0), []
+
+    class Watched:
+        def compile(self, options=None):
+            seen.append(options)
+            return lowered.compile(options)
+
+    known = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    assert programs._compile(Watched(), (*known.items(), ("xla_no_such_option", 1)))(-2.0) == 2
+    assert seen[-1] == known

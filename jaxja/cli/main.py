@@ -15,6 +15,7 @@ import jax
 import jaxja
 from jaxja.cli import common, demo, devices, graphs, landmarks, shapes, solve
 from jaxja.formats.saved_programs import prune
+from jaxja.solvers.workers import cores
 
 _COMMANDS = {
     "demo": ("solve a generated problem and match generated shapes", demo.configure, demo.execute),
@@ -91,9 +92,11 @@ def _cache_folder() -> Path | None:
 
 
 def run() -> NoReturn:
-    """The entry point, which owns its process and so may set JAX's cache."""
+    """The entry point, which owns its process and so may set JAX's cache and threads."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # XLA counts the cores of the machine, and not the share that a container has of them.
+    os.environ.setdefault("PJRT_NPROC", os.environ.get("NPROC", str(cores())))
     status = main(cache=_cache_folder())
     if status == common.INTERRUPTED:
         # Worker threads may be in the middle of a long computation.

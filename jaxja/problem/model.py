@@ -1,20 +1,24 @@
 """The problem as users state it, and its constructors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxja.placement import device_of
 from jaxja.problem import checks, constraints, exact, given
 from jaxja.problem.budget import Origin
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
 from jaxja.problem.layout import Layout
 from jaxja.problem.losses import Loss, as_loss
+
+P = ParamSpec("P")
 
 
 @jax.tree_util.register_dataclass
@@ -111,6 +115,22 @@ def check_problem(problem: Any) -> None:
         raise ValueError("this is a stack of problems: use solve_batch or jax.vmap")
 
 
+def keeping_device(constructor: Callable[P, Problem]) -> Callable[P, Problem]:
+    """Exact numbers are held in NumPy, so one small leaf remembers where the input was."""
+
+    @functools.wraps(constructor)
+    def placed(*arguments: P.args, **options: P.kwargs) -> Problem:
+        problem = constructor(*arguments, **options)
+        arrays = [v for v in (*arguments, *options.values()) if isinstance(v, Array | Problem)]
+        if (device := device_of(arrays)) is None:
+            return problem
+        mark = jax.device_put(problem._origin.overflows, device)
+        return dataclasses.replace(problem, _origin=problem._origin._replace(overflows=mark))
+
+    return placed
+
+
+@keeping_device
 def koopmans_beckmann(
     flow: Any,
     distance: Any,
@@ -146,6 +166,7 @@ def koopmans_beckmann(
     return _build(quadratic, Loss("product"), linear, maximize, forbidden, fixed, unmatched)
 
 
+@keeping_device
 def distortion(
     dx: Any,
     dy: Any,
@@ -180,6 +201,7 @@ def distortion(
     return _build(quadratic, function, linear, maximize, forbidden, fixed, unmatched)
 
 
+@keeping_device
 def lawler(
     theta: Any,
     tau: Any,

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxja.control import indices
+from jaxja.placement import on_input_device
 from jaxja.problem import budget, checks, exact, precision, stacking
 from jaxja.problem.blocks import matching_cost, to_blocks
 from jaxja.problem.checks import AnyArray
@@ -34,6 +35,7 @@ def as_matching(problem: Problem, name: str, permutation: Any) -> AnyArray:
     return matching.astype(np.int32)
 
 
+@on_input_device
 def objective(problem: Problem, permutation: Any) -> Array:
     """The cost of matching each i to ``permutation[i]``, where -1 leaves i unmatched.
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxja.placement import platform
 from jaxja.problem.model import Problem, cost_arrays, numbers_of
 
 _SAMPLE = 10**6
@@ -34,12 +35,12 @@ class Precision(NamedTuple):
 
 
 def has_float64() -> bool:
-    return jax.default_backend() in ("cpu", "gpu", "cuda", "rocm")
+    return platform() in ("cpu", "gpu", "cuda", "rocm")
 
 
 def float64_device() -> Any:
-    """A device that has float64, or None for the default one."""
-    return None if has_float64() else jax.local_devices(backend="cpu")[0]
+    """A device that has float64, for `jax.default_device`."""
+    return jax.default_device.value if has_float64() else jax.local_devices(backend="cpu")[0]
 
 
 def high_precision() -> contextlib.AbstractContextManager[Any]:

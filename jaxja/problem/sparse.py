@@ -9,13 +9,14 @@ from jaxja.problem import budget, checks, constraints, exact, given
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
 from jaxja.problem.layout import UNPAID, check_points, layout_of
-from jaxja.problem.model import Problem, exact_numbers, lawler
+from jaxja.problem.model import Problem, exact_numbers, keeping_device, lawler
 
 # Below this size the dense form is quick anyway, and past this share of edges it is as quick.
 _LEAST_POINTS = 24
 _MOST_EDGES = 0.4
 
 
+@keeping_device
 def sparse_lawler(
     n1: int,
     n2: int,

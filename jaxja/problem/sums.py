@@ -7,9 +7,10 @@ import numpy as np
 from jaxja.problem import checks, given
 from jaxja.problem.budget import Origin
 from jaxja.problem.given import Numbers
-from jaxja.problem.model import Problem, check_problem
+from jaxja.problem.model import Problem, check_problem, keeping_device
 
 
+@keeping_device
 def combine(*problems: Problem, weights: Any = None) -> Problem:
     """Minimise ``Σ weights[t] · cost of problems[t]``, over matchings that all of them allow.
 

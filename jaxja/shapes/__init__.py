@@ -5,7 +5,7 @@ This needs jaxja's ``shapes`` extra.
 
 from jaxja.extras import require
 
-require("shapes", "matching shapes", "trimesh", "potpourri3d", "loky", "plotly", "vtkmodules")
+require("shapes", "matching shapes", "trimesh", "potpourri3d", "plotly", "vtkmodules")
 
 from jaxja.formats.landmarks import Marks, read_landmarks, write_landmarks
 from jaxja.shapes.collection.all_pairs import Collection, match_collection

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxja.formats.files import PathLike
+from jaxja.placement import current_device, on_input_device
 from jaxja.problem import checks
 from jaxja.problem.model import Problem, check_problem
 from jaxja.programs import Programs
@@ -64,6 +65,7 @@ def _collect(solutions: Sequence[Solution]) -> Solutions:
     return Solutions(np.stack(permutations) if same else permutations, *rest)
 
 
+@on_input_device
 def solve_batch(
     problems: Sequence[Problem] | Problem,
     *,
@@ -84,7 +86,8 @@ def solve_batch(
     Args:
         problems: a list of problems, or one problem whose arrays have a leading batch axis.
         memory: bytes of working memory to stay within; one problem a device always runs.
-        devices: the JAX devices to spread over; by default all of this process's.
+        devices: the JAX devices to spread over. By default that is the device that the problems
+            are on, or that of `jax.default_device`, or else all of this process's.
         progress: show a progress bar on standard error.
 
     The other arguments are those of `solve`, and apply to every problem.
@@ -99,7 +102,8 @@ def solve_batch(
     given, key, programs = _as_list(problems), key_data(seed), Programs(cache)
     asked = make_request(relaxation, tol, target_gap, max_sweeps, search_rounds)
     checks.check_option("memory", memory, positive=True)
-    places = list(jax.local_devices() if devices is None else devices)
+    usual = jax.local_devices() if jax.default_device.value is None else [current_device()]
+    places = list(usual if devices is None else devices)
     jobs: dict[int, _Job] = {}
     for index, problem in enumerate(given):
         problem, request = first_form(problem, asked)
@@ -126,7 +130,7 @@ def _solve_all(
     progress: bool,
     jobs: dict[int, _Job],
 ) -> dict[int, Solution]:
-    mesh = None if places == jax.local_devices()[:1] else Mesh(np.array(places), (AXIS,))
+    mesh = None if places == [current_device()] else Mesh(np.array(places), (AXIS,))
     numbers, plans = list(jobs), [plan for plan, _ in jobs.values()]
     members = [packing.member_of(plan, request.relaxation) for plan, request in jobs.values()]
     on_cpu, largest = places[0].platform == "cpu", max((m.bytes for m in members), default=1)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxja.control import INLINE, Runner
 from jaxja.formats.files import PathLike
+from jaxja.placement import on_input_device
 from jaxja.problem import budget, checks, precision, stacking
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem, check_problem, square_size
@@ -48,6 +49,7 @@ class DNNResult:
     status: Array
 
 
+@on_input_device
 def solve_dnn(
     problem: Problem,
     tol: ArrayLike = 1e-3,
@@ -134,9 +136,10 @@ def _result(model: Model, progress: Progress, x: Array, tol: Array, limit: Array
 def _traced(problem: Problem, tol: Array, limit: Array, dtype: DTypeLike | None) -> DNNResult:
     model, relaxation = prepare(problem, dtype), DoublyNonnegative()
     found, last = _relax(INLINE, relaxation, model, lax.stop_gradient(tol), limit)
-    (bound,) = with_envelope(relaxation, (found.lower_bound,), problem, model.square.allowed, last)
+    bounds = found.lower_bound, found.rounded_bound
+    bound, rounded = with_envelope(relaxation, bounds, problem, model.square.allowed, last)
     x = found.x[: problem.shape[0], : problem.shape[1]]
-    return dataclasses.replace(found, x=x, lower_bound=bound)
+    return dataclasses.replace(found, x=x, lower_bound=bound, rounded_bound=rounded)
 
 
 def _restated(plan: host.Plan, found: DNNResult) -> DNNResult:

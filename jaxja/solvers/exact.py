@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxja.formats.files import PathLike
+from jaxja.placement import on_input_device
 from jaxja.problem import checks
 from jaxja.problem.model import Problem, check_problem
 from jaxja.programs import Programs
@@ -13,6 +14,7 @@ from jaxja.solvers.proof import Limits, prove
 from jaxja.solvers.solution import Solution
 
 
+@on_input_device
 def solve_exact(
     problem: Problem,
     time_limit: float | None = None,

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxja.control import INLINE, when
+from jaxja.placement import on_input_device
 from jaxja.problem import budget, checks, precision
 from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.problem.sparse import as_dense
@@ -71,6 +72,7 @@ class LPResult(NamedTuple):
     history: History
 
 
+@on_input_device
 def solve_lp(
     problem: Problem,
     tol: Any = 1e-3,
@@ -82,7 +84,8 @@ def solve_lp(
 ) -> LPResult:
     """Solve the Johnson-Adams relaxation, and certify a lower bound.
 
-    ``lower_bound`` and ``energy`` have the gradient of the relaxation's optimum.
+    The two bounds and ``energy`` have the derivatives of the relaxation's optimum. To JAX, the
+    other fields are constants.
 
     Args:
         problem: the problem to relax.
@@ -253,7 +256,8 @@ def _solve_lp(
     history = history._replace(lower_bound=jnp.where(ended, best.bound, history.lower_bound))
     bound, rounded = (jnp.where(status == Status.INFEASIBLE, jnp.inf, b) for b in best[:2])
     energy = jnp.where(status == Status.INVALID_INPUT, jnp.nan, progress.energy)
-    bound, energy = with_envelope(_TUNED, (bound, energy), problem, model.square.allowed, last)
+    values = bound, rounded, energy
+    bound, rounded, energy = with_envelope(_TUNED, values, problem, model.square.allowed, last)
     return LPResult(
         x=jnp.where(failed, jnp.nan, x[: problem.shape[0], : problem.shape[1]]).astype(bound.dtype),
         lower_bound=bound,

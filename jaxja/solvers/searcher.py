@@ -2,9 +2,9 @@
 
 import threading
 
-import jax
 import numpy as np
 
+from jaxja.placement import inheriting_settings
 from jaxja.problem.survey import Model
 from jaxja.programs import Programs
 from jaxja.rounding import search
@@ -24,8 +24,8 @@ class Searcher:
     def __init__(self, run: Programs, model: Model, population: Population, n: int) -> None:
         self._news: list[np.ndarray] = []
         self._stopped = threading.Event()
-        arguments = run, model, population, n, bool(jax.enable_x64.value), jax.default_device.value
-        self._thread = threading.Thread(target=self._search, args=arguments, daemon=True)
+        search = inheriting_settings(lambda: self._search(run, model, population, n))
+        self._thread = threading.Thread(target=search, daemon=True)
         self._thread.start()
 
     @property
@@ -41,22 +41,19 @@ class Searcher:
         self._stopped.set()
         self._thread.join()
 
-    def _search(
-        self, run: Programs, model: Model, population: Population, n: int, x64: bool, device: object
-    ) -> None:
+    def _search(self, run: Programs, model: Model, population: Population, n: int) -> None:
         usual, lowest = search.default_rounds(n), np.asarray(population.costs).min()
         swaps = np.int32(np.clip(_SECONDS_PER_ROUND / search.seconds_a_swap(n), 8, 8 * n))
         since_record, since_gain, own = 0, 0, lowest
         patience = _PATIENCE * usual * min(n / _FULL_SIZE, 1) ** 4
-        with jax.enable_x64(x64), jax.default_device(device):
-            while since_record < patience and not self._stopped.is_set():
-                population = search.search_round(run, model, population, swaps)
-                costs = np.asarray(population.costs)
-                since_record, since_gain = since_record + 1, since_gain + 1
-                if costs.min() < own:
-                    own, since_gain = costs.min(), 0
-                if own < lowest:
-                    lowest, since_record = own, 0
-                    self._news.append(np.asarray(population.members)[costs.argmin()])
-                if since_gain > _RESTART * usual:
-                    population, own = population._replace(costs=costs + np.inf), np.inf
+        while since_record < patience and not self._stopped.is_set():
+            population = search.search_round(run, model, population, swaps)
+            costs = np.asarray(population.costs)
+            since_record, since_gain = since_record + 1, since_gain + 1
+            if costs.min() < own:
+                own, since_gain = costs.min(), 0
+            if own < lowest:
+                lowest, since_record = own, 0
+                self._news.append(np.asarray(population.members)[costs.argmin()])
+            if since_gain > _RESTART * usual:
+                population, own = population._replace(costs=costs + np.inf), np.inf

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxja.control import INLINE
 from jaxja.formats.files import PathLike
+from jaxja.placement import on_input_device
 from jaxja.problem.blocks import Blocks
 from jaxja.problem.checks import on_host
 from jaxja.problem.model import Problem, check_problem, square_size
@@ -36,6 +37,7 @@ from jaxja.solvers.solution import Solution
 from jaxja.status import RUNNING
 
 
+@on_input_device
 def solve(
     problem: Problem,
     *,

@@ -17,8 +17,8 @@ _SECONDS_TO_START = 3.0
 
 def relax(course: Course) -> None:
     """Run the present relaxation to its end, and dive if the answer is what falls short."""
-    beside = course.searcher is not None and course.relaxation.heavy
-    with blas_threads(cores() - 1) if beside else contextlib.nullcontext():
+    beside = course.searcher is not None
+    with blas_threads(cores() - beside) if course.relaxation.heavy else contextlib.nullcontext():
         course.advance()
         if course.is_open and dive(course):
             course.reopen(

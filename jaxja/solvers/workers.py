@@ -1,22 +1,25 @@
 """Keep the CPU's cores busy with independent pieces of JAX work."""
 
 import contextlib
+import functools
 import itertools
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
 
-import jax
+from jaxja.placement import inheriting_settings
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 
+@functools.cache
 def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may use, within its affinity and its container's quota."""
+    from loky import cpu_count  # Slow to import.
+
+    return int(cpu_count())
 
 
 def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
@@ -63,16 +66,11 @@ def as_they_finish(
 def in_threads(
     function: Callable[[T], R], items: Iterable[T], threads: int
 ) -> Iterator[tuple[T, R]]:
-    """Each item with its result, as they finish. Threads inherit the caller's precision."""
+    """Each item with its result, as they finish. Threads inherit the caller's settings."""
     if threads <= 1:
         yield from ((item, function(item)) for item in items)
         return
-    x64 = bool(jax.enable_x64.value)
-
-    def call(item: T) -> R:
-        with jax.enable_x64(x64):
-            return function(item)
-
+    call = inheriting_settings(function)
     pool, first = futures.ThreadPoolExecutor(threads), futures.FIRST_COMPLETED
     try:
         yield from as_they_finish(

@@ -4,10 +4,10 @@ import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
 from threadpoolctl import threadpool_limits
 
 from jaxja.formats.files import PathLike
+from jaxja.placement import platform
 from jaxja.shapes.pair.fit import Fit, fit_pairs
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
@@ -23,7 +23,7 @@ def locally(
     pairs: Sequence[Pair], shapes: Mapping[str, Subject], settings: Settings, cache: PathLike | None
 ) -> Iterator[tuple[Pair, Fit]]:
     """A CPU takes one pair to a core, and an accelerator a whole batch."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform() == "cpu"
     size = 1 if on_cpu else _ACCELERATOR_GROUP
 
     def fit(group: Sequence[Pair]) -> list[Fit]:

@@ -1,0 +1,54 @@
+"""Which device does the work: that of an input, else JAX's default one."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def current_device() -> Any:
+    """The device that new work goes to, under `jax.default_device` too."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def platform() -> str:
+    """That of the `current_device`."""
+    return jax.default_backend() if jax.default_device.value is None else current_device().platform
+
+
+def device_of(*values: Any) -> Any:
+    """The device that some array was put on, or None. A sharded array has no one device."""
+    for leaf in jax.tree.leaves(values):
+        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        if concrete and leaf.committed and len(leaf.devices()) == 1:
+            return next(iter(leaf.devices()))
+    return None
+
+
+def on_input_device(solver: Callable[P, R]) -> Callable[P, R]:
+    """As JAX's own functions do, a solver works on the device that its input was put on."""
+
+    @functools.wraps(solver)
+    def placed(*arguments: P.args, **options: P.kwargs) -> R:
+        device = device_of(arguments, options)
+        with contextlib.nullcontext() if device is None else jax.default_device(device):
+            return solver(*arguments, **options)
+
+    return placed
+
+
+def inheriting_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """For another thread, which would else start from JAX's global precision and device."""
+    x64, device = bool(jax.enable_x64.value), jax.default_device.value
+
+    def call(*arguments: P.args, **options: P.kwargs) -> R:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments, **options)
+
+    return call
