@@ -106,6 +106,12 @@ SAMPLES: dict[str, tuple[bytes, Callable[[Path], object]]] = {
     "edges.txt": (b"1 2 {'weight': 3}\n2 3 {}\n", read_graph),
     "a.gml": ("\n".join(nx.generate_gml(nx.path_graph(2))).encode(), read_graph),
     "a.graphml": (_GRAPHML, read_graph),
+    "adjacency.csv": (b",a,b,c\na,0,1,2\nb,1,0,0\nc,2,0,0\n", read_graph),
+    "a.net": (b'*Vertices 3\n1 "a"\n*Arcs\n1 2 1.5\n*Edgeslist\n3 1 2\n', read_graph),
+    "a.col": (b"c a\np edge 3 2\ne 1 2\ne 2 3\n", read_graph),
+    "a.json": (b'{"nodes": [{"id": 1}], "links": [{"source": 1, "target": 1}]}', read_graph),
+    "a.nts": (b"1 1L 6 1 9999 DIM=3\na\n1 2 3\n4 5 6\n", read_landmarks),
+    "a.pp": (b'<PickedPoints><point x="1" y="2" z="3"/></PickedPoints>', read_landmarks),
     "a.gxl": (_GXL, read_graph),
     "a.mtx": (
         b"%%MatrixMarket matrix coordinate real general\n3 3 2\n1 2 1.5\n2 3 2\n",

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import trimesh
 from slicerio.markups import read_markups_fcsv
-from vtkmodules import vtkIOLegacy, vtkIOPLY, vtkIOXML
+from vtkmodules import vtkCommonCore, vtkIOLegacy, vtkIOPLY, vtkIOXML
 
 from jaxja.formats.meshes import read_mesh, space_of, write_ply
 from jaxja.formats.tps import write_tps
-from jaxja.shapes import read_landmarks, write_landmarks
+from jaxja.shapes import read_landmarks, transfer_landmarks, write_landmarks
 from jaxja.shapes.examples import crown
 
 POINTS = np.array([[1.5, -2, 3], [4, 5.25, -6], [7, 8, 9e-3]])
@@ -132,3 +132,60 @@ def test_markups_keep_to_the_keys_types_and_words_of_slicers_schema(tmp_path, sp
     ]
     markup = {"type": "Fiducial", "coordinateSystem": space, "controlPoints": points}
     assert written == {"markups": [markup]}
+
+
+def markups(*points, **fields):
+    listed = [{"position": p, "positionStatus": "preview"} if p else {} for p in points]
+    box = {"type": "ROI", "controlPoints": [{"position": [0, 0, 0]}]}
+    return json.dumps({"markups": [box, {"controlPoints": listed, **fields}]})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "LM3=3\n1.5 2 3\n-1 -1 -1\n4 5 6\nSCALE=\n",
+        "LM3=3\n3 4 6\n-1.0 -1.0 -1.0\n8 10 12\nSCALE=0.5\n",
+        "Version 1.0\n3\nS000 1.5 2 3\nS001 9999 9999 9999\nS002 4 5 6\n",
+        "'a note\n1 1L 9 1 -99 Dim=3\n\nskull\n\n1.5 2 3\n-99 -99 -99\n4 5 6\n",
+        "1 3 3 1 999 DIM=3\n1.5 2 3 999 999\n999 4 5 6\n",
+        "label,r,a,s,defined\na,1.5,2,3,1\nb,0,0,0,0\nc,4,5,6,1\n",
+        "x,y,z\n1.5,2,3\nNA,NA,NA\n4,5,6\n",
+        '<PickedPoints><point x="1.5" y="2" z="3"/><point x="0" y="0" z="0" active="0"/>'
+        '<point z="6" y="5" x="4" active="1"/></PickedPoints>',
+        "# Markups fiducial file\n"
+        + "".join(f"1,{p},0,0,0,1,1,1,0,a,left; worn,\n" for p in ("1.5,2,3", ",,", "4,5,6")),
+        markups([1.5, 2, 3], None, [4, 5, 6]),
+        markups([1500, 2000, 3000], None, [4000, 5000, 6000], coordinateUnits="um"),
+    ],
+)
+def test_what_a_file_declares_missing_is_missing(tmp_path, text):
+    (tmp_path / "a").write_text(text)
+    expected = [[1.5, 2, 3], [np.nan] * 3, [4, 5, 6]]
+    np.testing.assert_allclose(read_landmarks(tmp_path / "a").points, expected)
+
+
+def test_the_space_of_a_compressed_vtp_is_found_and_written_to_ply(tmp_path):
+    write_ply(tmp_path / "a.ply", MESH, space="RAS")
+    assert space_of(tmp_path / "a.ply") == "RAS"
+    reader = vtkIOPLY.vtkPLYReader(file_name=str(tmp_path / "a.ply"))
+    reader.Update()
+    field = vtkCommonCore.vtkStringArray(name="SPACE")
+    field.InsertNextValue("RAS")
+    reader.GetOutput().GetFieldData().AddArray(field)
+    writer = vtkIOXML.vtkXMLPolyDataWriter(file_name=str(tmp_path / "a.vtp"))
+    writer.SetInputData(reader.GetOutput())
+    writer.Write()
+    assert space_of(tmp_path / "a.vtp") == "RAS"
+
+
+def test_a_backslash_does_not_continue_an_obj_comment(tmp_path):
+    (tmp_path / "a.obj").write_text(
+        "# C:\\scans\\\nv 0 0 0\nv 1 0 \\\n0\nv 0 1 0\nv 0 0 1\nf 1 2 3\n"
+    )
+    assert read_mesh(tmp_path / "a.obj").vertices.tolist() == np.eye(4, 3, -1).tolist()
+
+
+def test_one_landmark_far_from_its_mesh_is_named():
+    points = dict(zip("abcde", MESH.vertices[:5] + np.eye(5, 3, -4) * 9, strict=True))
+    with pytest.raises(ValueError, match="1 of its landmarks .* 'e'"):
+        transfer_landmarks([(MESH, points)], MESH, method="quick", points=12, refine=40)

@@ -56,10 +56,10 @@ def test_exports_give_the_same_shape_and_truncated_ones_are_refused(tmp_path, ki
             load(path, SMALL)
 
 
-@pytest.mark.parametrize("row", ["1,n/a,3", "1,,3", '1.5,"2,000",3'])
+@pytest.mark.parametrize("row", ["1,n/a,3", "1,,3", '1,"2,000",3'])
 def test_a_damaged_point_is_not_taken_for_a_title(tmp_path, row):
     (tmp_path / "a.csv").write_text(f"x,y,z\n{row}\n4,5,6\n")
-    with pytest.raises(ValueError, match="point 1"):
+    with pytest.raises(ValueError, match="point 1|line 2"):
         read_mesh(tmp_path / "a.csv")
 
 

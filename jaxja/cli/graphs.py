@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxja.cli import common
-from jaxja.formats.files import GRAPH_SUFFIXES, naming, unpacked_name
+from jaxja.formats.files import GRAPH_SUFFIXES, TEXT_SUFFIXES, naming, unpacked_name
 from jaxja.formats.numbers import plain
 from jaxja.formats.tables import write_csv
 from jaxja.status import Status
@@ -128,11 +128,11 @@ def _files(paths: list[Path]) -> list[Path]:
     for path in paths:
         inside = sorted(path.iterdir()) if path.is_dir() else []
         inside = [file for file in inside if file.is_file() and not file.name.startswith(".")]
-        sure, likely = (
+        sure, likely, possible = (
             [f for f in inside if unpacked_name(f).suffix.lower() in s]
-            for s in (GRAPH_SUFFIXES[:-3], GRAPH_SUFFIXES)
+            for s in (GRAPH_SUFFIXES, TEXT_SUFFIXES[:-1], TEXT_SUFFIXES)
         )
-        found += (sure or likely) if path.is_dir() else [path]
+        found += (sure or likely or possible) if path.is_dir() else [path]
     return found
 
 

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxja.formats import numbers
+from jaxja.formats import matrices, tables
 from jaxja.formats.files import PathLike, as_text, read_bytes, unpacked_name
 from jaxja.problem.checks import MAX_SIZE, check_size
 from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler
@@ -106,52 +106,4 @@ def read_matrix(path: PathLike) -> np.ndarray:
     text = as_text(data)
     if next(itertools.islice(re.finditer(r"[-+.\w]+", text), 4 * MAX_SIZE**2, None), None):
         raise ValueError(f"the matrix is past the size limit of {MAX_SIZE} rows")
-    # Where commas, semicolons or tabs separate the cells, a name such as "room 1" is one field.
-    lines = [
-        re.sub(r"(?<=[^\W\d]) +(?=\w)", "_", line) if re.search("[,;\t]", line) else line
-        for line in text.split("\n")
-    ]
-    rows = numbers.split_rows("\n".join(lines))
-    rows = list(itertools.dropwhile(lambda row: not _has_data(row[1], rows[-1][1]), rows))
-    if not rows:
-        raise ValueError("the file has no line of numbers")
-    if all(not numbers.is_number(fields[0]) for _, fields in rows):
-        rows = [(line, fields[-_numeric_tail(rows[-1][1]) :]) for line, fields in rows]
-    rows = _without_numbering(rows)
-    for line, fields in rows:
-        if re.search(r"\d\s*([,;])\s*\1[\s,;]*[-+.\d]", lines[line - 1]):
-            raise ValueError(f"line {line} has an empty cell: write 0 where there is no cost")
-        if len(fields) != len(rows[0][1]):
-            raise ValueError(
-                f"line {line} has {len(fields)} values, but line {rows[0][0]} has {len(rows[0][1])}"
-            )
-    return numbers.to_exact(rows).reshape(len(rows), -1)
-
-
-def _numeric_tail(fields: list[str]) -> int:
-    """How many fields at the end of a line are numbers."""
-    return next(
-        (count for count, field in enumerate(reversed(fields)) if not numbers.is_number(field)),
-        len(fields),
-    )
-
-
-def _has_data(fields: list[str], last: list[str]) -> bool:
-    """Whether a line is a row of the matrix, perhaps a damaged one, and not a title."""
-    count = sum(map(numbers.is_number, fields))
-    return count == len(fields) or count > _numeric_tail(last) / 2
-
-
-def _without_numbering(rows: list[numbers.Row]) -> list[numbers.Row]:
-    """Drop the row and column numbers that pandas and R write around a square matrix."""
-    head, body = rows[0][1], rows[1:]
-    if len(head) != len(body) or head not in (
-        [str(i + base) for i in range(len(head))] for base in (0, 1)
-    ):
-        return rows
-    if (
-        all(len(fields) == len(head) + 1 for _, fields in body)
-        and [fields[0] for _, fields in body] == head
-    ):
-        return [(line, fields[1:]) for line, fields in body]
-    return body
+    return matrices.values_of(matrices.grid_of(tables.read(text)))

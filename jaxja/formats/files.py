@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
+from xml.etree import ElementTree
 
 PathLike = str | os.PathLike[str]
 
@@ -21,10 +22,11 @@ MAX_BYTES = 2**28
 """The most that a problem or a table may hold once it is unpacked."""
 
 GRAPH_SUFFIXES = (
-    *(".graphml", ".gexf", ".gml", ".gxl", ".mtx", ".xml"),
-    *(".edgelist", ".edges", ".el", ".csv", ".tsv", ".txt"),
+    *(".graphml", ".gexf", ".gml", ".gxl", ".mtx", ".xml", ".net", ".paj", ".sif"),
+    *(".col", ".clq", ".dimacs", ".edgelist", ".edges", ".el"),
 )
-"""The last three may also be tables or notes."""
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".json")
+"""Files that may be graphs, but also tables or notes."""
 
 _PACKED = {b"\x1f\x8b\x08": gzip.open, b"\xfd7zXZ\0": lzma.open}
 _MARKS = (
@@ -102,6 +104,16 @@ def as_text(data: bytes) -> str:
     if not text.strip():
         raise ValueError("the file is empty")
     return text
+
+
+def parse_xml(text: str) -> ElementTree.Element:
+    """The root of decoded XML, whatever encoding it declares."""
+    if "<!ENTITY" in text:
+        raise ValueError("the file declares XML entities, which are never expanded")
+    try:
+        return ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text))
+    except ElementTree.ParseError as error:
+        raise ValueError(f"the XML is truncated or damaged ({error})") from None
 
 
 @contextlib.contextmanager

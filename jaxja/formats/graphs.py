@@ -1,34 +1,51 @@
 """Read a graph from any of the formats, which its content tells apart."""
 
 import io
+import json
 import re
 import warnings
 from typing import Any
-from xml.etree import ElementTree
 
 import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from jaxja.formats import tables
-from jaxja.formats.edge_lists import parse_edge_list
-from jaxja.formats.files import PathLike, naming, read_text
+from jaxja.formats import edge_lists, line_graphs, tables
+from jaxja.formats.adjacency import parse_adjacency
+from jaxja.formats.files import PathLike, naming, read_text, unpacked_name
+from jaxja.formats.xml_graphs import parse_xml_graph
 
-_MAX_NODES = 10**6
-_GXL_TYPES: dict[str, Any] = {
-    **dict.fromkeys(("int", "integer"), int),
-    **dict.fromkeys(("float", "double"), float),
-    "bool": lambda text: text.lower() == "true",
+# Formats that could pass for an edge list: their extensions, and what gives their text away.
+_REFUSED = {
+    "SMILES": (".smi .smiles .can", r"\A\W*smiles\b"),
+    "an SDF or MOL file": (".sdf .sd .mol", r"V[23]000\s*$|^M  END"),
+    "a MOL2 file": (".mol2", r"^@<TRIPOS>"),
+    "a PDB or CIF structure": (".pdb .cif .mmcif", r"^(ATOM  |HETATM)[ \d]{5} "),
+    "Graphviz's DOT": (".dot .gv", r"^\s*(strict\s+)?(di)?graph\b[^\n{]*\s*\{\s*($|[^'\"}])"),
+    "graph6 or sparse6": (".g6 .s6 .d6", r"\A>>\w+6<<"),
+    "LEDA's format": (".gw .lgr", r"^LEDA\.GRAPH"),
+    "UCINET's DL": (".dl", r"\A\s*dl\b[\s,]*n[rc]?\s*="),
+    "Netdraw's VNA": (".vna", r"^\*(node|tie) data"),
+    "GUESS's GDF": (".gdf", r"^nodedef>"),
+    "Tulip's format": (".tlp", r"\A\(tlp\b"),
+    "the Trivial Graph Format": (".tgf", r"\A(\d+( .*)?\n)+#\n\d+ \d"),
+    "gSpan's format": (".gspan", r"^t # \d+.*\nv \d"),
+    "the LGL format": (".lgl", r"(?!)"),
+    "an adjacency list": (".adjlist .metis", r"(?!)"),
 }
+_SMILES = re.compile(r"(?=.*[A-Z1])(?=[^\W\d]|\[)(\[[^]]+\]|Cl|Br|[BCNOPSFIcnos\d()=#/\\.%-]){3,}")
 
 
 def read_graph(path: PathLike, *, directed: bool | None = None) -> nx.Graph:
-    """The networkx graph in an edge list, or a GraphML, GEXF, GML, GXL or Matrix Market file.
+    """The networkx graph in a file.
+
+    That is an edge list, an adjacency matrix, GraphML, GEXF, GML, GXL, Matrix Market, Pajek,
+    DIMACS, SIF or node-link JSON.
 
     Args:
         path: the file, which may be packed with gzip or xz.
-        directed: for an edge list. By default it is directed if it lists some edge both ways and
-            is not symmetric. The other formats say so themselves.
+        directed: for an edge list or a table. By default it is directed if it says so, or lists
+            some edge both ways and is not symmetric. The other formats say so themselves.
 
     >>> import pathlib, tempfile
     >>> path = pathlib.Path(tempfile.mkdtemp(), "path.csv")
@@ -40,76 +57,97 @@ def read_graph(path: PathLike, *, directed: bool | None = None) -> nx.Graph:
     """
     with naming(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        text = read_text(path).lstrip()
+        text = read_text(path)
         try:
-            if text.startswith("<") and re.match(r"<([?!]|[\w:]+[\s>/][^\n]*[=<\n>])", text):
-                return _from_xml(text)
-            if text[:14].lower() == "%%matrixmarket":
-                return _from_matrix_market(text)
-            if found := re.search(r"^\s*graph\s*\[", text[:10_000], re.MULTILINE):
-                return _from_gml(text[found.start() :])
-            return parse_edge_list(text, directed)
+            return _parse(text, unpacked_name(path).suffix.lower(), directed)
         except ValueError:
             raise
         except Exception as error:  # The readers raise errors of many classes on a damaged file.
             raise ValueError(f"the graph is damaged ({type(error).__name__}: {error})") from None
 
 
-def _from_xml(text: str) -> nx.Graph:
-    if "<!ENTITY" in text:
-        raise ValueError("the file declares XML entities, which are never expanded")
-    data = re.sub(r"^<\?xml[^>]*\?>", "", text).encode()
-    root = ElementTree.fromstring(data)
-    kind = root.tag.rpartition("}")[2].lower()
-    if kind == "graphml":
-        return nx.parse_graphml(data.decode())
-    if kind == "gexf":
-        return nx.read_gexf(io.BytesIO(data))
-    if kind != "gxl":
-        raise ValueError(f"the XML is <{kind[:40]}>, and not GraphML, GEXF or GXL")
-    if len(found := root.findall("{*}graph")) != 1:
-        raise ValueError(f"a GXL file must hold one graph, and this has {len(found)}")
-    return _from_gxl(found[0])
+def _parse(text: str, suffix: str, directed: bool | None) -> nx.Graph:
+    head = text.lstrip()[:100_000]
+
+    def has(pattern: str) -> bool:
+        return re.search(pattern, head, re.MULTILINE | re.IGNORECASE) is not None
+
+    if has(r"\A<([?!]|[\w:]+[\s>/][^\n]*[=<\n>])"):
+        return parse_xml_graph(text)
+    if has(r"\A%+ ?matrixmarket"):
+        return _from_matrix_market(text)
+    if has(r'\A(\{\s*["}]|\[\s*[\[{])'):
+        return _from_json(text)
+    found = re.search(r"^[ \t]*graph\s*\[", text[:10_000], re.MULTILINE)
+    if found and not re.search(r"graph\b[^\n]*\{", text[: found.start()]):
+        return _from_gml(text[found.start() :])
+    if has(r"^[ \t]*\*vertices\s+\d"):
+        return line_graphs.parse_pajek(text)
+    if has(r"^[ \t]*p[ \t]+[a-z]+[ \t]+\d+[ \t]+\d+[ \t]*$") and not has(r"\A\W*(source|from)\b"):
+        return line_graphs.parse_dimacs(text)
+    for name, (suffixes, pattern) in _REFUSED.items():
+        if suffix in suffixes.split() or has(pattern):
+            raise ValueError(f"this is {name}, which is not read: save the graph as GraphML")
+    if suffix == ".sif" or re.fullmatch(r"(\S+[ \t]+p[pd]([ \t]+[^\s\d]\S*)+\s*\n)+", head + "\n"):
+        return line_graphs.parse_sif(text, directed)
+    text, dicts = edge_lists.without_dicts(text)
+    table = tables.read(text)
+    if (
+        table.rows
+        and all(
+            _SMILES.fullmatch(cells[0]) and not any(map(_SMILES.fullmatch, cells[1:2]))
+            for _, cells in table.rows
+        )
+        and not any(edge_lists.names_ends(comment[1:].split()) for comment in table.comments)
+    ):
+        raise ValueError("this is SMILES, which is not read; an edge list needs a header")
+    graph = None if dicts else parse_adjacency(table, directed)
+    return edge_lists.parse_edge_list(table, dicts, directed) if graph is None else graph
 
 
-def _from_gxl(element: ElementTree.Element) -> nx.Graph:
-    def attributes(owner: ElementTree.Element) -> dict[str, Any]:
-        values = ((a.attrib["name"], a[-1]) for a in owner.findall("{*}attr") if len(a))
-        return {
-            name: _GXL_TYPES.get(v.tag.rpartition("}")[2].lower(), str)((v.text or "").strip())
-            for name, v in values
-        }
+def _from_json(text: str) -> nx.Graph:
+    """Node-link data. Without ids, as in D3's older examples, nodes count from 0."""
+    data = json.loads(text)
+    links = data.get("links", data.get("edges")) if isinstance(data, dict) else None
+    if not isinstance(links, list) or not isinstance(data.get("nodes"), list):
+        raise ValueError('this is JSON, but not node-link data with "nodes" and "links" or "edges"')
 
-    directed = "undirected" not in element.get("edgemode", "directed").lower()
-    graph = nx.DiGraph() if directed else nx.Graph()
-    graph.add_nodes_from(
-        (node.attrib["id"], attributes(node)) for node in element.findall("{*}node")
-    )
-    for edge in element.findall("{*}edge"):
-        ends, data = (edge.attrib["from"], edge.attrib["to"]), attributes(edge)
-        if not all(map(graph.has_node, ends)):
-            raise ValueError(f"the edge from {ends[0]} to {ends[1]} names a node that is not there")
-        if graph.get_edge_data(*ends, data) != data:
-            raise ValueError(f"there are several edges from {ends[0]} to {ends[1]}")
-        graph.add_edges_from([(*ends, data)])
-    return graph
+    def hashable(name: Any) -> Any:
+        return tuple(map(hashable, name)) if isinstance(name, list) else name
+
+    nodes = {hashable(node.pop("id", at)): node for at, node in enumerate(data["nodes"])}
+    edges = [(hashable(link.pop("source")), hashable(link.pop("target")), link) for link in links]
+    for u, v, link in edges:
+        if u not in nodes or v not in nodes:
+            raise ValueError(f"the edge from {u} to {v} names a node that is not there")
+        if data.get("multigraph"):
+            link.pop("key", None)
+    return edge_lists.assembled(nodes.items(), edges, data.get("directed"))
 
 
 def _from_gml(text: str) -> nx.Graph:
-    """Nodes are named by their labels, if those tell them apart."""
-    graph = nx.parse_gml(text, label=None)
-    labels = {node: label for node, label in graph.nodes(data="label") if isinstance(label, str)}
-    return nx.relabel_nodes(graph, labels) if len(set(labels.values())) == len(graph) else graph
+    """An edge may be repeated, as in an edge list."""
+    try:
+        return line_graphs.labelled(nx.parse_gml(text, label=None))
+    except nx.NetworkXError as error:
+        if "is duplicated" not in str(error) or not str(error).startswith("edge"):
+            raise
+    graph = nx.parse_gml(text.replace("[", "[ multigraph 1 ", 1), label=None)
+    simple = edge_lists.assembled(
+        graph.nodes(data=True), graph.edges(data=True), graph.is_directed()
+    )
+    return line_graphs.labelled(simple)
 
 
 def _from_matrix_market(text: str) -> nx.Graph:
     from scipy.io import mminfo, mmread
 
+    text = re.sub(r"(?i)\A\s*%+ ?matrixmarket", "%%MatrixMarket", text)
     data = (re.sub(r"\n\s*\n", "\n", text).rstrip() + "\n").encode()
     rows, columns, entries, *_ = mminfo(io.BytesIO(data))
     if rows != columns:
         raise ValueError(f"a graph's matrix must be square, and this is {rows} × {columns}")
-    if rows > _MAX_NODES or entries > 2 * len(data):
+    if rows > line_graphs.MAX_NODES or entries > 2 * len(data):
         raise ValueError(
             f"{rows} nodes and {entries} entries: it is truncated, or past the size limit"
         )
@@ -129,11 +167,19 @@ def from_matrix(matrix: Any) -> nx.Graph:
 def read_seeds(path: PathLike, left: set[str], right: set[str]) -> list[tuple[str, str]]:
     """Pairs of node names from a table. A title and a header name no nodes."""
     with naming(path):
-        text = read_text(path)
-        rows = tables.parse(text)
-        if all(len(row) < 2 for row in rows):
-            rows = [row[0].split() for row in rows]
-        rows = [row for row in rows if not row[0].startswith("#")]
+        table = tables.read(read_text(path))
+
+        def is_header(cells: list[str]) -> bool:
+            """Over a column of row names, which is not one of nodes."""
+            fits = all(
+                len(row) > 2 and row[1] in left and row[2] in right for _, row in table.rows[1:]
+            )
+            return fits and not (cells[0] in left and cells[1] in right)
+
+        numbered = tables.without_row_names(table, is_header)
+        rows = [cells for _, cells in (numbered if numbered is table.rows else numbered[1:])]
+        if table.separator != " ":
+            rows = [[*row, ""] if len(row) == 1 and row[0] in left else row for row in rows]
         known = [row[0] in left or (len(row) > 1 and row[1] in right) for row in rows]
         rows = rows[min(known.index(True), 2) if any(known) else 0 :]
         if len(rows) > 1 and rows[0][:2] == ["a", "b"] and "a" in (row[0] for row in rows[1:]):

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxja.formats import tables
-from jaxja.formats.files import GRAPH_SUFFIXES, PathLike, naming, read_text
+from jaxja.formats.files import GRAPH_SUFFIXES, TEXT_SUFFIXES, PathLike, naming, read_text
 from jaxja.formats.meshes import SUFFIXES
 from jaxja.formats.tables import folded
 
@@ -35,7 +35,7 @@ def _spellings(name: str) -> list[str]:
     """From the most exact to the least: as written, in any case, and without the extension."""
     base = unicodedata.normalize("NFC", name).replace("\\", "/").rpartition("/")[2]
     stem, suffix = os.path.splitext(re.sub(r"(?i)\.[gx]z$", "", base))
-    stem = stem if suffix.lower() in (*SUFFIXES, *GRAPH_SUFFIXES) else base
+    stem = stem if suffix.lower() in (*SUFFIXES, *GRAPH_SUFFIXES, *TEXT_SUFFIXES) else base
     # A spreadsheet turns the name 007 into 7.
     return [
         base,
@@ -59,7 +59,14 @@ def read_labels(path: PathLike, names: Sequence[str]) -> Labels:
         )
 
     with naming(path):
-        rows = tables.parse(read_text(path))
+        text = read_text(path)
+        rows = tables.parse(text)
+        if not any(find(cell) for row in rows if len(row) > 1 for cell in row):
+            spaced = [cells for _, cells in tables.read(text, comments=False).rows]
+            rows = spaced if any(find(cell) for row in spaced for cell in row) else rows
+        # R's write.table quotes its header, and gives its column of row names no heading.
+        if text[0] == '"' and rows and {len(row) - 1 for row in rows[1:]} == {len(rows[0])}:
+            rows[0] = [""] * any(map(find, rows[1])) + rows[0]
         width = max(map(len, rows), default=0)
         rows = [row + [""] * (width - len(row)) for row in rows]
         if width < 2:

@@ -1,6 +1,7 @@
 """Landmarks in any of the formats. Reading goes by content, and writing by extension."""
 
 import dataclasses
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxja.formats import morphologika, numbers, slicer, tables, tps
+from jaxja.formats import landmark_lists, morphologika, slicer, tables, tps
+from jaxja.formats.coordinates import read_points
 from jaxja.formats.files import PathLike, naming, read_text, unpacked_name, write_text
 from jaxja.formats.tables import folded
 
 _NAMES = ("landmark", "label", "name", "point", "id")
 _SPECIMENS = ("file", "specimen")
-_AXES = {"xyz": None, "lps": "LPS", "ras": "RAS"}
+_log = logging.getLogger("jaxja")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +27,18 @@ class Marks:
         points: (count, 3), with NaN for a missing one.
         names: theirs, or their numbers from 1.
         space: ``"LPS"`` or ``"RAS"`` if the file is one of Slicer's, else None.
+        unit: the file's unit in millimetres. The points are already multiplied by it.
     """
 
     points: np.ndarray
     names: list[str]
     space: str | None = None
+    unit: float = dataclasses.field(default=1.0, repr=False)
 
 
-def marks_of(points: Any, names: Sequence[str] = (), space: str | None = None) -> Marks:
+def marks_of(
+    points: Any, names: Sequence[str] = (), space: str | None = None, unit: float = 1.0
+) -> Marks:
     """Checked, and with a name for each."""
     points = np.array(points, float)
     if points.size == 0:
@@ -45,11 +51,11 @@ def marks_of(points: Any, names: Sequence[str] = (), space: str | None = None) -
         raise ValueError(f"landmark {np.isinf(points).any(1).argmax() + 1} is infinite")
     points[np.isnan(points).any(1)] = np.nan
     labels = enumerate(names or [""] * len(points), 1)
-    return Marks(points, [str(name) or str(at) for at, name in labels], space)
+    return Marks(points, [str(name) or str(at) for at, name in labels], space, unit)
 
 
 def read_landmarks(path: PathLike, *, specimen: str | None = None) -> Marks:
-    """The landmarks in a Slicer ``.mrk.json`` or ``.fcsv``, TPS, Morphologika or CSV file.
+    """The landmarks in a table, or in a file of Slicer, MeshLab, TPS, NTS or Morphologika.
 
     Args:
         path: the file.
@@ -67,15 +73,17 @@ def read_landmarks(path: PathLike, *, specimen: str | None = None) -> Marks:
         text = read_text(path)
         if text.lstrip().startswith("{"):
             return marks_of(*slicer.parse_markups(text))
-        if (
-            "markups fiducial" in text[:200].lower()
-            or unpacked_name(path).suffix.lower() == ".fcsv"
-        ):
+        if "<PickedPoints" in text[:1000]:
+            return marks_of(*landmark_lists.parse_picked_points(text))
+        suffix = unpacked_name(path).suffix.lower()
+        if "markups fiducial" in text[:200].lower() or suffix == ".fcsv":
             return marks_of(*slicer.parse_fcsv(text))
         if re.search(r"(?im)^\s*LM3?\s*=", text):
             found = [(name, marks_of(points)) for name, points in tps.parse_tps(text)]
         elif "[rawpoints]" in text.lower():
             found = [(name, marks_of(p)) for name, p in morphologika.parse_morphologika(text)]
+        elif suffix in (".nts", ".dta") or re.search(r"(?im)^[ \t]*1 .* DIM *=", text[:10_000]):
+            found = [(name, marks_of(p)) for name, p in landmark_lists.parse_nts(text)]
         else:
             found = _table(text)
         return found[0][1] if len(found) == 1 else _pick(found, specimen)
@@ -92,52 +100,32 @@ def _pick(found: list[tuple[str, Marks]], specimen: str | None) -> Marks:
 
 
 def _table(text: str) -> list[tuple[str, Marks]]:
-    """Columns headed x, y and z, or else the last three."""
-    lines = numbers.without_sheet_errors(text).split("\n")
-    lines = [line for line in lines if line.strip() and not line.startswith("#")]
-    rows = tables.parse("\n".join(lines))
-    if 2 * sum(len(row) < 3 or " " in row[-2] for row in rows) > len(rows):
-        rows = [line.split() for line in lines]
-    header, space, start = list[str](), None, len(rows)
-    columns = [-3, -2, -1]
-    for at, row in enumerate(rows):
-        words = list(map(folded, row))
-        if axes := next((axes for axes in _AXES if set(axes) <= set(words)), None):
-            header, columns, space = words, list(map(words.index, axes)), _AXES[axes]
-            start = at + 1
-            break
-        if len(row) >= 3 and sum(numbers.is_number(c.replace(",", ".")) for c in row[-3:]) >= 2:
-            start = at
-            break
-    label, owner = (
-        next((header.index(w) for w in ws if w in header), None) for ws in (_NAMES, _SPECIMENS)
+    """Slicer's column ``defined``, and Landmark Editor's 9999, mark a missing point."""
+    points, rows, header, space = read_points(text, labelled=True)
+    label, owner, defined = (
+        next((header.index(w) for w in words if w in header), None)
+        for words in (_NAMES, _SPECIMENS, ("defined",))
     )
-    groups: dict[str, list[tuple[str, list[float]]]] = {}
-    for row in rows[start:]:
-        if len(row) < max(max(columns) + 1, 3) or (not header and len(row) != len(rows[start])):
-            raise ValueError(f"the line that starts with {row[0][:40]!r} lacks a coordinate")
-        row = row + [""] * (len(header) - len(row))
-        name = row[label] if label is not None else row[0] if len(row) > 3 and not header else ""
-        point = [tables.coordinate(row[column]) for column in columns]
-        groups.setdefault("" if owner is None else row[owner], []).append((name, point))
+    if label is None and (header[:1] == [""] or (not header and len(rows[0][1]) > 3)):
+        label = 0
+    points[(abs(points) == 9999).all(1)] = np.nan
+    groups: dict[str, list[int]] = {}
+    for at, (_, cells) in enumerate(rows):
+        groups.setdefault("" if owner is None else cells[owner], []).append(at)
+        if defined is not None and folded(cells[defined]) in ("0", "false"):
+            points[at] = np.nan
     for group in groups.values():
-        if _ends_in_totals(group):
+        line, cells = rows[group[-1]]
+        if tables.adds_up(points[group]) and any(map(tables.is_total, cells)):
+            _log.warning("line %d holds totals, and is not read as a landmark", line)
             group.pop()
-    if not groups:
-        raise ValueError("there are no landmarks: no line has three coordinates")
+        elif tables.adds_up(points[group]) and len(group) > 3 and not cells[label or 0].isalpha():
+            raise ValueError(f"line {line} is the sum of the others: remove it, or give it a name")
+    names = ["" if label is None else cells[label] for _, cells in rows]
     return [
-        (owner, marks_of([point for _, point in group], [name for name, _ in group], space))
-        for owner, group in groups.items()
+        (name, marks_of(points[group], [names[at] for at in group], space))
+        for name, group in groups.items()
     ]
-
-
-def _ends_in_totals(group: list[tuple[str, list[float]]]) -> bool:
-    """Whether the last row is a spreadsheet's sum of the others, by its name and its numbers."""
-    name, sums = group[-1]
-    if len(group) < 3 or folded(name) not in ("total", "totals", "sum"):
-        return False
-    points = np.array([point for _, point in group[:-1]])
-    return bool((abs(np.nansum(points, 0) - sums) <= 1e-3 * np.nansum(abs(points), 0)).all())
 
 
 def write_landmarks(

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxja.formats import numbers, ply, tables
+from jaxja.formats import numbers, ply
+from jaxja.formats.coordinates import read_points
 from jaxja.formats.files import PathLike, atomic, decode, read_bytes, unpacked_name
 from jaxja.formats.polygons import Polygons, triangulated
 from jaxja.formats.vtk_files import read_vtk
@@ -41,7 +42,7 @@ def read_mesh(path: PathLike) -> Mesh:
     if not data.strip():
         raise ValueError("the file is empty")
     if suffix in (".vtk", ".vtp"):
-        return _mesh(*read_vtk(data))
+        return _mesh(*read_vtk(data)[:2])
     if suffix in (".ply", ".stl"):
         return _mesh(*ply.read_ply(data)) if suffix == ".ply" else _stl(data)
     return {".off": _off, ".obj": _obj}.get(suffix, _cloud)(decode(data))
@@ -49,12 +50,10 @@ def read_mesh(path: PathLike) -> Mesh:
 
 def space_of(path: PathLike) -> str:
     """``"RAS"`` if a mesh's header says so, as Slicer writes it, and else ``"LPS"``."""
-    head = read_bytes(path, _MAX_BYTES)[:4000]
-    return (
-        "RAS"
-        if b"SPACE=RAS" in head or re.search(rb'Name="SPACE"[^>]*>\s*82 65 83', head)
-        else "LPS"
-    )
+    data = read_bytes(path, _MAX_BYTES)
+    if b"<VTKFile" in data[:2000] and b'Name="SPACE"' in data:
+        return "RAS" if read_vtk(data).space == "RAS" else "LPS"
+    return "RAS" if b"SPACE=RAS" in data[:4000].replace(b"\0", b"") else "LPS"
 
 
 def _mesh(vertices: np.ndarray, polygons: Polygons) -> Mesh:
@@ -79,7 +78,7 @@ def _coordinates(lines: list[tuple[int, str]]) -> np.ndarray:
         return np.loadtxt((line or "?" for _, line in lines), usecols=(0, 1, 2), ndmin=2)
     except ValueError:
         # The slow way understands decimal commas, and can name the line.
-        rows = numbers.split_rows("\n".join(line for _, line in lines), grouping=False)
+        rows = numbers.split_rows("\n".join(line for _, line in lines), measured=True)
     found = dict(rows)
     rows = [(number, found.get(at, [])[:3]) for at, (number, _) in enumerate(lines, 1)]
     for number, fields in rows:
@@ -124,7 +123,7 @@ def _off(text: str) -> Mesh:
 def _obj(text: str) -> Mesh:
     vertices: list[tuple[int, str]] = []
     faces: list[list[int]] = []
-    for number, line in _lines(text.replace("\\\n", " ")):
+    for number, line in _lines(re.sub("#.*", "", text).replace("\\\n", " ")):
         word = line[:2].rstrip().lower()
         if word == "v":
             vertices.append((number, line[2:].strip()))
@@ -141,31 +140,12 @@ def _obj(text: str) -> Mesh:
 
 def _cloud(text: str) -> Mesh:
     """Three columns: those headed x, y and z if there are such, else the first."""
-    lines = _lines(numbers.without_sheet_errors(text))
-    rows = tables.parse("\n".join(line for _, line in lines))
-    # Spaces separate, and any commas are decimal marks, unless a middle row splits cleanly.
-    if any(len(row) < 3 or " " in row[1] for row in rows[len(rows) // 2 :][:1]):
-        rows = [line.split() for _, line in lines]
-    columns, start = [0, 1, 2], 0
-    for row in rows:
-        names = [cell.lower().lstrip("/") for cell in row]
-        if {"x", "y", "z"} <= set(names):
-            columns = [names.index(axis) for axis in "xyz"]
-        elif len(row) >= 3 and sum(numbers.is_number(c.replace(",", ".")) for c in row) >= 2:
-            break
-        start += 1
-    if start == len(rows):
-        raise ValueError("this is not a point cloud: no line has three coordinates")
-    cells = [row[column] if column < len(row) else "" for row in rows[start:] for column in columns]
-    if not any("." in cell for cell in cells):
-        cells = [cell.replace(",", ".") for cell in cells]
-    values = []
-    for at, cell in enumerate(cells):
-        try:
-            values.append(float(cell.replace("\N{MINUS SIGN}", "-")))
-        except ValueError:
-            raise ValueError(f"point {at // 3 + 1}: {cell[:40]!r} is not a coordinate") from None
-    return Mesh(np.reshape(values, (-1, 3)))
+    points, rows, *_ = read_points(text, labelled=False)
+    if np.isnan(points).any():
+        line, cells = rows[at := np.isnan(points).any(1).argmax()]
+        if "nan" not in map(str.lower, cells):
+            raise ValueError(f"point {at + 1}, on line {line}, lacks a coordinate")
+    return Mesh(points)
 
 
 def _stl(data: bytes) -> Mesh:
@@ -194,7 +174,10 @@ def _stl(data: bytes) -> Mesh:
         raise ValueError(f"the STL file is truncated or damaged ({str(error)[:80]})") from None
 
 
-def write_ply(path: PathLike, mesh: Mesh, text: bool = False) -> None:
+def write_ply(path: PathLike, mesh: Mesh, text: bool = False, space: str = "LPS") -> None:
     """Write PLY atomically, binary or as ``text``, with the vertices in their order."""
+    data = (ply.ply_text if text else ply.ply_bytes)(*map(np.asarray, mesh))
+    if space == "RAS":
+        data = data.replace(b"\nelement", b"\ncomment SPACE=RAS\nelement", 1)
     with atomic(path) as file:
-        file.write((ply.ply_text if text else ply.ply_bytes)(*map(np.asarray, mesh)))
+        file.write(data)

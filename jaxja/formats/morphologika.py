@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxja.formats.coordinates import coordinates
 from jaxja.formats.files import PathLike, write_text
-from jaxja.formats.tables import coordinate
 
 # geomorph looks for these words anywhere in the file, names included.
 _KEYWORDS = re.compile(
@@ -26,14 +26,16 @@ def parse_morphologika(text: str) -> list[tuple[str, np.ndarray]]:
     sizes = [parts.get(name, "").strip() for name in ("individuals", "landmarks", "dimensions")]
     if not all(map(str.isdecimal, sizes)) or int(sizes[2]) != 3:
         raise ValueError("it must give its individuals and landmarks, and have 3 dimensions")
-    values, (count, points, _) = (
-        list(map(coordinate, parts.get("rawpoints", "").split())),
-        map(int, sizes),
-    )
+    count, points, _ = map(int, sizes)
+    first = text.count("\n", 0, text.lower().find("[rawpoints]")) + 1
+    lines = enumerate(parts.get("rawpoints", "").split("\n"), first)
+    values = [(line, [field]) for line, content in lines for field in content.split()]
     if len(values) != 3 * count * points or not values:
         raise ValueError(f"it announces {count} × {points} points, and has {len(values) / 3:g}")
     names = [line.strip() for line in parts.get("names", "").split("\n") if line.strip()]
-    return list(zip(names + [""] * count, np.reshape(values, (count, points, 3)), strict=False))
+    specimens = coordinates(values).reshape(count, points, 3)
+    specimens[(abs(specimens) == 9999).all(2)] = np.nan
+    return list(zip(names + [""] * count, specimens, strict=False))
 
 
 def write_morphologika(path: PathLike, names: Sequence[str], points: np.ndarray) -> None:

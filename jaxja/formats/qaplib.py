@@ -15,7 +15,7 @@ _CHARACTERS_A_NUMBER = 64
 def parse_dat(text: str) -> Problem:
     """n, then two n×n matrices. Some collections put a best known cost after n on its line."""
     # The start of the text tells how long it can be, before all of it is split.
-    rows = numbers.without_title(numbers.split_rows(text[:_HEAD], grouping=False))
+    rows = numbers.without_title(numbers.split_rows(text[:_HEAD], measured=True))
     size = numbers.to_floats(rows[:1])[0]
     if not (size >= 1 and size.is_integer()):
         raise ValueError(

@@ -13,6 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxja.formats import tables
+from jaxja.formats.coordinates import coordinates
+from jaxja.formats.numbers import Row
 
 SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/"
@@ -21,10 +23,14 @@ SCHEMA = (
 FLIP = np.array([-1.0, -1.0, 1.0])
 _COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
 _SPACES = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
-_NOWHERE = [np.nan] * 3
-
-Parsed = tuple[list[list[float]], list[str], str]
-"""Points, their names, and their space."""
+_UNITS = {
+    "mm": 1.0,
+    "um": 1e-3,
+    "\N{GREEK SMALL LETTER MU}m": 1e-3,
+    "nm": 1e-6,
+    "cm": 10.0,
+    "m": 1e3,
+}
 
 
 def _space(word: str) -> str:
@@ -33,39 +39,52 @@ def _space(word: str) -> str:
     return _SPACES[word.upper()]
 
 
-def parse_markups(text: str) -> Parsed:
-    """The points of all markups in the file, in order. One that is not placed is NaN."""
-    points, names, spaces = [], [], []
+def _millimetres(units: str | list[str]) -> float:
+    """Slicer writes a word, or a list of a code, its scheme and its meaning."""
+    word = tables.folded(units if isinstance(units, str) else units[0])
+    if word not in _UNITS:
+        raise ValueError(f"the coordinateUnits are {word[:20]!r}, and not {', '.join(_UNITS)}")
+    return _UNITS[word]
+
+
+def parse_markups(text: str) -> tuple[list[list[float]], list[str], str, float]:
+    """The points of all markups in millimetres, their names, their space and the file's unit.
+
+    One that is not placed is NaN. The control points of a box or a plane are no landmarks.
+    """
+    points, names, spaces, unit = [], [], [], 1.0
     try:
         for markup in json.loads(text)["markups"]:
+            if markup.get("type") in ("ROI", "Plane"):
+                continue
             spaces.append(_space(markup.get("coordinateSystem", "LPS")))
-            signs = FLIP if spaces[-1] != spaces[0] else np.ones(3)
+            unit = _millimetres(markup.get("coordinateUnits", "mm"))
+            factors = unit * (FLIP if spaces[-1] != spaces[0] else np.ones(3))
             for point in markup.get("controlPoints", []):
                 state = point.get("positionStatus", "defined").strip().lower()
                 if state not in ("defined", "undefined", "preview", "missing"):
                     raise ValueError(f"{state[:40]!r} is not a positionStatus that Slicer writes")
-                x, y, z = map(float, point["position"]) if state == "defined" else _NOWHERE
-                points.append((signs * [x, y, z]).tolist())
+                placed = state in ("defined", "preview") and point.get("position")
+                x, y, z = map(float, point["position"]) if placed else [np.nan] * 3
+                points.append((factors * [x, y, z]).tolist())
                 names.append(str(point.get("label", "")))
-    except (KeyError, TypeError, AttributeError, RecursionError, json.JSONDecodeError) as error:
+    except (LookupError, TypeError, AttributeError, RecursionError, json.JSONDecodeError) as error:
         raise ValueError(f"these are not Slicer's markups, or they are damaged ({error})") from None
-    return points, names, next(iter(spaces), "LPS")
+    return points, names, next(iter(spaces), "LPS"), unit
 
 
-def parse_fcsv(text: str) -> Parsed:
+def parse_fcsv(text: str) -> tuple[np.ndarray, list[str], str]:
     """With no header it is RAS, as in the versions of Slicer that wrote none."""
     space = re.search(r"CoordinateSystem\s*=\s*(\w+)", text, re.IGNORECASE)
-    lines = (line for line in text.split("\n") if not line.lstrip('" ').startswith("#"))
-    points, names = list[list[float]](), list[str]()
-    for row in tables.parse("\n".join(lines)):
-        if len(row) < 4:
-            if points:
-                raise ValueError(f"the line that starts with {row[0][:40]!r} is cut short")
+    table, rows, names = tables.read(text), list[Row](), list[str]()
+    for line, cells in table.rows:
+        if len(cells) < 4:
+            if rows:
+                raise ValueError(f"the line that starts with {cells[0][:40]!r} is cut short")
             continue
-        placed = any(row[1:4]) and row[14:15] not in (["0"], ["3"])
-        points.append([tables.coordinate(cell) for cell in row[1:4]] if placed else _NOWHERE)
-        names.append(row[11] if len(row) > 11 else row[0])
-    return points, names, _space(space[1] if space else "RAS")
+        rows.append((line, [""] * 3 if cells[14:15] in (["0"], ["3"]) else cells[1:4]))
+        names.append(cells[11] if len(cells) > 11 else "" if len(cells) == 11 else cells[0])
+    return coordinates(rows, table.separator), names, _space(space[1] if space else "RAS")
 
 
 def markups_text(points: np.ndarray, names: Sequence[str], space: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxja.formats import tables
+from jaxja.formats.coordinates import coordinates
 from jaxja.formats.files import PathLike, write_text
 
 # geomorph drops or misreads any line with one of these words, names included.
@@ -19,18 +19,29 @@ def safe_name(name: str) -> str:
 def parse_tps(text: str) -> list[tuple[str, np.ndarray]]:
     """The name and the landmarks of each specimen, with its scale applied. Curves are left out."""
     found = []
-    for block in re.split(r"(?im)^[ \t]*(?=LM3?\s*=)", text)[1:]:
-        head, *lines = (line.strip() for line in block.split("\n") if line.strip())
-        keys = {k.strip().upper(): v.strip() for k, _, v in (x.partition("=") for x in lines)}
+    top, *blocks = re.split(r"(?im)^(?=[ \t]*LM3?\s*=)", text)
+    start = top.count("\n") + 1
+    for block in blocks:
+        numbered = [(at, line.strip()) for at, line in enumerate(block.split("\n"), start)]
+        (first, head), *lines = (pair for pair in numbered if pair[1])
+        start += block.count("\n")
+        keys = {k.strip().upper(): v.strip() for k, _, v in (x.partition("=") for _, x in lines)}
         if not (found_count := re.fullmatch(r"LM3?\s*=\s*([0-9]{1,9})", head, re.IGNORECASE)):
             raise ValueError(f"{head[:40]!r} does not give the number of landmarks")
         count = int(found_count[1])
-        rows = [line.split() for line in lines[:count]]
-        if len(rows) < count or any(len(row) != 3 for row in rows):
+        rows = [(at, line.split()) for at, line in lines[:count]]
+        if len(rows) < count or any(len(row) != 3 for _, row in rows):
             raise ValueError(f"{head} must be followed by {count} lines of three coordinates")
-        points = np.array([list(map(tables.coordinate, row)) for row in rows]).reshape(-1, 3)
-        name = keys.get("ID") or keys.get("IMAGE", "")
-        found.append((name, points * tables.coordinate(keys.get("SCALE", "1"))))
+        numbers = coordinates([*rows, (first, [keys.get("SCALE") or "1"] * 3)])
+        points, scale = numbers[:-1], numbers[-1, 0]
+        if not 0 < scale < np.inf:
+            raise ValueError(f"SCALE={keys['SCALE'][:40]} is not a positive number")
+        # The tps programs write -1 for each coordinate of a missing landmark. On a grid, where
+        # other coordinates are -1 too, that is a place like any other.
+        missing = (points == -1).all(1)
+        if missing.any() and not (points[~missing] == -1).any():
+            points[missing] = np.nan
+        found.append((keys.get("ID") or keys.get("IMAGE", ""), points * scale))
     return found
 
 

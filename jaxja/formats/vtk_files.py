@@ -4,7 +4,7 @@ import locale
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,15 @@ from jaxja.formats.polygons import Polygons
 _lock = threading.Lock()
 
 
-def read_vtk(data: bytes) -> tuple[np.ndarray, Polygons]:
+class Surface(NamedTuple):
+    """``space`` is what Slicer wrote into the field SPACE, or empty."""
+
+    vertices: np.ndarray
+    polygons: Polygons
+    space: str
+
+
+def read_vtk(data: bytes) -> Surface:
     from vtkmodules import vtkCommonCore as core  # Slow to import.
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkTriangleFilter
@@ -48,6 +56,8 @@ def read_vtk(data: bytes) -> tuple[np.ndarray, Polygons]:
             said.split("\n")[1].rpartition("): ")[2][:100] if "\n" in said else "it has no points"
         )
         raise ValueError(f"the VTK file is truncated or damaged ({cause})")
+    field = surface.GetFieldData().GetAbstractArray("SPACE")
+    space = str(field.GetValue(0)) if field is not None and field.GetNumberOfValues() else ""
     steps: list[Any] = [] if surface.IsA("vtkPolyData") else [vtkGeometryFilter()]
     for step in steps + [vtkTriangleFilter()] * bool(steps or surface.GetNumberOfStrips()):
         step.SetInputData(surface)
@@ -56,4 +66,5 @@ def read_vtk(data: bytes) -> tuple[np.ndarray, Polygons]:
     cells = surface.GetPolys()
     offsets, corners = map(vtk_to_numpy, (cells.GetOffsetsArray(), cells.GetConnectivityArray()))
     vertices = np.array(vtk_to_numpy(surface.GetPoints().GetData()), np.float64)
-    return vertices, Polygons(np.diff(offsets).astype(np.int64), corners.astype(np.int64))
+    polygons = Polygons(np.diff(offsets).astype(np.int64), corners.astype(np.int64))
+    return Surface(vertices, polygons, space)

@@ -158,7 +158,7 @@ def _own_error(op: Operation, spread: Array | float = 0.0) -> Array:
         exact |= (size == 0) & (jnp.abs(numbers[0]) == jnp.abs(numbers[1]))
     if name in FUNCTIONS:
         # Where the allowance is endless the result has underflowed, and is 0.
-        ulps = jnp.minimum(FUNCTIONS[name].error(numbers[0]), 1 / float(info.eps))
+        ulps: Any = jnp.minimum(FUNCTIONS[name].error(numbers[0]), 1 / float(info.eps))
     else:
         ulps = abs(op.apply.keywords["y"]) + 1 if name == "integer_pow" else 1
     error = ulps * float(info.eps) * (size + spread) + 4 * float(info.tiny)

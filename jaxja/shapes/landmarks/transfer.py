@@ -23,7 +23,7 @@ from jaxja.shapes.settings import Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load
 from jaxja.solvers.cluster import run_jobs
 
-# The median distance of landmarks from their own surface, of unit area, that is too far.
+# The distance of a landmark from its own surface, of unit area, that is too far.
 _FAR = 0.03
 _MEDIAN_STEPS = 50
 _log = logging.getLogger("jaxja")
@@ -87,25 +87,35 @@ def template_of(source: Any, shape: Shape, landmarks: Any) -> Template:
     elif isinstance(landmarks, Mapping):
         marks = marks_of(list(landmarks.values()), list(landmarks))
     elif isinstance(landmarks, Marks | Landmarks):
-        marks = marks_of(landmarks.points, landmarks.names, getattr(landmarks, "space", None))
+        declared = getattr(landmarks, "space", None), getattr(landmarks, "unit", 1.0)
+        marks = marks_of(landmarks.points, landmarks.names, *declared)
     else:
         marks = marks_of(landmarks)
     if not (known := ~np.isnan(marks.points[:, 0])).any():
         raise ValueError(f"{name}: none of its landmarks is placed")
     other_space = marks.space not in (None, space_of(source) if is_path else "LPS")
-    signs = (FLIP, 1) if other_space else (1, FLIP)
-    points, flipped = ((marks.points * sign - shape.centre) / shape.scale for sign in signs)
-    far, instead = (
-        np.median(np.linalg.norm(offsets_to(p[known], subject), axis=1)) for p in (points, flipped)
-    )
-    if marks.space is not None and instead < min(far / 4, _FAR) and far > _FAR / 6:
-        _log.warning("%s: its landmarks only fit if LPS and RAS are exchanged, so they are", name)
-        points, far = flipped, instead
-    if far > _FAR:
+    given = marks.points * (FLIP if other_space else 1)
+
+    def distances(points: np.ndarray) -> np.ndarray:
+        offsets = offsets_to((points[known] - shape.centre) / shape.scale, subject)
+        return np.linalg.norm(offsets, axis=1)  # type: ignore[no-any-return]
+
+    others = {"they are in the mesh's own unit": given / marks.unit}
+    if marks.space is not None:
+        others["LPS and RAS are exchanged"] = given * FLIP
+    for change, points in others.items():
+        usual = np.median(distances(given))
+        if usual > _FAR / 6 and np.median(distances(points)) < min(usual / 4, _FAR):
+            _log.warning("%s: its landmarks only fit if %s, so they are", name, change)
+            given = points
+    if (far := distances(given)).max() > _FAR:
+        worst = marks.names[np.flatnonzero(known)[far.argmax()]]
         raise ValueError(
-            f"{name}: its landmarks lie {far * shape.scale:.3g} from the surface: "
-            "are they of this specimen, in its units, and in its space (LPS or RAS)?"
+            f"{name}: {(far > _FAR).sum()} of its landmarks lie far from the surface, and "
+            f"{worst!r} by {far.max() * shape.scale:.3g}: are they of this specimen, in its "
+            "units, and in its space (LPS or RAS)? Write NA for one that is missing"
         )
+    points = (given - shape.centre) / shape.scale
     return Template(subject, points, marks.names)
 
 

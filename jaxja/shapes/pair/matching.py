@@ -1,6 +1,7 @@
 """`match`: two files or meshes in, one result in their own terms out."""
 
 import logging
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxja.formats.files import PathLike, write_text
-from jaxja.formats.meshes import Mesh, write_ply
+from jaxja.formats.meshes import Mesh, space_of, write_ply
 from jaxja.formats.tables import write_csv
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import fit_pairs
@@ -141,6 +142,7 @@ def match(
             Path(out, "aligned.ply"),
             laid._replace(vertices=laid.vertices * first.scale + first.centre),
             ascii_ply,
+            space_of(a) if isinstance(a, str | os.PathLike) else "LPS",
         )
         still = Motion(np.eye(3), np.zeros(3))
         specimens = [
