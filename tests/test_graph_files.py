@@ -88,6 +88,8 @@ def test_direction_gxl_and_matrix_market(tmp_path):
         (",x,y,z,w\na,0,1,0,1\nb,1,0,0,1\nc,1,1,0,1\nd,1,1,1,0\n", "same names"),
         ("0 1 0 1 1\n1 0 1 1 0\n0 1 0 0 1\n1 1 0 0 1\n", "square"),
         ("a,b,1\nb,c,\nc,d,2\n", "empty"),
+        ("source,target,weight\n,,kg\na,b,1\nb,c,4\n", "lacks the name"),
+        ("c,b,a,name\n4,1,0,a\n7,0,1,b\n0,7,4,c\n", "matrix or an edge list"),
         ("a,b,1\nb,c,4\nTotal,,5\n", "totals"),
         ('a,b,"1,250"\nb,c,4\n', "thousands"),
         ("5 4\n1 2\n2 3\n3 4\n4 5\n", "count the nodes"),

@@ -140,6 +140,8 @@ def _check_throughout(header: list[str], rows: list[Row], table: Table) -> None:
         raise ValueError("names start with #, so its edges cannot be told from its comments")
     if names_ends(header) or not edges:
         return
+    if len(header) > 3 and not is_header(header) and all(map(is_numeral, names)):
+        raise ValueError("this may be a matrix or an edge list: head two columns source and target")
     if 2 * sum(numbers.is_number(name) and float(name) % 1 > 0 for name in names) > len(names):
         raise ValueError("this is a table of measurements, and not of the names of nodes")
     if len(edges) > 4 and names[:2] == [str(len(set(names[2:]))), str(len(edges) - 1)]:

@@ -140,6 +140,10 @@ def without_row_names(table: Table, is_header: Callable[[list[str]], bool]) -> l
         body = table.rows[at + 1 :]
         if not body or len({cells[0] for _, cells in body}) < len(body) or len(head) < 2:
             continue
+        if not all(cells[0] for _, cells in body) or any(
+            len(cells) >= len(head) for _, cells in table.rows[:at]
+        ):
+            continue
         unheaded = max(len(cells) for _, cells in body) == len(head) + 1 and (
             is_header(head)
             or (table.lines[line - 1].count('"') == 2 * len(head) and body[0][1][0].isdecimal())
