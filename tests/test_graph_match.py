@@ -81,3 +81,19 @@ def test_the_command_takes_seeds_and_writes_the_mapping(tmp_path, capsys, monkey
     assert record["mapping"] == {"=x": "3", "y": "2", "z": "1"} and record["optimal"]
     assert (tmp_path / "m.csv").read_text() == "a,b\n'=x,3\ny,2\nz,1\n"
     assert (tmp_path / "m.png").stat().st_size > 5000
+
+
+def test_with_no_time_the_rounding_is_greedy_and_the_bound_holds(monkeypatch):
+    from jaxja.relaxation import sorted_rows
+    from jaxja.solvers import annealed
+
+    sizes, exact = [], annealed.linear_sum_assignment
+    monkeypatch.setattr(
+        annealed, "linear_sum_assignment", lambda c: sizes.append(len(c)) or exact(c)
+    )
+    g, h = (nx.gnm_random_graph(800, 2000, seed) for seed in (0, 1))
+    found = graphs.match(g, h, time_limit=0)
+    assert sorted(found.mapping.values()) == list(h) and 0 < max(sizes) < 800
+    left, right = np.random.default_rng(0).uniform(-1, 1, (2, 30, 3))
+    scores = left @ right.T
+    assert sorted_rows._by_columns(left, right) <= -scores[exact(-scores)].sum()

@@ -9,8 +9,8 @@ from jaxja.graphs import edits, inputs
 from jaxja.graphs.edits import Cost, Edit, Rule, Task
 from jaxja.graphs.effort import solve_within
 from jaxja.graphs.formulation import Outcome, formulate, outcome
-from jaxja.problem.checks import check_option
 from jaxja.programs import Programs
+from jaxja.solvers.clock import countdown
 from jaxja.status import Status
 
 Function = Callable[..., Any] | None
@@ -102,12 +102,12 @@ def edit_distance(
     Reference: Bougleux et al., "Graph edit distance as a quadratic assignment problem", 2017.
     """
     chosen = rules(locals())
-    check_option("time_limit", time_limit)
+    remaining = countdown(time_limit)
     g, h = map(inputs.as_graph, inputs.loaded([g, h]))
     edits.check_labels([g, h], *chosen)
     left, right = list(g), list(h)
     task = edits.task_of(g, h, *chosen, inputs.seed_indices(seeds, left, right))
-    distance, lower, optimal, status, p = solve_task(task, time_limit, Programs(cache))
+    distance, lower, optimal, status, p = solve_task(task, remaining(), Programs(cache))
     mapping = {node: right[j] for node, j in zip(left, p, strict=True) if j >= 0}
     steps = list(edits.edits_of(task, p, left, right))
     return EditDistance(distance, lower, optimal, mapping, steps, status)

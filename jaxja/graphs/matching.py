@@ -14,7 +14,7 @@ from jaxja.problem.model import Problem, koopmans_beckmann
 from jaxja.problem.sums import combine
 from jaxja.programs import Programs
 from jaxja.solvers import large
-from jaxja.solvers.clock import running_clock
+from jaxja.solvers.clock import countdown, running_clock
 from jaxja.solvers.options import key_data, make_request
 from jaxja.solvers.solution import Solution
 from jaxja.status import Status
@@ -78,7 +78,7 @@ def match(
 
     Reference: Gold and Rangarajan, "A graduated assignment algorithm for graph matching", 1996.
     """
-    checks.check_option("time_limit", time_limit)
+    remaining = countdown(time_limit)
     first, second = inputs.as_layers(g), inputs.as_layers(h)
     if len(first) != len(second):
         raise ValueError(f"the graphs have {len(first)} and {len(second)} layers")
@@ -90,7 +90,7 @@ def match(
     if not (left and right):
         return GraphMatch({}, 0.0, 0.0, 0.0, True, Status.OPTIMAL, "gilmore-lawler")
     found, relaxation = _solved(
-        list(zip(a, b, strict=True)), fixed, time_limit, seed, Programs(cache)
+        list(zip(a, b, strict=True)), fixed, remaining(), seed, Programs(cache)
     )
     pairs = zip(left, found.permutation.tolist(), strict=False)
     return GraphMatch(

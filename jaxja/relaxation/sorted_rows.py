@@ -17,6 +17,7 @@ from jaxja.problem.assignment import assign
 
 # Past this size an exact assignment can take minutes, and cheap duals have to serve.
 _EXACT_UP_TO = 1500
+_SECONDS_FOR_EXACT, _SECONDS_AN_ENTRY = 9.0, 3e-8
 _SLACK = 1e-9
 
 
@@ -81,12 +82,21 @@ def _exact(left: Array, right: Array, duals: Array) -> Array:
     return budget.assignment_bound(costs, duals + assign(costs - duals[None, :]).column_duals)[0]
 
 
-def bound(run: Runner, left: np.ndarray, right: np.ndarray, hurried: bool = False) -> float:
+def _by_columns(left: np.ndarray, right: np.ndarray) -> float:
+    """Let each column of F and G have its own best matching, which sorting finds."""
+    terms, info = np.sort(left, 0) * np.sort(right, 0), np.finfo(np.float64)
+    return float(-terms.sum() - (terms.size + 4) * (info.eps * abs(terms).sum() + info.tiny))
+
+
+def bound(run: Runner, left: np.ndarray, right: np.ndarray, seconds: float = np.inf) -> float:
     """A lower bound on ``-Σ F[i] · G[p(i)]``, within a block in which float64 is enabled."""
+    if max(seconds, 0.3) < _SECONDS_AN_ENTRY * len(left) ** 2:
+        return _by_columns(left, right)
     # Nearby widths share a program.
     more = (1 << left.shape[1].bit_length()) - left.shape[1] if left.shape[1] < 512 else 0
     left, right = (np.pad(side, [(0, 0), (0, more)]) for side in (left, right))
     found, duals, reached = run(_cheap, left, right)
-    if not hurried and len(left) <= _EXACT_UP_TO and reached - found > _SLACK * abs(found):
+    exact = len(left) <= _EXACT_UP_TO and seconds >= _SECONDS_FOR_EXACT
+    if exact and reached - found > _SLACK * abs(found):
         found = max(found, run(_exact, left, right, duals))
     return float(budget.lowered(found))

@@ -15,7 +15,7 @@ from jaxja.problem.checks import namespace
 from jaxja.problem.pairs import Pairs, entries
 from jaxja.problem.square import Square, square_cost
 
-_MAX_STEPS = 4
+MAX_STEPS = 4
 
 
 def plane(pairs: Pairs, k: Array, l: Array, columns: Array) -> Array:
@@ -67,7 +67,9 @@ def nearest(square: Square, preference: Array) -> Array:
     return assign(jnp.where(square.allowed, preference, jnp.inf)).permutation
 
 
-def frank_wolfe(square: Square, preference: Array) -> tuple[Array, Array]:
+def frank_wolfe(
+    square: Square, preference: Array, max_steps: Any = MAX_STEPS
+) -> tuple[Array, Array]:
     """`descend` from the assignment that minimises ``preference``."""
     dtype = square.linear.dtype
 
@@ -82,5 +84,5 @@ def frank_wolfe(square: Square, preference: Array) -> tuple[Array, Array]:
         lambda p: square_cost(square, p),
         preference.astype(dtype),
         (indices(len(preference)), jnp.asarray(jnp.inf, dtype)),
-        _MAX_STEPS,
+        max_steps,
     )

@@ -22,6 +22,10 @@ _STEPS = 120
 _LAST_BETA = 8.0
 _DENSE_FROM = 0.04
 _ROUNDINGS = 4
+# An exact assignment of n rows takes up to this many seconds times n³.
+_SECONDS_A_CUBE, _ALWAYS_EXACT = 1e-9, 600
+# With less time than this for each of the n² entries, not even one step and its rounding fit.
+_SECONDS_AN_ENTRY = 5e-8
 # Small graphs get several runs, from different noise.
 _MOST_RUNS, _ENTRIES_FOR_RUNS = 8, 1e6
 
@@ -63,15 +67,37 @@ def _on_device(matrix: Any) -> Any:
     return BCSR.from_scipy_sparse(matrix.astype(np.float32))
 
 
-def _rounded(terms: Layers, preference: np.ndarray, free: Any, p: np.ndarray) -> np.ndarray:
+def _assignment(costs: np.ndarray, seconds: float) -> np.ndarray:
+    """The best one if there is time. Else the surest rows choose first, until there is."""
+    exact = min(max(seconds / _SECONDS_A_CUBE, _ALWAYS_EXACT**3) ** (1 / 3), len(costs))
+    if exact == len(costs):
+        return linear_sum_assignment(costs)[1]  # type: ignore[no-any-return]
+    rows, rest = np.split(costs.min(1).argsort(), [len(costs) - int(exact)])
+    found, taken = np.zeros(len(costs), int), np.zeros_like(costs[0])
+    for row in rows:
+        found[row] = (costs[row] + taken).argmin()
+        taken[found[row]] = np.inf
+    left = np.flatnonzero(taken == 0)
+    found[rest] = left[linear_sum_assignment(costs[np.ix_(rest, left)])[1]]
+    return found
+
+
+def _rounded(
+    terms: Layers, preference: np.ndarray, free: Any, p: np.ndarray, clock: Clock
+) -> np.ndarray:
     """Frank-Wolfe from a soft matching, which also settles its ties. ``p`` has the fixed pairs."""
 
-    def vertex(direction: np.ndarray) -> np.ndarray:
-        found, block = p.copy(), np.ix_(*free) if len(free[0]) < len(p) else ...
-        found[free[0]] = free[1][linear_sum_assignment(direction[block])[1]]
-        return found
+    found, block = p.copy(), np.ix_(*free) if len(free[0]) < len(p) else ...
 
-    def gradient(p: np.ndarray) -> np.ndarray:
+    def vertex(direction: np.ndarray | None) -> np.ndarray:
+        """With no direction it stays, which ends the descent."""
+        if direction is not None:
+            found[free[0]] = free[1][_assignment(direction[block], clock.remaining)]
+        return found.copy()
+
+    def gradient(p: np.ndarray) -> np.ndarray | None:
+        if clock.stop():
+            return None
         return -sum((a @ b[:, p].T).astype(np.float32) for a, b in terms).toarray()  # type: ignore[union-attr, no-any-return]
 
     def cost(p: np.ndarray) -> float:
@@ -102,10 +128,14 @@ def matchings(
     layers: Layers, free: Any, p: np.ndarray, key: np.ndarray, clock: Clock, run: Programs
 ) -> Iterator[np.ndarray]:
     """The result of each run. ``p`` has the fixed pairs, and -1 in the ``free`` rows."""
+    if max(clock.remaining, 0) + 0.5 < _SECONDS_AN_ENTRY * len(p) ** 2:
+        clock.deadline = -math.inf
+        return
     n, (terms, first) = len(p), _terms(layers)
     on_device = tuple((_on_device(a), _on_device(b)) for a, b in terms)
     graphs = annealing.Graphs(on_device, np.int32(p), np.isin(np.arange(n), p))  # type: ignore[arg-type]
     for turn in range(int(np.clip(_ENTRIES_FOR_RUNS // n**2, 1, _MOST_RUNS)) * bool(terms)):
-        yield _rounded(terms, _annealed(run, graphs, first, key + np.uint32(turn), clock), free, p)
+        soft = _annealed(run, graphs, first, key + np.uint32(turn), clock)
+        yield _rounded(terms, soft, free, p, clock)
         if clock.stop():
             return

@@ -6,7 +6,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from jaxja.problem.checks import check_option
 from jaxja.status import Status
@@ -31,6 +31,13 @@ class Clock:
         if self.interrupted:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining <= 0 else None
+
+
+def countdown(time_limit: float | None) -> Callable[[], float | None]:
+    """A function that gives what is left of a limit, so that reading the input counts too."""
+    check_option("time_limit", time_limit)
+    start = time.monotonic()
+    return lambda: time_limit and max(time_limit - (time.monotonic() - start), 0.0)
 
 
 @contextlib.contextmanager

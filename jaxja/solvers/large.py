@@ -98,7 +98,7 @@ def solve_large(
     p[fixed[0]] = fixed[1]
     with jax.enable_x64(True), jax.default_device(precision.float64_device()):
         sides = sorted_rows.features(scaled, free, fixed)
-        bound = factor * Fraction(sorted_rows.bound(run, *sides, clock.limit < 10)) - score(
+        bound = factor * Fraction(sorted_rows.bound(run, *sides, clock.remaining)) - score(
             layers, p
         )
     whole = all(exact.is_whole(matrix.data) for layer in layers for matrix in layer)

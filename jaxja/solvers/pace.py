@@ -13,6 +13,8 @@ from jaxja.status import Status
 _SECONDS_PER_ROUND = 6.0
 # A certificate, and the rest of a round, cost about this many sweeps.
 _OVERHEAD = 5
+# A step of Frank-Wolfe takes up to this many seconds times n³.
+_SECONDS_A_CUBE = 5e-9
 
 
 class Pace:
@@ -40,6 +42,7 @@ class Pace:
         budget = np.clip(budget, 1, int(now.budget) if relaxing else 1)
         left -= relaxing * (budget + _OVERHEAD) * self._sweep
         swaps = np.clip(max(left, 0.2) / self._swap / 2, 8, 2 * self._n)
+        jumps = np.clip(max(left, 0.3) / (_SECONDS_A_CUBE * self._n**3), 1, options.jumps)
         now = now._replace(
             relaxing=np.bool_(relaxing),
             budget=np.int32(budget),
@@ -48,7 +51,9 @@ class Pace:
         # No sweep fits in the time that is left, and the search is over too.
         if state.schedule.relaxing and not (relaxing or now.searches):
             self.spent = Status.TIME_LIMIT
-        return state._replace(schedule=now), options._replace(swaps=np.int32(swaps))
+        return state._replace(schedule=now), options._replace(
+            swaps=np.int32(swaps), jumps=np.int32(jumps)
+        )
 
 
 def affordable_sweeps(seconds: float, clock: Clock, most: int) -> int:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxja.control import Runner
@@ -16,7 +17,7 @@ from jaxja.relaxation import gilmore_lawler
 from jaxja.relaxation.progress import Certificate, Progress, lp_status, slack_for
 from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.rounding import search
-from jaxja.rounding.frank_wolfe import frank_wolfe
+from jaxja.rounding.frank_wolfe import MAX_STEPS, frank_wolfe
 from jaxja.rounding.search import Population
 from jaxja.rounding.sparse import LIKE_SIZE
 from jaxja.solvers.solution import Solution, appraise
@@ -33,6 +34,7 @@ class Options(NamedTuple):
     Attributes:
         budget: the most sweeps in a round.
         swaps: the most swaps in a walk of the search.
+        jumps: the most steps of Frank-Wolfe in a rounding.
         spare: the search goes on past ``search_rounds`` for as long as the relaxation does.
     """
 
@@ -43,6 +45,7 @@ class Options(NamedTuple):
     budget: AnyArray
     swaps: AnyArray
     spare: AnyArray
+    jumps: Any = np.int32(MAX_STEPS)
 
 
 class Schedule(NamedTuple):
@@ -101,7 +104,9 @@ def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Op
 def _round(
     model: Model, population: Population, now: Schedule, x: Array, sweeps: Array, options: Options
 ) -> tuple[Population, Schedule]:
-    population = search.admit(population, *frank_wolfe(model.square, -jnp.nan_to_num(x)))
+    population = search.admit(
+        population, *frank_wolfe(model.square, -jnp.nan_to_num(x), options.jumps)
+    )
     # One round of search costs about as much as 100/n sweeps. A time limit may leave only the
     # first round, so that one always searches.
     n = LIKE_SIZE if isinstance(model.square, Blocks) else point_count(model.square)
