@@ -158,3 +158,16 @@ def test_the_command_writes_a_matrix_that_classifies(tmp_path, capsys):
 def test_refusals_name_the_cause(g, options, cause):
     with pytest.raises(ValueError, match=cause):
         graphs.edit_distance(g, nx.path_graph(3), **options)
+
+
+def test_a_batch_is_saved_before_its_hard_pairs_are_proven(tmp_path, monkeypatch):
+    from jaxja.graphs import all_pairs
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    some = [nx.gnm_random_graph(4, seed % 6, seed) for seed in range(21)] + [nx.Graph()]
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(all_pairs, "solve_task", interrupt)
+        graphs.edit_distances(some, out=tmp_path)
+    assert graphs.edit_distances(some, out=tmp_path).computed < 40

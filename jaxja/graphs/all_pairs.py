@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,9 @@ Pair = tuple[int, int]
 
 # A batch has programs of its own, which only many small pairs repay.
 _BATCHED_UP_TO = 16
-_LEAST_BATCH, _LARGEST_BATCH = 200, 512
+_LEAST_BATCHED = 200
+# Results are saved after each batch, which so takes a few seconds at most.
+_BATCH = 128
 _BATCH_SWEEPS, _BATCH_SEARCHES = 400, 2
 
 
@@ -52,33 +54,34 @@ class EditDistances:
     computed: int
 
 
-def _solve_group(tasks: list[Task], time_limit: float | None, cache: Any) -> list[Outcome]:
-    found: dict[int, Outcome] = {}
-    if len(tasks) >= _LEAST_BATCH:
-        forms = {at: formulate(task) for at, task in enumerate(tasks) if task.nodes.substitute.size}
-        effort: dict[str, Any] = {"max_sweeps": _BATCH_SWEEPS, "search_rounds": _BATCH_SEARCHES}
-        with jax.enable_x64(not all(form.whole for form in forms.values())):
-            problems = [form.problem for form in forms.values()]
-            batch = solve_batch(problems, cache=cache, **effort)
-        for (at, form), solution in zip(forms.items(), batch, strict=True):
-            if solution.optimal:
-                found[at] = outcome(tasks[at], form, solution)
-    for at, task in enumerate(tasks):
-        found[at] = found.get(at) or solve_task(task, time_limit, Programs(cache))
-        if found[at].status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
-    return [found[at] for at in range(len(tasks))]
+def _solve_batch(tasks: list[Task], time_limit: float | None, cache: Any) -> list[Outcome | None]:
+    """None for a pair that a little work does not prove."""
+    forms = list(map(formulate, tasks))
+    effort: dict[str, Any] = {"max_sweeps": _BATCH_SWEEPS, "search_rounds": _BATCH_SEARCHES}
+    with jax.enable_x64(not all(form.whole for form in forms)):
+        batch = solve_batch([form.problem for form in forms], cache=cache, **effort)
+    solved = zip(tasks, forms, batch, strict=True)
+    return [outcome(task, form, found) if found.optimal else None for task, form, found in solved]
 
 
-def _groups(pairs: list[Pair], sizes: list[int]) -> Iterator[list[Pair]]:
+def _solve_alone(tasks: list[Task], time_limit: float | None, cache: Any) -> list[Outcome | None]:
+    (task,) = tasks
+    found = solve_task(task, time_limit, Programs(cache))
+    if found.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return [found]
+
+
+def _batches(pairs: list[Pair], sizes: list[int]) -> Iterator[list[Pair]]:
     """Pairs of like size, in groups of like length, share the programs of a batch."""
     alike = collections.defaultdict(list)
-    for pair in pairs:
-        alike[-(-max(sizes[pair[0]], sizes[pair[1]]) // 4) * 4].append(pair)
+    for a, b in pairs:
+        if sizes[a] and sizes[b]:
+            alike[-(-max(sizes[a], sizes[b]) // 4) * 4].append((a, b))
     for size, some in sorted(alike.items()):
-        batched = size <= _BATCHED_UP_TO and len(some) >= _LEAST_BATCH
-        count = -(-len(some) // _LARGEST_BATCH) if batched else len(some)
-        yield from (some[first::count] for first in range(count))
+        if size <= _BATCHED_UP_TO and len(some) >= _LEAST_BATCHED:
+            count = -(-len(some) // _BATCH)
+            yield from (some[first::count] for first in range(count))
 
 
 def named(graphs: Any) -> tuple[list[str], list[Any]]:
@@ -148,7 +151,7 @@ def edit_distances(
     pairs = list(itertools.product(range(len(names)), range(first, first + len(other_names))))
     pairs = [(a, b) for a, b in pairs if a < b or not mirrored]
     table, computed = np.zeros((3, len(names), len(other_names))), 0
-    table[2] = 1
+    table[2], waiting = 1, set(pairs)
     with (
         saved.opened(out, time_limit) as store,
         progress_bar(progress, "editing", "pair", len(pairs), 0) as bar,
@@ -158,10 +161,11 @@ def edit_distances(
             table[:, pair[0], pair[1] - first] = values[:3]
             if mirrored:
                 table[:, pair[1], pair[0]] = values[:3]
+            waiting.discard(pair)
             bar.update()
 
-        def jobs() -> Iterator[tuple[dict[Pair, Task], Any]]:
-            for group in _groups(pairs, list(map(len, every))):
+        def jobs(solver: Any, groups: Iterable[list[Pair]]) -> Iterator[tuple[Any, Any]]:
+            for group in groups:
                 tasks = {(a, b): edits.task_of(every[a], every[b], *chosen) for a, b in group}
                 for pair in group:
                     if known := store.get(tasks[pair]):
@@ -169,14 +173,17 @@ def edit_distances(
                         del tasks[pair]
                 if tasks:
                     arguments = list(tasks.values()), time_limit, None if scheduler else cache
-                    yield tasks, functools.partial(_solve_group, *arguments)
+                    yield tasks, functools.partial(solver, *arguments)
 
-        local = ((tasks, job()) for tasks, job in jobs())
-        for tasks, outcomes in on_cluster(jobs(), scheduler) if scheduler else local:
-            store.put(list(tasks.values()), outcomes)
-            computed += len(tasks)
-            for pair, found in zip(tasks, outcomes, strict=True):
-                record(pair, found)
+        batches = jobs(_solve_batch, _batches(pairs, list(map(len, every))))
+        for work in (batches, jobs(_solve_alone, ([pair] for pair in pairs if pair in waiting))):
+            local = ((tasks, job()) for tasks, job in work)
+            for tasks, outcomes in on_cluster(work, scheduler) if scheduler else local:
+                done = {pair: found for pair, found in zip(tasks, outcomes, strict=True) if found}
+                store.put([tasks[pair] for pair in done], list(done.values()))
+                computed += len(done)
+                for pair, found in done.items():
+                    record(pair, found)
     result = EditDistances(table[0], table[1], table[2] > 0, names, other_names, computed)
     if out is not None:
         write_tables(Path(out), result, [(a, b - first) for a, b in pairs])

@@ -31,7 +31,7 @@ def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
 
 
 def progress_bar(shown: bool, title: str, unit: str, total: int, done: int) -> Any:
-    """With the time left. A log file gets a line every half minute."""
+    """With the time left. A log file gets a line every few seconds."""
     from tqdm import tqdm  # Slow to import.
 
     return tqdm(
@@ -41,8 +41,8 @@ def progress_bar(shown: bool, title: str, unit: str, total: int, done: int) -> A
         initial=done,
         disable=not shown or done == total,
         smoothing=0.02,
-        mininterval=0.2 if sys.stderr.isatty() else 30,
-        maxinterval=60,
+        mininterval=0.2 if sys.stderr.isatty() else 5,
+        miniters=1,
     )
 
 
