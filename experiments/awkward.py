@@ -20,6 +20,7 @@ from jaxja import Status
 
 KINDS = ("product", "squared", "absolute", "lawler", "sum", "tanh", "truncated", "threshold")
 SHAPES = {"square": (4, 4), "unequal": (3, 4), "unmatched": (3, 2), "five": (5, 5)}
+SHAPES |= {"seven": (7, 7), "eight": (8, 8), "nine": (9, 9)}
 SOLVERS = (
     *("solve", "jit", "traced", "lp", "exact", "batch", "cheap"),
     *("dnn", "dnn-jit", "dnn-tree", "sparse", "sparse-jit", "sparse-tree"),
@@ -141,38 +142,65 @@ class Case(NamedTuple):
         listed = list(np.ndindex(n1, n2)), costs.ravel(), pairs, tau.ravel()
         return jaxja.sparse_lawler(n1, n2, *listed, unmatched=self.arrays["unmatched"])
 
-    def terms(self) -> dict[tuple[int, ...], list[Fraction]]:
-        """The terms of the cost of every matching that meets the constraints."""
+    def tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The exact cost of each i → j, and of each two of those. The last j is no partner."""
         if self.kind == "sum":
-            first, second = (self._replace(kind=kind).terms() for kind in _SUMMED)
+            first, second = (self._replace(kind=kind).tables() for kind in _SUMMED)
             v, w = _fractions(self.arrays["weights"])
-            return {p: [v * t for t in first[p]] + [w * t for t in second[p]] for p in first}
-        linear, pairs = (
-            _fractions(self.arrays["linear"]),
-            list(map(_fractions, self.arrays["pairs"])),
+            return v * first[0] + w * second[0], v * first[1] + w * second[1]
+        linear, sign = _fractions(self.arrays["linear"]), -1 if self.options["maximize"] else 1
+        given = list(map(_fractions, self.arrays["pairs"]))
+        if self.kind != "lawler":
+            loss = np.frompyfunc(_LOSSES[self.kind][1], 2, 1)
+            given = [loss(given[0][:, None, :, None], given[1][None, :, None, :])]
+        (n1, n2), rows, columns = (
+            linear.shape,
+            np.zeros(len(linear), object),
+            np.zeros(linear.shape[1], object),
         )
-        unmatched = list(map(_fractions, self.arrays.get("unmatched", ())))
-        (n1, n2), sign = linear.shape, -1 if self.options["maximize"] else 1
+        if "unmatched" in self.arrays:
+            rows, columns = map(_fractions, self.arrays["unmatched"])
+        singles, pairs = np.zeros((n1, n2 + 1), object), np.zeros((n1, n2 + 1) * 2, object)
+        singles[:, :-1], singles[:, -1], pairs[:, :-1, :, :-1] = linear - columns, rows, given[0]
+        singles[0] += columns.sum()
+        return sign * singles, sign * pairs
 
-        @functools.cache
-        def pair(i: int, j: int, k: int, l: int) -> Any:
-            if self.kind == "lawler":
-                return pairs[0][i, j, k, l]
-            return _LOSSES[self.kind][1](pairs[0][i, k], pairs[1][j, l])
+    def matchings(self) -> np.ndarray:
+        """All that meet the constraints."""
+        (n1, n2), partial = self.options["forbidden"].shape, "unmatched" in self.arrays
+        found = np.array(list(itertools.permutations([*range(n2), *[-1] * (n1 * partial)], n1)))
+        forbidden = np.pad(self.options["forbidden"], [(0, 0), (0, 1)])
+        kept = ~forbidden[range(n1), found].any(1)
+        for i, j in self.options["fixed"]:
+            kept &= found[:, i] == j
+        return found[kept]  # type: ignore[no-any-return]
 
-        found: dict[tuple[int, ...], list[Fraction]] = {}
-        for p in set(itertools.permutations([*range(n2), *[-1] * (n1 * bool(unmatched))], n1)):
-            used = [(i, j) for i, j in enumerate(p) if j >= 0]
-            if any(self.options["forbidden"][at] for at in used):
-                continue
-            if not set(self.options["fixed"]) <= set(used):
-                continue
-            terms = [linear[at] for at in used] + [pair(*a, *b) for a in used for b in used]
-            if unmatched:
-                terms += [unmatched[0][i] for i in range(n1) if p[i] < 0]
-                terms += [unmatched[1][j] for j in range(n2) if j not in p]
-            found[p] = [sign * term for term in terms]
-        return found
+
+class Truth:
+    """Exact costs. They are summed as integers over one denominator, which reaches n = 9."""
+
+    def __init__(self, case: Case) -> None:
+        singles, pairs = case.tables()
+        self._unit = math.lcm(*(Fraction(v).denominator for t in (singles, pairs) for v in t.flat))
+        whole = np.frompyfunc(lambda value: int(value * self._unit), 1, 1)
+        self._singles, self._pairs, self.feasible = whole(singles), whole(pairs), case.matchings()
+        lowest = min(self._sums(self.feasible), default=None)
+        self.best = math.inf if lowest is None else Fraction(lowest, self._unit)
+
+    def _terms(self, p: np.ndarray) -> Iterator[np.ndarray]:
+        for i in range(p.shape[1]):
+            yield self._singles[i, p[:, i]]
+            yield from (self._pairs[i, p[:, i], k, p[:, k]] for k in range(p.shape[1]))
+
+    def _sums(self, p: np.ndarray) -> Any:
+        return sum(self._terms(p))
+
+    def cost(self, p: Any) -> Fraction:
+        return Fraction(self._sums(np.asarray(p)[None])[0], self._unit)
+
+    def largest_term(self) -> Any:
+        terms = (abs(term) for part in self._terms(self.feasible) for term in part)
+        return Fraction(max(terms), self._unit) if len(self.feasible) else math.inf
 
 
 def draw(form: Form, seed: int) -> Case:
@@ -255,7 +283,8 @@ def _solved(form: Form, case: Case, seed: int) -> Any:
             return jaxja.solve(problem, relaxation="dnn", **effort)
         return jaxja.solve_exact(problem, node_limit=20, tol=0.3, search_rounds=0, relaxation="dnn")
     if form.solver == "exact":
-        return jaxja.solve_exact(problem, node_limit=(50, 2)[seed % 2], tol=0.3, search_rounds=0)
+        nodes = (50 if problem.n < 7 else 2000, 2)[seed % 2]
+        return jaxja.solve_exact(problem, node_limit=nodes, tol=0.3, search_rounds=0)
     if form.solver == "cheap":
         if seed % 2:
             return jaxja.solve(problem, relaxation="gilmore-lawler", search_rounds=1)
@@ -274,38 +303,37 @@ def _exact(value: Any) -> Any:
 
 def falsehoods(form: Form, case: Case, result: Any) -> Iterator[str]:
     """Each statement of a result that exact arithmetic refutes."""
-    terms, status = case.terms(), Status(int(result.status))
-    costs: dict[tuple[int, ...], Any] = {p: sum(parts) for p, parts in terms.items()}
-    best, on_host = min(costs.values(), default=math.inf), form.solver not in _JITTED
+    truth, status = Truth(case), Status(int(result.status))
+    best, on_host = truth.best, form.solver not in _JITTED
     for name in ("lower_bound", "rounded_bound"):
         if not _exact(getattr(result, name, -math.inf)) <= best:
             yield f"{name} {getattr(result, name)} is above the optimum"
     if status == Status.INVALID_INPUT:
-        largest = max((abs(t) for parts in terms.values() for t in parts), default=math.inf)
+        largest = truth.largest_term()
         if on_host and form.kind not in ("tanh", "truncated", "threshold") and largest < 1e300:
             yield "ordinary numbers were refused"
         return
-    if (status == Status.INFEASIBLE) != (not costs):
-        yield f"the status is {status.name}, and {len(costs)} matchings are feasible"
+    if (status == Status.INFEASIBLE) != (not len(truth.feasible)):
+        yield f"the status is {status.name}, and {len(truth.feasible)} matchings are feasible"
     if not hasattr(result, "permutation") or status == Status.INFEASIBLE:
         return
-    p, cost = tuple(np.asarray(result.permutation).tolist()), _exact(result.cost)
-    if p not in costs:
+    p, cost = np.asarray(result.permutation), _exact(result.cost)
+    if not (truth.feasible == p).all(1).any():
         yield "the permutation breaks a constraint"
         return
-    info, builtin = np.finfo(result.cost.dtype), form.kind in KINDS[:5]
+    info, builtin, true = np.finfo(result.cost.dtype), form.kind in KINDS[:5], truth.cost(p)
     if (
         on_host
         and builtin
-        and abs(cost - costs[p]) > Fraction(float(info.eps)) * abs(costs[p]) + Fraction(5e-324)
+        and abs(cost - true) > Fraction(float(info.eps)) * abs(true) + Fraction(5e-324)
     ):
         yield f"the cost {result.cost} is not that of the permutation"
     given = jax.tree.leaves(case.arrays, is_leaf=lambda leaf: isinstance(leaf, list))
     whole = all(v.denominator == 1 for array in given for v in _fractions(array).flat)
-    if result.optimal and whole and form.kind != "tanh" and not cost == costs[p] == best:
+    if result.optimal and whole and form.kind != "tanh" and not cost == true == best:
         yield "integer costs were called optimal, and are not exactly so"
     # The one feasible matching is optimal, whatever rounding does to its cost.
-    if result.optimal and costs[p] - best > Fraction(1.1e-5) * abs(costs[p]):
+    if result.optimal and true - best > Fraction(1.1e-5) * abs(true):
         yield "a permutation was called optimal, and is not within the tolerance"
     if bool(result.optimal) != (status == Status.OPTIMAL) or math.isnan(result.gap):
         yield "the status, the gap and optimal disagree"
@@ -313,11 +341,14 @@ def falsehoods(form: Form, case: Case, result: Any) -> Iterator[str]:
 
 def check(form: Form, seeds: range) -> dict[str, Any]:
     """Solve some problems of a form. ``false`` lists what was wrongly said, with its seed."""
-    false, proven = [], 0
+    false, proven, bounded, branched = [], 0, 0, 0
     with jax.enable_x64(form.x64):
         for seed in seeds:
             case = draw(form, seed)
             result = _solved(form, case, seed)
             false += [f"seed {seed}: {said}" for said in falsehoods(form, case, result)]
             proven += bool(getattr(result, "optimal", False))
-    return {"problems": len(seeds), "proven": proven, "false": false}
+            bounded += bool(result.lower_bound > -np.inf)
+            branched += bool(getattr(result, "nodes", 1) > 1)
+    counts = {"proven": proven, "bounded": bounded, "branched": branched}
+    return {"problems": len(seeds), **counts, "false": false}

@@ -1,8 +1,10 @@
-"""A whole ``jaxja solve`` process with a warm cache, beside a process that only imports JAX."""
+"""A whole ``jaxja solve`` process with a warm cache, our own or JAX's, beside JAX's import."""
 
 import functools
+import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,17 @@ from experiments.harness import Row, Run
 
 
 def _case(path: Path, repeats: int) -> Row:
-    commands = {
-        "import": [sys.executable, "-c", "import jax, optax"],
-        "jaxja": [sys.executable, "-m", "jaxja", "solve", str(path)],
-    }
+    solve = [sys.executable, "-m", "jaxja", "solve", str(path)]
     call = functools.partial(subprocess.run, check=True, capture_output=True)
-    seconds = harness.race({k: functools.partial(call, c) for k, c in commands.items()}, repeats)
+    with tempfile.TemporaryDirectory() as folder:
+        theirs = {"JAX_COMPILATION_CACHE_DIR": folder}
+        theirs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        commands = {
+            "import": functools.partial(call, [sys.executable, "-c", "import jax, optax"]),
+            "jaxja": functools.partial(call, solve),
+            "jax_cache": functools.partial(call, solve, env=os.environ | theirs),
+        }
+        seconds = harness.race(commands, repeats)
     return seconds | {"ratio": seconds["jaxja"] / seconds["import"]}
 
 
@@ -27,6 +34,7 @@ def measure(run: Run) -> None:
 
 def draw(run: Run, axes: Any) -> None:
     series = {"import jax, optax": run.column("import"), "jaxja solve": run.column("jaxja")}
+    series["with JAX's cache"] = run.column("jax_cache")
     harness.bars(axes, run.column("name"), series, "seconds")
 
 

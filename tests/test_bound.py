@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxja
+from experiments import awkward
 from jaxja import Status
 from jaxja.problem.survey import prepare
 from jaxja.relaxation.johnson_adams.certificate import certify
@@ -106,3 +107,9 @@ def test_eight_points_compile_with_the_optimiser_on():
     flow, distance = np.random.default_rng(0).integers(0, 9, (2, 8, 8))
     result = jaxja.solve(jaxja.koopmans_beckmann(flow, distance))
     assert result.cost == float(truth.optimum(0 * flow, truth.tau_of("product", flow, distance)))
+
+
+@pytest.mark.parametrize("kind", ["product", "squared"])
+def test_an_optimised_float32_solve_under_jit_is_sound(kind):
+    found = awkward.check(awkward.Form(kind, "five", "jit", False), range(200))
+    assert found["false"] == [] and found["bounded"] > 120 and found["proven"] > 30

@@ -37,16 +37,12 @@ def run(tmp_path):
     return run
 
 
-@pytest.fixture
-def problem(tmp_path):
-    """Neither relaxation proves it at the root."""
-    flow, distance = np.random.default_rng(5).integers(0, 99, (2, 10, 10))
-    np.savetxt(tmp_path / "a.dat", np.vstack([flow, distance]), "%d", header="10", comments="")
-    return tmp_path / "a.dat"
-
-
-@pytest.mark.parametrize("relaxation", ["johnson-adams", "dnn", "gilmore-lawler"])
-def test_a_proof_runs_twice_and_resumes(run, problem, tmp_path, relaxation):
+@pytest.mark.parametrize(
+    ("relaxation", "n"), [("johnson-adams", 10), ("dnn", 12), ("gilmore-lawler", 6)]
+)
+def test_a_proof_runs_twice_and_resumes(run, tmp_path, relaxation, n):
+    matrices, problem = np.random.default_rng(5).integers(0, 99, (2 * n, n)), tmp_path / "a.dat"
+    np.savetxt(problem, matrices, "%d", header=str(n), comments="")
     words = "solve", problem, "--exact", "--json", "--relaxation", relaxation, "--tol", 0.5
     saved = "--checkpoint", tmp_path / "proof.npz"
     first = run("-m", "jaxja", *words)

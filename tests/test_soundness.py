@@ -45,6 +45,18 @@ def test_exact_arithmetic_refutes_nothing(form, seed):
     assert awkward.check(form, range(seed, seed + 1))["false"] == []
 
 
+@pytest.mark.parametrize("form", FORMS, ids=lambda form: "-".join(map(str, form)))
+def test_the_bounds_that_are_checked_say_something(form):
+    found = awkward.check(form, range(20))
+    assert found["bounded"] >= 10
+    assert found["proven"] >= 3 or form.solver in ("lp", "dnn", "dnn-jit")
+
+
+def test_trees_of_seven_points_are_sound():
+    found = awkward.check(Form("product", "seven", "exact", False), range(10))
+    assert found["false"] == [] and found["branched"] > 0
+
+
 def optimum(term, linear=Z):
     def cost(p):
         pairs = itertools.product(enumerate(p), repeat=2)

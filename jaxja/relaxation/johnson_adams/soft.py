@@ -160,6 +160,6 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # JAX's own cg cannot be transposed in its right side, which reverse mode needs.
     change = lax.custom_linear_solve(hessian, push, conjugate_gradients, symmetric=True)
     live_a, live_b = live(allowed)
-    marginals = (jnp.where(live_a, change.a, 0) + jnp.where(live_b, change.b, 0)).sum(0)
-    through = change.r[:, None] + change.s[None, :] - 2 * marginals
+    change = change._replace(a=jnp.where(live_a, change.a, 0), b=jnp.where(live_b, change.b, 0))
+    through = change.r[:, None] + change.s[None, :] - 2 * (change.a + change.b).sum(0)
     return (x, p), (direct - x * through, jax.tree.map(jnp.negative, change))
