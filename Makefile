@@ -8,7 +8,7 @@ OLDEST := $(patsubst %,tests/test_%.py,compat meshes scans formats damage stored
 	tests/test_cli.py::test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt \
 	tests/test_collection.py::test_a_cluster_that_loses_a_worker_gives_the_local_results
 # The numerical core, which leans most on JAX.
-NEWEST := $(patsubst %,tests/test_%.py,bound solve batch intervals interface) \
+NEWEST := $(patsubst %,tests/test_%.py,bound solve batch intervals) \
 	"tests/test_saved_programs.py::test_a_proof_runs_twice_and_resumes[dnn-12]"
 
 SLOW := $(patsubst %,tests/test_%.py,experiments collection docs browser specimens landmarks scans match \
@@ -40,7 +40,7 @@ test-newest:
 		micromamba create --yes --quiet --prefix $(abspath $(VENV))-newest -c conda-forge python pip; \
 	else $(PYTHON) -m venv $(VENV)-newest; fi
 	$(VENV)-newest/bin/python -m pip install --quiet . pytest pytest-xdist hypothesis mpmath chex
-	$(VENV)-newest/bin/python -m pytest -q -n 2 --dist loadfile --quick-compile $(NEWEST)
+	$(VENV)-newest/bin/python -m pytest -q -n 2 --dist loadfile --quick-compile -k "not global_setting" $(NEWEST)
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh

@@ -14,6 +14,7 @@ from experiments.harness import Row, Run
 
 def _case(path: Path, repeats: int) -> Row:
     solve = [sys.executable, "-m", "jaxja", "solve", str(path)]
+    plain = [sys.executable, "-c", "from jaxja.cli.main import main; main()", *solve[3:]]
     call = functools.partial(subprocess.run, check=True, capture_output=True)
     with tempfile.TemporaryDirectory() as folder:
         theirs = {"JAX_COMPILATION_CACHE_DIR": folder}
@@ -21,7 +22,7 @@ def _case(path: Path, repeats: int) -> Row:
         commands = {
             "import": functools.partial(call, [sys.executable, "-c", "import jax, optax"]),
             "jaxja": functools.partial(call, solve),
-            "jax_cache": functools.partial(call, solve, env=os.environ | theirs),
+            "jax_cache": functools.partial(call, plain, env=os.environ | theirs),
         }
         seconds = harness.race(commands, repeats)
     return seconds | {"ratio": seconds["jaxja"] / seconds["import"]}
