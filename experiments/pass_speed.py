@@ -11,7 +11,10 @@ import jaxja
 from experiments import harness
 from experiments.harness import Row, Run
 from jaxja.problem.survey import prepare
+from jaxja.programs import Programs
 from jaxja.relaxation.johnson_adams import annealing, passes
+
+_SWEEPS = 10
 
 
 def _three(dx: np.ndarray, dy: np.ndarray) -> jaxja.Problem:
@@ -28,29 +31,27 @@ _FORMS: dict[str, Any] = {
 @jax.jit
 def _inputs(problem: jaxja.Problem) -> tuple[Any, ...]:
     model = prepare(problem)
-    costs, run = (
-        passes.sweep_costs(model.square).balanced().widened(),
-        annealing.cold_start(model).inner.run,
-    )
-    p = run.potentials.with_width(costs.pairs.width)
-    return costs, p, run.beta, passes.log_x(costs, p, run.beta)
+    costs, run = passes.sweep_costs(model.square), annealing.cold_start(model).inner.run
+    return costs, run, annealing.goal_at(model, 1e9 * run.beta, jnp.int32(1000)), _SWEEPS
 
 
 def _case(n: int, form: str, symmetric: bool, repeats: int) -> Row:
-    """A pass is a whole marginal, with its n³ work. The slower of the two marginals counts."""
+    """A pass is half of a sweep, with its n³ work."""
     matrices = np.random.default_rng(0).random((2, n, n))
     inputs = _inputs(_FORMS[form](*(matrices + symmetric * matrices.swapaxes(1, 2))))
-    marginal = jax.jit(passes.log_marginal, static_argnums=0)
     seconds = harness.race(
         {
             "sum": functools.partial(jax.jit(jnp.sum), jnp.ones((n,) * 4, jnp.float32)),
-            "over k": functools.partial(marginal, 0, *inputs),
-            "over l": functools.partial(marginal, 1, *inputs),
+            "sweeps": functools.partial(Programs(), _sweeps, *inputs),
         },
         repeats,
     )
-    one, total = max(seconds["over k"], seconds["over l"]), seconds["sum"]
+    one, total = seconds["sweeps"] / (2 * _SWEEPS), seconds["sum"]
     return {"pass_ns": 1e9 * one / n**4, "sum_ns": 1e9 * total / n**4, "ratio": one / total}
+
+
+def _sweeps(*arguments: Any) -> Any:
+    return annealing.sweep_toward(*arguments)
 
 
 def measure(run: Run) -> None:

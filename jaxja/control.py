@@ -33,6 +33,11 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
+def block(array: Array, first: Array, count: int, axis: int = 0) -> Array:
+    """``count`` slices from an index that is known not to be negative."""
+    return lax.dynamic_slice_in_dim(array, first, count, axis, allow_negative_indices=False)
+
+
 def indices(n: int) -> Array:
     """``0 .. n-1`` as int32, whether or not 64-bit types are enabled."""
     return jnp.arange(n, dtype=jnp.int32)

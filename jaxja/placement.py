@@ -1,14 +1,38 @@
 """Which device does the work: that of an input, else JAX's default one."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+class Kernels(NamedTuple):
+    """How a CPU will run the program that is being traced. No result's validity depends on it.
+
+    Attributes:
+        lanes: how many float32 numbers fill a vector.
+        split: XLA may split a kernel among threads, which only a large one repays.
+    """
+
+    lanes: int = 8
+    split: bool = True
+
+
+kernels = contextvars.ContextVar("kernels", default=Kernels())  # noqa: B039  It is immutable.
+
+
+@functools.cache
+def has_wide_vectors() -> bool:
+    """Whether the CPU has AVX-512, which XLA only uses if it is asked to."""
+    found = np.show_config("dicts").get("SIMD Extensions", {}).get("found", [])
+    return not {"AVX512_SKX", "X86_V4"}.isdisjoint(found)
 
 
 def current_device() -> Any:

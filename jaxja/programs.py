@@ -5,6 +5,7 @@ used, compile while the next is traced, and need not all be optimised.
 """
 
 import collections
+import contextvars
 import copy
 import functools
 import os
@@ -20,7 +21,7 @@ from jax import Array
 from jaxja.control import Runner
 from jaxja.formats.files import PathLike
 from jaxja.formats.saved_programs import SavedPrograms
-from jaxja.placement import platform
+from jaxja.placement import Kernels, has_wide_vectors, kernels, platform
 
 T = TypeVar("T")
 
@@ -30,7 +31,7 @@ _KEPT = 90
 # The others run as fast at its first level as at its highest.
 _SMALL = 64
 # Up to this size, handing half of a kernel to another thread takes longer than running it.
-_TINY = 16
+TINY = 40
 
 _Flags = tuple[tuple[str, Any], ...]
 _LEVEL = "xla_backend_optimization_level"
@@ -38,6 +39,7 @@ _ONE_MODULE = "xla_cpu_parallel_codegen_split_count", 1
 _UNOPTIMISED = (_LEVEL, 0), ("xla_cpu_use_fusion_emitters", False), _ONE_MODULE
 _LIGHTLY_OPTIMISED = (_LEVEL, 1), _ONE_MODULE
 _ONE_CORE = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+_WIDE = "xla_cpu_prefer_vector_width", 512
 
 _recent: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -58,7 +60,7 @@ class Programs(Runner):
         self._stop: Callable[[], Any] | None = None
 
     def for_size(self, n: int) -> "Programs":
-        sized = self.on_one_core(n <= _TINY)
+        sized = self.on_one_core(n <= TINY)
         sized._small = n <= _SMALL
         return sized
 
@@ -114,6 +116,7 @@ class Programs(Runner):
         if platform() != "cpu":
             return ()
         flags = (_UNOPTIMISED if cold else _LIGHTLY_OPTIMISED) if self._small else ()
+        flags += (_WIDE,) * has_wide_vectors()
         given = os.environ.get("XLA_FLAGS", "")
         return tuple(flag for flag in flags + _ONE_CORE * self._one_core if flag[0] not in given)
 
@@ -149,7 +152,9 @@ class Programs(Runner):
             program.results = loaded.out_info  # type: ignore[attr-defined]
             return program
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
-        lowered = jax.jit(function).lower(*shapes)
+        context = contextvars.copy_context()
+        context.run(kernels.set, Kernels(16 if _WIDE in flags else 8, _ONE_CORE[0] not in flags))
+        lowered = context.run(jax.jit(function).lower, *shapes)
 
         def build() -> Any:
             compiled = _compile(lowered, flags)

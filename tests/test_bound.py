@@ -1,5 +1,7 @@
 """bound ≤ optimum ≤ cost, whatever the numbers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 import jaxja
 from experiments import awkward
 from jaxja import Status
+from jaxja.problem.pairs import worst_case
 from jaxja.problem.survey import prepare
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import Potentials
@@ -79,7 +82,7 @@ def test_any_potentials_give_valid_bounds(seed, family, exponent, spoil):
     leaves = [np.float32(10.0**exponent * rng.normal(size=s)) for s in [(4, 4, 4)] * 2 + [4] * 2]
     if spoil:
         leaves[0][1, 0, 2], leaves[2][0] = np.nan, np.inf
-    square, facts, _ = jax.jit(prepare)(problem)
+    square, facts, *_ = jax.jit(prepare)(problem)
     found = jax.jit(certify)(square, facts, Potentials(*leaves), jnp.float32(1))
     matchings = truth.all_matchings(4, 4)
     costs = truth.costs_of(theta, tau, matchings)
@@ -113,3 +116,43 @@ def test_eight_points_compile_with_the_optimiser_on():
 def test_an_optimised_float32_solve_under_jit_is_sound(kind):
     found = awkward.check(awkward.Form(kind, "five", "jit", False), range(200))
     assert found["false"] == [] and found["bounded"] > 120 and found["proven"] > 30
+
+
+@pytest.mark.parametrize(("shape", "partial"), [((2, 6), False), ((6, 3), False), ((3, 3), True)])
+@given(
+    st.integers(0, 2**32), st.sampled_from(["positive", "signed", "integer"]), st.integers(-3, 3)
+)
+def test_any_potentials_give_valid_bounds_with_one_dummy_point_for_all(
+    shape, partial, seed, family, exponent
+):
+    rng, n = np.random.default_rng(seed), 6
+    unmatched = tuple(rng.normal(size=size) for size in shape) if partial else None
+    draw = functools.partial(FAMILIES[family], rng)
+    problem, theta, tau = truth.build("squared", draw, *shape, unmatched=unmatched)
+    leaves = [np.float32(10.0**exponent * rng.normal(size=s)) for s in [(n, n, n)] * 2 + [n] * 2]
+    square, facts, _, kept = jax.jit(prepare)(problem)
+    found = jax.jit(certify)(square, facts, Potentials(*leaves), jnp.float32(1), kept)
+    costs = truth.costs_of(theta, tau, truth.all_matchings(*shape, partial), unmatched or (0, 0))
+    assert kept is not None and -np.inf < float(found.rounded) <= costs.min()
+
+
+@given(st.integers(0, 2**32), st.sampled_from(sorted(FAMILIES)))
+def test_the_shared_error_covers_that_of_every_cost(seed, family):
+    a, b = FAMILIES[family](np.random.default_rng(seed), (2, 5, 5))
+    parts = (
+        jaxja.distortion(a, b),
+        jaxja.distortion(b, a, "absolute"),
+        jaxja.koopmans_beckmann(a, b),
+    )
+    square = jax.jit(prepare)(jaxja.combine(*parts, weights=[0.3, -2, 1])).square
+    each = square.pairs.at(*np.indices((5,) * 4)).error(square.accuracy).max((1, 3))
+    assert (worst_case(square.pairs).error(square.accuracy) >= each).all()
+
+
+def test_a_planted_match_of_forty_points_is_certified_in_few_sweeps():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(40, 3))
+    moved = points + 0.1 * rng.normal(size=(40, 3))
+    dx, dy = (np.linalg.norm(p[:, None] - p, axis=2) for p in (points, moved))
+    (found,) = jaxja.solve_batch([jaxja.distortion(dx, dy)], target_gap=0.01)
+    assert found.lower_bound <= np.square(dx - dy).sum() and found.gap <= 0.01 and found.sweeps < 25

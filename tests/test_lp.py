@@ -99,3 +99,15 @@ def test_published_lp_optima(data):
     for row in rows:
         result = jaxja.solve_lp(jaxja.read_problem(data / "qaplib" / f"{row['name']}.dat"))
         assert 1 - 1e-3 <= result.lower_bound / float(row["lp_optimum"]) <= 1 + 1e-6
+
+
+@pytest.mark.parametrize("shape", [(3, 7), (7, 3)])
+def test_unequal_sizes_give_the_bound_and_gradient_of_the_square_problem(shape):
+    rng = np.random.default_rng(0)
+    theta, tau = rng.uniform(size=shape), rng.uniform(size=shape * 2)
+    whole = [np.pad(array, [(0, 7 - size) for size in array.shape]) for array in (theta, tau)]
+    best, found = truth.lp_optimum(*whole), jaxja.solve_lp(jaxja.lawler(theta, tau))
+    assert best * (1 - 1e-3) <= found.lower_bound <= best
+    assert found.energy == pytest.approx(best, rel=2e-3)
+    bound = jax.grad(lambda t: jaxja.solve_lp(jaxja.lawler(t * theta, t * tau)).lower_bound)
+    assert bound(1.0) == pytest.approx(best, rel=3e-2)

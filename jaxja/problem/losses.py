@@ -16,9 +16,15 @@ class Loss:
     kind: str
     function: Callable[..., Array] | None = None
     negated: bool = False
+    reversed: bool = dataclasses.field(default=False, repr=False)
+
+    def swapped(self) -> "Loss":
+        """With its two arguments exchanged, which only a user's function notices."""
+        return dataclasses.replace(self, reversed=self.function is not None and not self.reversed)
 
     def __call__(self, a: Array, b: Array) -> Array:
         if self.function is not None:
+            a, b = (b, a) if self.reversed else (a, b)
             value = self.function(a - b) if self.kind == "of_difference" else self.function(a, b)
             value = jnp.asarray(value).astype(a.dtype)
         elif self.kind == "product":

@@ -11,9 +11,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxja.control import pick
+from jaxja.control import block, pick
 from jaxja.problem import budget
 from jaxja.problem.budget import Accuracy
 from jaxja.problem.losses import Loss
@@ -70,6 +71,26 @@ class Factored:
         pairs = Factored(averaged(self.left, right), averaged(self.right, left), self.loss)
         return pairs, left | right
 
+    def scaled(self, factor: Array) -> "Pairs":
+        """Times a factor, which goes into the matrices. That of a distance is not below 0."""
+        if self.loss.function is not None:
+            return Summed((self,), factor[None])
+        root = jnp.expand_dims(jnp.sqrt(factor) if self.loss.kind == "squared" else factor, (0, 1))
+        left, right = ((m[0] * root, m[1] * root, *m[2:]) for m in (self.left, self.right))
+        return Factored(left, self.right if self.loss.kind == "product" else right, self.loss)
+
+    def transposed(self) -> "Factored":
+        """``S[l, k, j, i]``, in which rows and columns have changed places."""
+        return Factored(self.right, self.left, self.loss.swapped())
+
+    def leading(self, rows: int, columns: int) -> "Factored":
+        """The pair costs among the first points."""
+        return self._select(lambda m: m[:rows, :rows], lambda m: m[:columns, :columns])
+
+    def block(self, first: Array, count: int) -> "Factored":
+        """Some of the i of a `column`."""
+        return self._select(lambda m: block(m, first, count, 1), lambda m: m)
+
     def error(self, accuracy: Accuracy) -> Array:
         """A bound on the distance of `value` from the true cost."""
         size = self._both_ways(lambda a, b: jnp.abs(self.loss(a, b)))
@@ -118,6 +139,18 @@ class Stored:
     def balanced(self) -> tuple["Stored", Array]:
         return self, jnp.bool_(True)
 
+    def scaled(self, factor: Array) -> "Pairs":
+        return Summed((self,), factor[None])
+
+    def transposed(self) -> "Stored":
+        return Stored(self.table.swapaxes(0, 1).swapaxes(2, 3), self.cancelled)
+
+    def leading(self, rows: int, columns: int) -> "Stored":
+        return Stored(self.table[:rows, :columns, :rows, :columns], self.cancelled)
+
+    def block(self, first: Array, count: int) -> "Stored":
+        return Stored(block(self.table, first, count, 1), self.cancelled)
+
     def error(self, accuracy: Accuracy) -> Array:
         return budget.rounding(jnp.abs(self.table) + self.cancelled, accuracy)
 
@@ -153,6 +186,8 @@ class Summed:
         return Summed(tuple(map(select, self.parts)), self.weights)
 
     def _total(self, terms: list[Array]) -> Array:
+        if isinstance(self.weights, np.ndarray) and (self.weights == 1).all():
+            return functools.reduce(jnp.add, terms)
         weights = jnp.expand_dims(self.weights, range(1, 2 + terms[0].ndim - self.weights.ndim))
         return functools.reduce(jnp.add, [weights[at] * term for at, term in enumerate(terms)])
 
@@ -164,7 +199,22 @@ class Summed:
 
     def balanced(self) -> tuple["Summed", Array]:
         parts, symmetric = zip(*(part.balanced() for part in self.parts), strict=True)
-        return Summed(parts, self.weights), functools.reduce(jnp.logical_and, symmetric)
+        signed = all(isinstance(p, Stored) or p.loss.kind == "product" for p in simple_parts(self))
+        scalable = signed | (self.weights >= 0).all()
+        return Summed(parts, self.weights), functools.reduce(jnp.logical_and, symmetric, scalable)
+
+    def scaled(self, factor: Array) -> "Pairs":
+        parts = (part.scaled(factor * self.weights[at]) for at, part in enumerate(self.parts))
+        return Summed(tuple(parts), np.ones(len(self.parts), self.weights.dtype))  # type: ignore[arg-type]
+
+    def transposed(self) -> "Summed":
+        return self._each(lambda part: part.transposed())
+
+    def leading(self, rows: int, columns: int) -> "Summed":
+        return self._each(lambda part: part.leading(rows, columns))
+
+    def block(self, first: Array, count: int) -> "Summed":
+        return self._each(lambda part: part.block(first, count))
 
     def error(self, accuracy: Accuracy) -> Array:
         parts = [(part.value(), part.error(accuracy)) for part in self.parts]
@@ -194,6 +244,26 @@ def simple_parts(pairs: Pairs) -> list[Factored | Stored]:
     if isinstance(pairs, Summed):
         return [simple for part in pairs.parts for simple in simple_parts(part)]
     return [pairs]
+
+
+def is_symmetric(pairs: Pairs) -> Array:
+    """Whether every matrix is exactly so."""
+    parts = [part for part in simple_parts(pairs) if isinstance(part, Factored)]
+    return jnp.stack([(s[0] == s[1]).all() for p in parts for s in (p.left, p.right)]).all()
+
+
+def worst_case(pairs: Pairs) -> Pairs | None:
+    """(k, i): terms whose `error` is at least that of any (l, j). Built-in losses alone have them.
+
+    Their errors grow with the sizes of both arguments and of their difference.
+    """
+    if isinstance(pairs, Summed):
+        parts = tuple(map(worst_case, pairs.parts))
+        return None if any(part is None for part in parts) else Summed(parts, pairs.weights)  # type: ignore[arg-type]
+    if isinstance(pairs, Stored) or pairs.loss.function is not None:
+        return None
+    right = -jnp.abs(pairs.right[0]).max(keepdims=True)
+    return Factored(tuple(map(jnp.abs, pairs.left[:2])), (right, right), pairs.loss)
 
 
 def _gather(array: Array, *index: Array) -> Array:

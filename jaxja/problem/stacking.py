@@ -66,6 +66,8 @@ def bucketed(problem: Problem, given: int) -> Problem:
     size = bucket(given if given <= 32 or n > 0.7 * given else n)
     size = n if size > MAX_SIZE else size
     n1, n2 = problem.shape
+    if not problem._partial and 4 * bucket(min(n1, n2)) <= 3 * size:
+        return pad(problem, (bucket(n1), size) if n1 < n2 else (size, bucket(n2)))
     if not problem._partial:
         return pad(problem, (size, size), square=n1 == n2 and not _has_one_form(problem))
     # Both sides grow about alike, so that nearby shapes meet.

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxja.control import indices, pick, when
-from jaxja.problem import budget
+from jaxja.problem import budget, dummies
 from jaxja.problem.assignment import usable_pairs
 from jaxja.problem.blocks import Blocks
+from jaxja.problem.dummies import Kept, kept_of
 from jaxja.problem.model import Problem, check_fits, cost_arrays, terms_of
 from jaxja.problem.pairs import Factored, Pairs, Summed, entries, simple_parts
 from jaxja.problem.square import Square, in_dtype, point_count, to_square
@@ -20,6 +21,8 @@ from jaxja.status import RUNNING, Status
 
 EXHAUSTIVE_SIZE = 160
 """Past this n, a pass over all pair costs takes too long to come before the first answer."""
+
+_FEW_POINTS = 32
 
 
 class Survey(NamedTuple):
@@ -53,12 +56,14 @@ class Survey(NamedTuple):
 class Model(NamedTuple):
     """Everything about a problem that stays fixed while it is solved.
 
-    ``narrowed`` is the problem in the dtype of the sweeps, if that is not its own.
+    ``narrowed`` is the problem in the dtype of the sweeps, if that is not its own. ``kept`` is
+    set while the dummy points are all alike, so a model with other allowed pairs has none.
     """
 
     square: Square
     facts: Survey
     narrowed: Square | None = None
+    kept: Kept | None = None
 
     @property
     def fast(self) -> Square:
@@ -74,7 +79,7 @@ def model_of(square: Square, facts: Survey, dtype: DTypeLike | None) -> Model:
 
 def with_allowed(model: Model, allowed: Any) -> Model:
     """The same costs with fewer allowed pairs."""
-    square, facts, narrowed = model
+    square, facts, narrowed, _ = model
     narrowed = narrowed and narrowed._replace(allowed=allowed)
     return Model(square._replace(allowed=allowed), facts, narrowed)
 
@@ -103,10 +108,10 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool =
         p for p in simple_parts(square.pairs) if isinstance(p, Factored) and p.loss.function
     ]:
         square, whole, integral, largest, nonnegative = _with_user_losses(square, users)
-    samples = _samples(square)
+    samples, kept = _samples(square), kept_of(problem.shape, n)
     exhaustive = exhaustive and n <= EXHAUSTIVE_SIZE
     if exhaustive:
-        floor = least_over_columns(square, lambda terms: terms.value()).min(2)
+        floor = _floor(square, kept, nonnegative)
     else:
         floor = jnp.where(samples.both, samples.pairs, jnp.inf).min(0)
     floor = jnp.where(jnp.isfinite(floor), floor, 0)
@@ -117,7 +122,7 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool =
     status = jnp.where(allowed.any(), RUNNING, Status.INFEASIBLE)
     facts = Survey(
         floor=floor,
-        lowest=floor.min()
+        lowest=jnp.where(nonnegative, 0, floor.min())
         if exhaustive
         else jnp.where(nonnegative, 0, jnp.fmin(-largest, 4 * floor.min())),
         spread=scale * jnp.square(count.astype(scale.dtype)),
@@ -129,7 +134,7 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool =
         start=start,
         status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
     )
-    return model_of(square, facts, dtype)
+    return model_of(square, facts, dtype)._replace(kept=kept)
 
 
 def _sparse_survey(problem: Problem, blocks: Blocks) -> Survey:
@@ -167,23 +172,36 @@ def _sparse_survey(problem: Problem, blocks: Blocks) -> Survey:
     )
 
 
+def _floor(square: Square, kept: Kept | None, nonnegative: Array) -> Array:
+    """Only costs that may be negative need the true minimum. A few columns come close to it."""
+    n = len(square.linear)
+    rows, columns = (n, n) if kept is None else (min(kept.rows + 1, n), min(kept.columns + 1, n))
+    square = square._replace(
+        allowed=square.allowed[:rows, :columns], pairs=square.pairs.leading(rows, columns)
+    )
+    stride = jnp.where(nonnegative & (n > _FEW_POINTS), point_count(square) // 4, 1)
+    stride = jnp.clip(stride, 1, -(-columns // 4))
+    return dummies.spread(least_over_columns(square, lambda t: t.value(), stride).min(2), n)
+
+
 def compatible(allowed: Array, l: Array) -> Array:
     """(k, i, j): whether k → l and i → j are both allowed and share no point."""
-    points = indices(len(allowed))
+    points, columns = map(indices, allowed.shape)
     rows = pick(allowed, l, axis=1)[:, None] & (points[:, None] != points[None, :])
-    return rows[:, :, None] & (allowed & (points != l)[None, :])[None]
+    return rows[:, :, None] & (allowed & (columns != l)[None, :])[None]
 
 
-def least_over_columns(square: Square, measure: Callable[[Pairs], Array]) -> Array:
+def least_over_columns(square: Square, measure: Callable[[Pairs], Array], stride: Any = 1) -> Array:
     """(..., k, i, j): the minimum over l of a measure of the pair costs that can be paid."""
 
-    def visit(l: Array, least: Array) -> Array:
-        value = measure(square.pairs.column(l))
+    def visit(at: Array, least: Array) -> Array:
+        value = measure(square.pairs.column(l := at * stride))
         live = jnp.broadcast_to(compatible(square.allowed, l), value.shape)
         return jnp.minimum(least, jnp.where(live, value, jnp.inf))
 
     shape = jax.eval_shape(lambda: measure(square.pairs.column(jnp.int32(0))))
-    return lax.fori_loop(0, len(square.linear), visit, jnp.full_like(shape, jnp.inf))
+    count = (square.allowed.shape[1] + stride - np.int32(1)) // stride
+    return lax.fori_loop(np.int32(0), count, visit, jnp.full_like(shape, jnp.inf))
 
 
 def _with_user_losses(

@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 from jaxja.formats.files import PathLike
 from jaxja.placement import current_device, on_input_device
 from jaxja.problem import checks
-from jaxja.problem.model import Problem, check_problem
-from jaxja.programs import Programs
+from jaxja.problem.model import Problem, check_problem, square_size
+from jaxja.programs import TINY, Programs
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
 from jaxja.rounding.search import search_size
 from jaxja.solvers import host, packing, stepping
@@ -136,7 +136,7 @@ def _solve_all(
     on_cpu, largest = places[0].platform == "cpu", max((m.bytes for m in members), default=1)
     threads = max(1, min(cores() // len(places), int(memory // largest))) if on_cpu else 1
     threads = min(threads, max(len(members), 1))
-    programs = programs.on_one_core(threads * len(places) >= cores())
+    busy = threads * len(places) >= cores()
 
     def run(chunk: packing.Chunk) -> dict[int, Solution]:
         slots, (plan, request) = packing.slots(chunk, len(places)), jobs[numbers[chunk.members[0]]]
@@ -150,7 +150,8 @@ def _solve_all(
             "sweep_dtype": plan.precision.sweeps,
         }
         with plan.precision.enabled():
-            best, ends = jax.device_get(programs(solve_chunk, *arguments, mesh=mesh, **form))
+            runner = programs.on_one_core(busy or square_size(plan.reduction.problem) <= TINY)
+            best, ends = jax.device_get(runner(solve_chunk, *arguments, mesh=mesh, **form))
         endings = zip(slots, best, ends.bound, ends.status, ends.sweeps, strict=True)
         return {
             numbers[i]: host.answer(

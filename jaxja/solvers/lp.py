@@ -16,7 +16,7 @@ from jaxja.problem import budget, checks, precision
 from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.problem.sparse import as_dense
 from jaxja.problem.survey import EXHAUSTIVE_SIZE, Model, prepare
-from jaxja.programs import Programs
+from jaxja.programs import TINY, Programs
 from jaxja.relaxation import gilmore_lawler
 from jaxja.relaxation.gradients import with_envelope
 from jaxja.relaxation.johnson_adams import plain
@@ -26,7 +26,6 @@ from jaxja.relaxation.johnson_adams.sweeps import run_from
 from jaxja.relaxation.progress import (
     DEFAULT_MAX_SWEEPS,
     MAX_STAGES,
-    SWEEPS_PER_CHECK,
     lp_status,
     slack_for,
 )
@@ -34,7 +33,7 @@ from jaxja.relaxation.protocol import Iterate
 from jaxja.solvers import host
 from jaxja.status import RUNNING, Status
 
-_TUNED = JohnsonAdams()
+_TUNED = JohnsonAdams(energy=True)
 State = TypeVar("State", Iterate, plain.Plain)
 
 
@@ -121,7 +120,7 @@ def solve_lp(
     warm = reduced_warm(plan, warm, square_size(plan.reduction.problem))
     sweeps = None if schedule == "paper" else plan.precision.sweeps
     with plan.precision.enabled():
-        found = Programs()(
+        found = Programs().on_one_core(square_size(plan.reduction.problem) <= TINY)(
             _solve_lp, plan.problem, tol, limit, warm, schedule=schedule, sweep_dtype=sweeps
         )
     return _restated(plan, found, sweep_dtype)
@@ -214,9 +213,7 @@ def _anneal(
 
 def _tuned(model: Model, warm: Warm | None, tol: Array, limit: Array) -> tuple[Iterate, History]:
     def advance(now: Iterate, budget: Array) -> Iterate:
-        return _TUNED.step(
-            INLINE, model, now, jnp.minimum(budget, SWEEPS_PER_CHECK), slack_for(tol)
-        )
+        return _TUNED.step(INLINE, model, now, budget, slack_for(tol))
 
     return _anneal(model, _TUNED.start(model, warm), advance, tol, limit)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.control import Runner
+from jaxja.control import Runner, when
 from jaxja.problem.blocks import Blocks
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem
@@ -26,6 +26,10 @@ from jaxja.status import RUNNING, Status
 # While a proof looks possible, the relaxation goes this much further than its tolerance.
 _CLOSING = 1e-3
 _SEARCHES_PER_ROUND = 4
+_AMPLE_SWEEPS = 100
+# A tight relaxation has a gap of about 1% after this many sweeps, which falls as their square.
+_FIRST_CHECK = 10
+_LEAST_BUDGET = 3
 
 
 class Options(NamedTuple):
@@ -79,7 +83,13 @@ def begin(
 ) -> tuple[State, Certificate]:
     """The state before the first round, and the Gilmore-Lawler bound that it starts from."""
     iterate, zero = relaxation.start(model, warm), jnp.int32(0)
-    cheap = gilmore_lawler.certify(model)[0] if relaxation.lifted else iterate.progress.certificate
+    cheap = iterate.progress.certificate
+    if relaxation.lifted:
+        # That bound takes as long as several sweeps of a short solve, which soon pass it.
+        short = (options.target_gap > 0) | (model.kept is not None)
+        wanted = options.spare | ~short | (options.max_sweeps < _AMPLE_SWEEPS)
+        cheap = when(wanted, lambda _: gilmore_lawler.certify(model)[0], cheap)
+    first = jnp.where(options.target_gap > 0, _FIRST_CHECK, options.budget)
     valid = (options.tol >= 0) & (options.target_gap >= 0)
     status = jnp.where(valid, model.facts.status, Status.INVALID_INPUT).astype(jnp.int32)
     schedule = Schedule(
@@ -88,7 +98,7 @@ def begin(
         sweeps=zero,
         searched=zero,
         relaxing=status == RUNNING,
-        budget=jnp.minimum(options.budget, options.max_sweeps),
+        budget=jnp.minimum(first, options.max_sweeps),
         slack=slack_for(options.tol, options.target_gap),
         searches=zero,
     )
@@ -97,24 +107,33 @@ def begin(
 
 def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Options) -> State:
     """Let the permutation that a soft matching leads to join the population."""
-    arguments = state.population, state.schedule, x, state.iterate.progress.sweeps, options
+    arguments = state.population, state.schedule, x, state.iterate.progress, options
     return State(state.iterate, *run.cold(_round, model, *arguments))
 
 
 def _round(
-    model: Model, population: Population, now: Schedule, x: Array, sweeps: Array, options: Options
+    model: Model,
+    population: Population,
+    now: Schedule,
+    x: Array,
+    progress: Progress,
+    options: Options,
 ) -> tuple[Population, Schedule]:
     population = search.admit(
         population, *frank_wolfe(model.square, -jnp.nan_to_num(x), options.jumps)
     )
-    # One round of search costs about as much as 100/n sweeps. A time limit may leave only the
-    # first round, so that one always searches.
+    bound, cost = jnp.maximum(now.bound, progress.certificate.rounded), population.cost
+    open_ = ~(relative_gap(cost, bound, model.facts.constant) <= options.target_gap)
+    # One round of search costs about as much as 100/n sweeps. The first round may be the only
+    # one, so it searches unless there is a gap to stop at and no time limit.
     n = LIKE_SIZE if isinstance(model.square, Blocks) else point_count(model.square)
-    share = jnp.maximum((sweeps * n // 600) - (now.sweeps * n // 600), jnp.int32(now.sweeps == 0))
+    share = (progress.sweeps * n // 600) - (now.sweeps * n // 600)
+    eager = options.spare | (options.target_gap == 0)
+    share = jnp.where(now.sweeps == 0, jnp.maximum(share, 1) * eager, share)
     share = jnp.where(
         options.spare, share, jnp.minimum(share, options.search_rounds - now.searched)
     )
-    return population, now._replace(searches=jnp.where(now.status == RUNNING, share, 0))
+    return population, now._replace(searches=jnp.where((now.status == RUNNING) & open_, share, 0))
 
 
 def step(
@@ -176,6 +195,9 @@ def decide(
         ],
         lp_status(progress, facts, options.tol, options.max_sweeps),
     ).astype(jnp.int32)
+    # Look again when the gap should have closed.
+    needed = progress.sweeps.astype(gap.dtype) * (jnp.sqrt(gap / target) - 1) + 1
+    budget = jnp.fmin(jnp.maximum(needed, _LEAST_BUDGET), options.budget).astype(jnp.int32)
     searches = jnp.clip(options.search_rounds - searched, 0, _SEARCHES_PER_ROUND)
     return now._replace(
         status=status,
@@ -183,7 +205,7 @@ def decide(
         sweeps=progress.sweeps,
         searched=searched,
         relaxing=relaxing & (status == RUNNING),
-        budget=jnp.minimum(options.budget, options.max_sweeps - progress.sweeps),
+        budget=jnp.minimum(budget, options.max_sweeps - progress.sweeps),
         searches=jnp.where(status == RUNNING, searches, 0),
     )
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxja.control import indices
 from jaxja.problem.square import Square, point_count
-from jaxja.relaxation.johnson_adams.passes import sweep_costs
+from jaxja.relaxation.johnson_adams.passes import real_pairs
 
 
 class Face(NamedTuple):
@@ -47,7 +47,7 @@ def product(left: Array, right: Array) -> Array:
 
 def listed(square: Square, capacity: int) -> Array:
     """(2, capacity): the rows and columns of the allowed pairs, and then -1."""
-    allowed = sweep_costs(square).allowed
+    allowed = real_pairs(square)
     return jnp.stack(jnp.nonzero(allowed, size=capacity, fill_value=-1)).astype(jnp.int32)
 
 

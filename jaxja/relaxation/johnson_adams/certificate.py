@@ -9,20 +9,34 @@ which only picks other potentials. Costs are lowered by their rounding error and
 Sums are kept as two integers of half a word each, so that they cannot overflow.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import pick
-from jaxja.problem import budget
+from jaxja.control import pick, when
+from jaxja.problem import budget, dummies
 from jaxja.problem.assignment import assign
-from jaxja.problem.pairs import pad_to
+from jaxja.problem.budget import Accuracy
+from jaxja.problem.dummies import Kept
+from jaxja.problem.pairs import Pairs, is_symmetric, pad_to, worst_case
 from jaxja.problem.square import Square
 from jaxja.problem.survey import Survey
 from jaxja.relaxation.johnson_adams.exponential import clamp
-from jaxja.relaxation.johnson_adams.passes import Potentials, live, simd_width
+from jaxja.relaxation.johnson_adams.passes import (
+    Costs,
+    Potentials,
+    live,
+    real_pairs,
+    simd_width,
+    sweep_costs,
+)
 from jaxja.relaxation.progress import Certificate, certificate_of
+
+# Up to this size, a second form of the pass takes longer to compile than it saves.
+_FEW_POINTS = 32
 
 
 class _Grid(NamedTuple):
@@ -52,8 +66,18 @@ class _Grid(NamedTuple):
         return jnp.stack([part.sum(0, dtype=numbers.dtype) for part in halves])
 
 
-def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) -> Certificate:
-    """Bound the optimum. It holds whatever the potentials are, NaN included."""
+def certify(
+    square: Square,
+    facts: Survey,
+    potentials: Potentials,
+    beta: Array,
+    kept: Kept | None = None,
+    rough: Array | float = 0.0,
+) -> Certificate:
+    """Bound the optimum. It holds whatever the potentials are, NaN included.
+
+    It may give up about the share ``rough`` of itself, to save time.
+    """
     n, dtype = len(square.linear), square.linear.dtype
     eps = jnp.finfo(dtype).eps
     # Everything is doubled here, because S counts each pair of assignments twice.
@@ -61,22 +85,29 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     a, b, r, s = (
         jnp.where(jnp.abs(v) < jnp.finfo(dtype).max / n**2 / 16, v, 0) for v in (a, b, r, s)
     )
-    live_a, live_b = live(square.allowed)
-    a, b = jnp.where(live_a, a, 0), jnp.where(live_b, b, 0)
+    # Padding costs nothing, and gets no potentials. Dummy points get the same ones.
+    costs = sweep_costs(square, kept)
+    live_a, live_b = live(real_pairs(square), square.size)
+    a, b = (jnp.where(on, v, 0) for on, v in ((live_a, a), (live_b, b)))
+    kept_a, kept_b = costs.sides(Potentials(a, b, r, s))[:2]
     lowest_linear = 2 * (square.linear - square.linear_error).min()
     sizes = [jnp.abs(a).max(), jnp.abs(b).max(), jnp.abs(r).max() / n, jnp.abs(s).max() / n]
     size = jnp.stack([*sizes, -facts.lowest, -lowest_linear / n, facts.scale]).max()
     bits = jnp.finfo(dtype).bits
     size = jnp.maximum(size, jnp.finfo(dtype).tiny * 2.0 ** (bits + 24))
     grid = _Grid(jnp.ldexp(jnp.ones((), dtype), jnp.frexp(size)[1] - (bits - 5)), bits)
-    word = 2.0**grid.half
+    word, allowance = 2.0**grid.half, rough * jnp.abs(r.sum() + s.sum())
 
-    a, b = grid.integer(a / grid.unit), grid.integer(b / grid.unit)
-    least, fits = _least_reduced_costs(square, grid, a, b)
+    a, b = grid.integer(kept_a / grid.unit), grid.integer(kept_b.swapaxes(1, 2) / grid.unit)
+    least, fits = _least_reduced_costs(costs, square.accuracy, grid, a, b, allowance)
+    least, a, b = (
+        jnp.where(on, dummies.spread(v, n), 0)
+        for on, v in ((live_a, least), (live_a, a), (live_b, b))
+    )
     linear = grid.steps_below(2 * square.linear, 2 * square.linear_error)
     linear = jnp.minimum(linear, float(n * grid.top))
     linear_high = jnp.floor(linear / word)
-    high, low = grid.wide_sum(jnp.where(live_a, least, 0) + 2 * a) + grid.wide_sum(2 * b)
+    high, low = grid.wide_sum(least + 2 * a) + grid.wide_sum(2 * b)
     low += grid.integer(linear - linear_high * word)
     # Taking out r and s leaves numbers so small that floats lose next to nothing on them.
     r, s = grid.integer(r / grid.unit / word), grid.integer(s / grid.unit / word)
@@ -99,26 +130,43 @@ def certify(square: Square, facts: Survey, potentials: Potentials, beta: Array) 
     return certificate_of(square, facts, total, reduced * (grid.unit / 2))
 
 
-def _least_reduced_costs(square: Square, grid: _Grid, a: Array, b: Array) -> tuple[Array, Array]:
+def _least_reduced_costs(
+    costs: Costs, accuracy: Accuracy, grid: _Grid, a: Array, b: Array, allowance: Array
+) -> tuple[Array, Array]:
     """(k, i, j): the minimum over l of S less its four potentials; and whether all of S fits."""
-    n, width = len(a), simd_width(len(a))
-    live_a, live_b = live(square.allowed)
+    n, width = len(costs.columns), simd_width(len(costs.columns))
+    live_a = costs.allowed[None] & (dummies.others(costs.rows) > 0)[:, :, None]
+    live_b = costs.allowed[None] & (dummies.others(costs.columns) > 0)[:, None, :]
     # Masks as integers, and a padded axis j, let the compiler vectorise the pass.
     barred_a, barred_b = (
         jnp.where(on, -grid.top, grid.top).astype(a.dtype) for on in (live_a, live_b)
     )
     mirror_a, barred_a = a.transpose(2, 1, 0), barred_a.transpose(2, 1, 0)
     b, mirror_b, barred_b = (pad_to(v, 2, width, 0) for v in (b, b.transpose(2, 1, 0), barred_b))
-    pairs = square.pairs.widen(width)
+    count = (costs.columns > 0).sum(dtype=jnp.int32)
 
-    def visit(l: Array, least: Array) -> Array:
-        terms = pairs.column(l)
-        steps = grid.steps_below(terms.value(), terms.error(square.accuracy))
-        cost = grid.integer(clamp(steps, float(grid.top)))
-        cost -= pick(b, l)[None] + pick(mirror_a, l)[:, :, None] + pick(mirror_b, l)[:, None, :]
-        barred = jnp.maximum(pick(barred_a, l)[:, :, None], pick(barred_b, l)[None])
-        return jnp.minimum(least, jnp.maximum(cost, barred))
+    pairs = costs.pairs.widen(width)
 
-    least = lax.fori_loop(0, n, visit, jnp.full_like(b, grid.top))[:, :, :n]
+    def over_l(bounded: Callable[[Pairs], tuple[Array, Array]], start: Array) -> Array:
+        def visit(l: Array, least: Array) -> Array:
+            steps = grid.steps_below(*bounded(pairs.column(l)))
+            cost = grid.integer(clamp(steps, float(grid.top)))
+            cost -= pick(b, l)[None] + pick(mirror_a, l)[:, :, None] + pick(mirror_b, l)[:, None, :]
+            barred = jnp.maximum(pick(barred_a, l)[:, :, None], pick(barred_b, l)[None])
+            return jnp.minimum(least, jnp.maximum(cost, barred))
+
+        return lax.fori_loop(jnp.int32(0), count, visit, start)  # type: ignore[no-any-return]
+
+    least = jnp.full((*a.shape[:2], width), grid.top, a.dtype)
+    each = functools.partial(over_l, lambda terms: (terms.value(), terms.error(accuracy)))
+    if n <= _FEW_POINTS or (worst := worst_case(costs.pairs)) is None:
+        least = each(least)
+    else:
+        # Most of the pass is the error of each cost. One error for all (l, j) often serves.
+        error = lax.optimization_barrier(worst.error(accuracy))
+        quick = is_symmetric(costs.pairs) & (error.sum() <= allowance)
+        shared = functools.partial(over_l, lambda t: (2 * t.first_term(), error[:, :, None]))
+        least = when(~quick, each, when(quick, shared, least))
+    least = least[:, :, :n]
     # A cost that was raised to -top is still under -5/8 top after its three potentials.
     return least - a, least.min() > -(grid.top // 8 * 5)

@@ -4,6 +4,9 @@ With t = e + f, it is 2ᵉ·((1 + f)² + 2)/3: within 0.4%, and with a continuou
 only bends the regulariser a little, and the bound is certified from the costs themselves.
 """
 
+import functools
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -38,3 +41,17 @@ def thrice_exp2(raised: Array) -> Array:
 
 def fast_exp2(t: Array) -> Array:
     return thrice_exp2(t + offset(t.dtype)) * (1 / 3)
+
+
+def plain_log(value: Array) -> Array:
+    """The logarithm of a normal, positive number. It is as accurate as XLA's, and much faster."""
+    info = jnp.finfo(value.dtype)
+    word = jnp.dtype(f"int{info.bits}")
+    bits = lax.bitcast_convert_type(value, word)
+    # The power of two that leaves a factor between √½ and √2, whose series is short.
+    power = (bits - np.asarray(0.5**0.5, value.dtype).view(word)) >> info.nmant
+    rest = lax.bitcast_convert_type(bits - (power << info.nmant), value.dtype)
+    z = (rest - 1) / (rest + 1)
+    terms = [2 / (2 * at + 1) for at in reversed(range(info.nmant // 5))]
+    series = functools.reduce(lambda total, term: total * (z * z) + term, terms)
+    return z * series + power.astype(jnp.int32).astype(value.dtype) * math.log(2)  # type: ignore[no-any-return]

@@ -2,29 +2,40 @@
 
 ``log y[k, l, i, j] = -β S/2 + a[k, i, j] + b[l, i, j] + a[i, k, l] + b[j, k, l]``
 
-`log_x`, `_sum_over` and `log_marginal` also take a batch, as trailing axes of every array, and
-an axis j that `Costs.widened` has padded.
+There is one pass, which sums over l for a block of rows i. The sum over k is that of the
+transposed problem. `Pass` also takes a batch, as trailing axes of every array.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
-from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
-from jaxja.control import indices, pick
-from jaxja.problem.pairs import Pairs, Stored, pad_to
+from jaxja.control import block, indices, pick
+from jaxja.placement import kernels
+from jaxja.problem import dummies
+from jaxja.problem.dummies import Kept
+from jaxja.problem.pairs import Pairs, pad_to
 from jaxja.problem.square import Square
-from jaxja.relaxation.johnson_adams.exponential import LIMIT, clamp, fast_exp2, offset, thrice_exp2
+from jaxja.relaxation.johnson_adams.exponential import (
+    LIMIT,
+    clamp,
+    fast_exp2,
+    offset,
+    plain_log,
+    thrice_exp2,
+)
 
-_LANES = 8
+T = TypeVar("T")
+Term = Callable[[Array, Array, Array], Array]
+"""Of ``log₂(c y)``, ``β S/2 · log₂ e`` and ``log₂ c``, where c counts the columns like l."""
+
+_SLABS_A_STEP = 2
 _LOG2_E = math.log2(math.e)
 
 
@@ -40,20 +51,14 @@ class Potentials(NamedTuple):
     r: Array
     s: Array
 
-    def with_width(self, width: int) -> "Potentials":
-        """Pad the axis j with zeros, or cut it back."""
-        a, b = (pad_to(v[:, :, :width], 2, width, 0) for v in (self.a, self.b))
-        return Potentials(a, b, self.r, pad_to(self.s[:width], 0, width, 0))
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Costs:
-    """A square problem as the sweeps need it.
+    """A square problem as the sweeps need it, with one dummy point for all of a side.
 
     Attributes:
-        size: the number of points that are not padding, or None. The others take no part.
-        slabs: how many pairs of slabs to add up, or None for all.
+        rows, columns: the multiplicity of each point.
         symmetric: the two terms of S are equal, so the pass needs only one. None if unknown.
         exact: use the true exponential in place of `fast_exp2`.
         differentiable: use the form of the pass whose gradient stores no n⁴ array.
@@ -62,8 +67,8 @@ class Costs:
     linear: Array
     allowed: Array
     pairs: Pairs
-    size: Array | None = None
-    slabs: Array | None = None
+    rows: Array
+    columns: Array
     symmetric: Array | None = None
     exact: bool = dataclasses.field(default=False, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -74,143 +79,180 @@ class Costs:
         return fast_exp2(t)
 
     def balanced(self) -> "Costs":
-        """Look for symmetry and padding to skip. That speeds a pass up, though not under vmap."""
-        slabs = None if self.size is None else jnp.minimum(self.size + 1, len(self.linear)) // 2
-        pairs, symmetric = (
-            (self.pairs, None) if isinstance(self.pairs, Stored) else self.pairs.balanced()
-        )
-        return dataclasses.replace(self, pairs=pairs, slabs=slabs, symmetric=symmetric)
+        """Look for symmetry. That speeds a pass up, though not under vmap."""
+        pairs, symmetric = self.pairs.balanced()
+        return dataclasses.replace(self, pairs=pairs, symmetric=symmetric)
 
-    @property
-    def count(self) -> Any:
-        """The number of points that take part."""
-        return len(self.linear) if self.size is None else self.size.astype(self.linear.dtype)
+    def transposed(self) -> "Costs":
+        linear, allowed = self.linear.swapaxes(0, 1), self.allowed.swapaxes(0, 1)
+        sides = {"rows": self.columns, "columns": self.rows, "pairs": self.pairs.transposed()}
+        return dataclasses.replace(self, linear=linear, allowed=allowed, **sides)  # type: ignore[arg-type]
 
     def widened(self) -> "Costs":
         """Pad j to whole SIMD vectors, with pairs that are forbidden."""
-        width = simd_width(len(self.linear))
+        width = simd_width(len(self.columns))
         linear, allowed = (pad_to(matrix, 1, width, 0) for matrix in (self.linear, self.allowed))
         return dataclasses.replace(
             self, linear=linear, allowed=allowed, pairs=self.pairs.widen(width)
         )
 
+    def sides(self, p: Potentials) -> Potentials:
+        """The potentials of the kept points, with b as ``b[l, j, i]``: the transpose's a."""
+        m, n = len(self.rows), len(self.columns)
+        a, b = dummies.gathered(p.a, m, n), dummies.gathered(p.b.swapaxes(1, 2), n, m)
+        return Potentials(a, b, p.r[:m], p.s[:n])
+
 
 def simd_width(n: int) -> int:
-    return n if n < _LANES else -(-n // _LANES) * _LANES
+    return n if n <= 8 else n + -n % kernels.get().lanes
 
 
-def sweep_costs(square: Square, **form: bool) -> Costs:
-    allowed = square.allowed
-    if square.size is not None:
-        allowed &= (indices(len(allowed)) < square.size)[:, None]
-    return Costs(square.linear, allowed, square.pairs, square.size, None, None, **form)
+def real_pairs(square: Square) -> Array:
+    """The allowed pairs that are not padding."""
+    if square.size is None:
+        return square.allowed
+    return square.allowed & (indices(len(square.allowed)) < square.size)[:, None]
 
 
-def _barriers(allowed: Array, size: Array | None, dtype: DTypeLike) -> tuple[Array, Array]:
-    """0 where `live`, and -inf elsewhere. Unlike booleans, these do not stop vectorisation."""
-    n, width = allowed.shape[:2]
-    diagonal = np.where(np.eye(n, width), -np.inf, 0).astype(dtype)
-    same = jnp.expand_dims(diagonal, range(2, allowed.ndim))
-    if size is not None:
-        padding = jnp.expand_dims(indices(n), range(1, allowed.ndim)) >= size[None, None]
-        same = lax.optimization_barrier(jnp.where(padding, -jnp.inf, same))
-    forbidden = lax.optimization_barrier(jnp.where(allowed, 0, -jnp.inf).astype(dtype))[None]
-    return forbidden + same[:, :n, None], forbidden + same[:, None, :]
+def sweep_costs(square: Square, kept: Kept | None = None, **form: bool) -> Costs:
+    n, dtype = len(square.linear), square.linear.dtype
+    shape = (n, n) if kept is None else (kept.rows, kept.columns)
+    linear, allowed = (m[: shape[0], : shape[1]] for m in (square.linear, real_pairs(square)))
+    size = n if square.size is None else square.size
+    rows, columns = (dummies.multiplicities(count, size, dtype) for count in shape)
+    return Costs(linear, allowed, square.pairs.leading(*shape), rows, columns, None, **form)
 
 
 def live(allowed: Array, size: Array | None = None) -> tuple[Array, Array]:
     """Where ``a`` and ``b`` have a constraint: at allowed (i, j), with k ≠ i and l ≠ j."""
-    barrier_a, barrier_b = _barriers(allowed, size, jnp.float32)
-    return barrier_a == 0, barrier_b == 0
+    points = indices(len(allowed))
+    other = points[:, None] != points[None, :]
+    other = other if size is None else other & (points < size)[:, None]
+    return allowed[None] & other[:, :, None], allowed[None] & other[:, None, :]
+
+
+def on_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """Either is right on any device. Where there is no accelerator, its form is not traced."""
+    if jax.default_backend() == "cpu":
+        return cpu()
+    return lax.platform_dependent(cpu=cpu, default=accelerator)  # type: ignore[no-any-return]
 
 
 def log_x(costs: Costs, p: Potentials, beta: Array) -> Array:
-    """log x of the potentials, and 0 where a pair is forbidden."""
-    value = p.r[:, None] + p.s[None, :] - beta * costs.linear - 2 * (p.a + p.b).sum(0)
-    return jnp.where(costs.allowed, value, 0)
+    """log x of some `Costs.sides`, which may be widened, and 0 where a pair is forbidden."""
+    m, n = len(costs.rows), len(costs.columns)
+    a = dummies.total(p.a, costs.rows)[:, :n]
+    b = dummies.total(p.b, costs.columns)[:, :m].swapaxes(0, 1)
+    value = p.r[:, None] + p.s[None, :] - jnp.expand_dims(beta, (0, 1)) * costs.linear[:, :n]
+    return jnp.where(costs.allowed[:, :n], value - 2 * (a + b), 0)
 
 
-def _sum_over(
-    axis: int,
-    term: Callable[[Array, Array], Array],
-    costs: Costs,
-    p: Potentials,
-    beta: Array,
-    shift: Array,
-) -> Array:
-    """Sum ``term(log₂ y - shift[i, j], S)`` over k (axis 0) or l (axis 1).
+class Pass:
+    """What stays fixed while the rows take their turns: the costs, b of `Costs.sides`, and β."""
 
-    The result has the other of the two axes first, then i and j. Where y is zero by a
-    constraint, the first argument is -inf.
-    """
-    n, width = shift.shape[:2]
-    barrier_a, barrier_b = _barriers(costs.allowed, costs.size, shift.dtype)
-    a, b = p.a * _LOG2_E + barrier_a, p.b * _LOG2_E + barrier_b
-    mirror_b = jnp.moveaxis(pad_to(b, 0, width, 0), 0, 2)
-    kept, summed = (a, b) if axis == 1 else (b, a)
-    kept, weight = kept - shift[None], jnp.expand_dims(beta * (_LOG2_E / 2), (0, 1, 2))
-
-    def slab(m: Array, read: Callable[[Any], Array] = methodcaller("value")) -> Array:
-        cost = read(costs.pairs.column(m) if axis == 1 else costs.pairs.row(m))
-        mirror_a = pick(a, m, 1 + axis).swapaxes(0, 1)[:n]
-        mirror = mirror_a[:, :, None] + pick(mirror_b, m, axis)[:n, None]
-        return term(kept + pick(summed, m)[None] + mirror - weight * cost, cost)
-
-    def looped(slab: Callable[[Array], Array]) -> Array:
-        """XLA's CPU back end vectorises and threads this, but not a reduction."""
-        slab = jax.checkpoint(slab) if costs.differentiable else slab
-        return lax.fori_loop(
-            np.int32(0),
-            np.int32(n // 2) if costs.slabs is None else costs.slabs,
-            lambda m, total: total + slab(2 * m) + slab(2 * m + 1),
-            slab(jnp.int32(n - 1)) if n % 2 else jnp.zeros_like(kept),
+    def __init__(self, costs: Costs, b: Array, beta: Array) -> None:
+        m, n, width = len(costs.rows), len(costs.columns), costs.linear.shape[1]
+        self.costs, self._weight = costs, beta * (_LOG2_E / 2)
+        b = b[:, :, :m] * _LOG2_E
+        # Unlike booleans, -inf does not stop vectorisation.
+        counts, barred = jnp.log2(dummies.others(costs.columns)), ~costs.allowed[:, :n]
+        barrier = lax.optimization_barrier(jnp.where(barred, -jnp.inf, 0).astype(b.dtype))
+        self._counts = pad_to(lax.optimization_barrier(counts), 1, width, 0)
+        own = pad_to(b.swapaxes(1, 2), 2, width, 0) + self._counts[:, None]
+        self._own = pad_to(own, 0, n + -n % _SLABS_A_STEP, -np.inf)
+        self._mirror = pad_to(
+            jnp.moveaxis(b, 0, 2) + barrier.swapaxes(0, 1)[:, :, None], 2, width, 0
         )
+        self._halved = None if costs.symmetric is None else costs.pairs.scaled(2 * self._weight)
 
-    def on_cpu() -> Array:
-        if costs.symmetric is None:
-            return looped(slab)
-        halved = functools.partial(slab, read=lambda pairs: 2 * pairs.first_term())
-        return lax.cond(costs.symmetric, lambda: looped(halved), lambda: looped(slab))
+    def total(self, term: Term, a: Array, first: Any, shift: Array) -> Array:
+        """(k, i, j): the sum over l of a term, with ``shift[i, j]`` taken off its first argument.
 
-    def fused() -> Array:
-        """One kernel for an accelerator, in place of n short ones."""
-        return jax.vmap(slab)(indices(n)).sum(0)
+        The rows i start at ``first``, and are as many as ``shift`` has. Where k → l is forbidden
+        or l is j, y is 0. Entries that have no constraint are meaningless.
+        """
+        costs, count, n = self.costs, len(shift), len(self.costs.columns)
+        own = block(a, first, count, 1) * _LOG2_E - shift[None]
+        own, mirror = lax.optimization_barrier((own, block(a, first, count) * _LOG2_E))
+        weight = jnp.expand_dims(self._weight, (0, 1, 2))
 
-    if costs.differentiable:
-        return looped(slab)
-    return lax.platform_dependent(cpu=on_cpu, default=fused)
+        def both_terms(l: Array) -> Array:
+            return weight * costs.pairs.column(l).block(first, count).value()
+
+        def one_term(l: Array) -> Array:
+            return self._halved.column(l).block(first, count).first_term()  # type: ignore[union-attr]
+
+        def slab(l: Array, read: Callable[[Array], Array] = both_terms) -> Array:
+            t = own + block(pick(self._own, l), first, count)[None] + pick(self._mirror, l)[:, None]
+            t, cost = t + pick(mirror, l, 2).swapaxes(0, 1)[:, :, None], read(l)
+            return term(t - cost, cost, pick(self._counts, l)[None, None])
+
+        def looped(read: Callable[[Array], Array]) -> Array:
+            """XLA's CPU back end vectorises this, but not a reduction."""
+
+            def step(at: Array, total: Array) -> Array:
+                return sum(
+                    (slab(_SLABS_A_STEP * at + l, read) for l in range(_SLABS_A_STEP)), total
+                )
+
+            last = n if costs.symmetric is None else (costs.columns > 0).sum(dtype=jnp.int32)
+            steps = (last + np.int32(_SLABS_A_STEP - 1)) // _SLABS_A_STEP
+            body = jax.checkpoint(step) if costs.differentiable else step
+            return lax.fori_loop(np.int32(0), steps, body, jnp.zeros_like(own))  # type: ignore[no-any-return]
+
+        def on_cpu() -> Array:
+            if costs.symmetric is None:
+                return looped(both_terms)
+            return lax.cond(costs.symmetric, lambda: looped(one_term), lambda: looped(both_terms))  # type: ignore[no-any-return]
+
+        if costs.differentiable:
+            return looped(both_terms)
+        # One kernel for an accelerator, in place of n short ones.
+        return on_device(on_cpu, lambda: jax.vmap(slab)(indices(n)).sum(0))
+
+    def log_marginal(self, a: Array, first: Any, log_x: Array) -> Array:
+        """``log Σ_l y`` for a block of rows, summed relative to x so that it cannot underflow."""
+        shift = jnp.round(log_x * _LOG2_E)
+        if self.costs.exact:
+            logs = jnp.log(self.total(lambda t, *_: self.costs.exp2(t), a, first, shift))
+        else:
+            lowered = shift - offset(shift.dtype)
+            logs = plain_log(self.total(lambda t, *_: thrice_exp2(t), a, first, lowered) * (1 / 3))
+        return logs + shift[None] / _LOG2_E
 
 
-def log_marginal(axis: int, costs: Costs, p: Potentials, beta: Array, log_x: Array) -> Array:
-    """The logarithm of a marginal of y, summed relative to x so that it cannot underflow."""
-    shift = jnp.round(log_x * _LOG2_E)
-    if costs.exact:
-        total = _sum_over(axis, lambda t, _: costs.exp2(t), costs, p, beta, shift)
-    else:
-        lowered = shift - offset(shift.dtype)
-        total = _sum_over(axis, lambda t, _: thrice_exp2(t), costs, p, beta, lowered) * (1 / 3)
-    return jnp.log(total) + shift[None] / _LOG2_E
+def log_marginals(costs: Costs, p: Potentials, beta: Array, log_x: Array) -> tuple[Array, Array]:
+    """The logarithms of ``Σ_l y`` and of ``Σ_k y``, with the axes of `Costs.sides`."""
+
+    def over_l(costs: Costs, a: Array, b: Array, log_x: Array) -> Array:
+        wide = costs.widened()
+        a, log_x = pad_to(a, 2, wide.pairs.width, 0), pad_to(log_x, 1, wide.pairs.width, 0)
+        return Pass(wide, b, beta).log_marginal(a, np.int32(0), log_x)[:, :, : len(costs.columns)]
+
+    return over_l(costs, p.a, p.b, log_x), over_l(costs.transposed(), p.b, p.a, log_x.T)
 
 
-def _total(
-    term: Callable[[Array, Array], Array], costs: Costs, p: Potentials, beta: Array
-) -> Array:
-    """Sum ``term(log₂ y, S)`` over all entries at which y is not negligible."""
+def _total(term: Term, costs: Costs, p: Potentials, beta: Array) -> Array:
+    """Sum a term of `Pass.total` over all entries at which y is not negligible."""
 
-    def counted(t: Array, cost: Array) -> Array:
-        return jnp.where(t > -LIMIT, term(t, cost), 0)
+    def counted(t: Array, *rest: Array) -> Array:
+        return jnp.where(t > -LIMIT, term(t, *rest), 0)
 
-    wide = costs.widened()
-    p = p.with_width(wide.pairs.width)
-    return _sum_over(1, counted, wide, p, beta, jnp.zeros_like(wide.linear)).sum()
+    wide, p = costs.widened(), costs.sides(p)
+    a, n = pad_to(p.a, 2, wide.pairs.width, 0), len(costs.columns)
+    sums = Pass(wide, p.b, beta).total(counted, a, np.int32(0), jnp.zeros_like(wide.linear))
+    rows = dummies.others(costs.rows) * costs.rows[None]
+    weights = rows[:, :, None] * (costs.allowed * costs.columns[None])[None]
+    return jnp.where(weights > 0, weights * sums[:, :, :n], 0).sum()
 
 
 def entropy(costs: Costs, p: Potentials, beta: Array) -> Array:
-    """``-Σ y log y``."""
-    return _total(lambda t, _: -t * costs.exp2(t), costs, p, beta) / _LOG2_E
+    """``-Σ y log y``, of the potentials of the whole square problem."""
+    return _total(lambda t, _, c: (c - t) * costs.exp2(t), costs, p, beta) / _LOG2_E
 
 
 def expected_cost(costs: Costs, p: Potentials, beta: Array, x: Array) -> Array:
     """``Σ θ x + Σ τ y``, differentiable in the costs with x and y held fixed."""
-    pairs = _total(lambda t, cost: costs.exp2(lax.stop_gradient(t)) * cost, costs, p, beta)
-    return (x * costs.linear).sum() + pairs / 2
+    pairs = _total(lambda t, cost, _: costs.exp2(lax.stop_gradient(t)) * cost, costs, p, beta)
+    x = x[: len(costs.rows), : len(costs.columns)] * jnp.outer(costs.rows, costs.columns)
+    return (x * costs.linear).sum() + pairs / (beta * _LOG2_E)

@@ -15,7 +15,9 @@ from jaxja.problem import checks
 from jaxja.status import Status
 
 
-def closed_form(log_z: Array, log_product: Array, factors: Any, axis: int) -> tuple[Array, Array]:
+def closed_form(
+    log_z: Array, log_product: Array, factors: Any, axis: int, log_counts: Array | float = 0.0
+) -> tuple[Array, Array]:
     """Theorem 2: x is the normalised geometric mean of z and the marginals of w.
 
     Args:
@@ -23,12 +25,13 @@ def closed_form(log_z: Array, log_product: Array, factors: Any, axis: int) -> tu
         log_product: (n, n), the sum over k of ``log Σ_l w[i, j, k, l]``.
         factors: how many factors that mean has, z included.
         axis: the axis along which x sums to one.
+        log_counts: of how many points each entry stands for in that sum.
 
     Returns:
         ``log x``, and the logarithm of the normaliser. Each marginal of w is then rescaled to x.
     """
     log_q = (log_z + log_product) / factors
-    normaliser = jax.nn.logsumexp(log_q, axis, keepdims=True)
+    normaliser = jax.nn.logsumexp(log_q + log_counts, axis, keepdims=True)
     return log_q - normaliser, normaliser.squeeze(axis)
 
 

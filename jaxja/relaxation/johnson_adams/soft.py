@@ -17,7 +17,7 @@ from jaxja.relaxation.johnson_adams.passes import (
     Costs,
     Potentials,
     live,
-    log_marginal,
+    log_marginals,
     log_x,
     sweep_costs,
 )
@@ -72,8 +72,12 @@ def soft_matching(
 
 @jax.jit
 def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array) -> SoftMatching:
-    square, facts, _ = model = prepare(problem)
-    costs = sweep_costs(square, exact=True)
+    model = prepare(problem)
+    square, facts, costs = (
+        model.square,
+        model.facts,
+        sweep_costs(model.square, model.kept, exact=True),
+    )
     beta = jnp.asarray(beta, square.linear.dtype)
     target, tol = lax.stop_gradient((beta, tol.astype(beta.dtype)))
     valid = (target > 0) & jnp.isfinite(target) & (tol >= 0)
@@ -105,17 +109,14 @@ def _soft_matching(problem: Problem, beta: Array, tol: Array, max_sweeps: Array)
 
 def stationarity(costs: Costs, p: Potentials, beta: Array) -> tuple[Array, Potentials]:
     """x, and the gradient of the convex dual ``Σx + Σy - Σr - Σs``, which is 0 at the optimum."""
-    logs = log_x(costs, p, beta)
+    sides = costs.sides(p)
+    logs = log_x(costs, sides, beta)
     x = jnp.where(costs.allowed, jnp.exp(logs), 0)
-    live_a, live_b = live(costs.allowed, costs.size)
-    a, b = (
-        jnp.where(
-            active,
-            2 * (jnp.exp(log_marginal(axis, costs, p, beta, lax.stop_gradient(logs))) - x[None]),
-            0,
-        )
-        for axis, active in ((1, live_a), (0, live_b))
+    over_l, over_k = log_marginals(costs, sides, beta, lax.stop_gradient(logs))
+    marginals = zip(
+        (over_l, over_k.swapaxes(1, 2)), live(costs.allowed, costs.rows.sum()), strict=True
     )
+    a, b = (jnp.where(active, 2 * (jnp.exp(m) - x[None]), 0) for m, active in marginals)
     return x, Potentials(a, b, x.sum(1) - 1, x.sum(0) - 1)
 
 
@@ -159,7 +160,7 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     # JAX's own cg cannot be transposed in its right side, which reverse mode needs.
     change = lax.custom_linear_solve(hessian, push, conjugate_gradients, symmetric=True)
-    live_a, live_b = live(allowed)
+    live_a, live_b = live(allowed, to_square(problem).size)
     change = change._replace(a=jnp.where(live_a, change.a, 0), b=jnp.where(live_b, change.b, 0))
     through = change.r[:, None] + change.s[None, :] - 2 * (change.a + change.b).sum(0)
     return (x, p), (direct - x * through, jax.tree.map(jnp.negative, change))

@@ -1,24 +1,29 @@
-"""The tuned inner loop: symmetric projections on potentials, with restarted momentum.
+"""The tuned inner loop: row-wise projections on potentials, with restarted momentum.
 
 β rises a little with every sweep, as fast as the iterates can follow. Unlike a jump, that keeps
 the momentum, which the slowest parts of the error need.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxja.control import indices
+from jaxja.problem import dummies
 from jaxja.problem.pairs import pad_to
-from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, live, log_marginal, log_x
-from jaxja.relaxation.johnson_adams.projection import closed_form
+from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, live, log_x
+from jaxja.relaxation.johnson_adams.rows import Side, project_rows
 
-_LOOSEST_RESIDUAL = 0.035
-# The dual's remaining climb, and the energy that the residual could hide, must both be small
-# beside the entropy, which is of the order of n².
-_CLIMB = 0.015
-_HIDDEN_ENERGY = 0.3
+# The most that β grows in one sweep, as a share of itself.
+_RISE = 1.15
+# The momentum is age / (age + lag).
+_LAG = 3.4
+_LOOSEST_RESIDUAL = 0.1
+# The dual's remaining climb must be small beside the entropy, which is of the order of n².
+_CLIMB = 0.03
 
 _LEAST_BATCH = 8
 SMALL = 24
@@ -30,7 +35,7 @@ class Goal(NamedTuple):
 
     Attributes:
         residual: the tolerance at ``beta``. On the way there it is looser, as 1/√β.
-        slack: a factor on the tolerances for the climb and the hidden energy.
+        slack: a factor on the tolerance for the climb.
         patience: β doubles within this many sweeps, whatever the error_ratio.
     """
 
@@ -66,70 +71,62 @@ class Run(NamedTuple):
         return self.error_ratio <= 1
 
 
-def run_from(potentials: Potentials, beta: Array) -> Run:
-    """A run at rest."""
-    x, zero, count = jnp.zeros_like(potentials.a[0]), jnp.zeros_like(beta), jnp.int32(0)
+def run_from(potentials: Potentials, beta: Array, log_x: Array | float = jnp.inf) -> Run:
+    """A run at rest. ``log_x`` is about that of the marginals, or ``inf`` for the potentials' own."""
+    x, zero, count = jnp.full_like(potentials.a[0], log_x), jnp.zeros_like(beta), jnp.int32(0)
     return Run(potentials, potentials, beta, x, zero + jnp.inf, zero, zero + jnp.inf, count, count)
 
 
-def _project(
-    axis: int, costs: Costs, p: Potentials, beta: Array, old_x: Array
-) -> tuple[Potentials, Array, Array]:
-    """The mean of the projection onto one polytope and onto its mirror image.
+def _errors(costs: Costs, old: Side, new: Side, last: Array) -> tuple[Array, Array]:
+    """The errors that a step mended are the dual's gradient.
 
-    Returns the new potentials and log x, and the error of each constraint before the step.
-    y[i, j, i, j] is x[i, j] itself, so the mean in Theorem 2 has n factors.
+    Returns their mean size, and their mean along the way from ``last``.
     """
-    n = costs.count
-    active = live(costs.allowed, costs.size)[1 - axis]
-    marginal = jnp.where(active, log_marginal(axis, costs, p, beta, old_x), 0)
-    new_x, normaliser = closed_form(
-        jnp.where(costs.allowed, old_x, -jnp.inf), marginal.sum(0), _factors(n, old_x), axis
+    step, columns = new.a - old.a, pad_to(costs.columns, 0, new.log_x.shape[1], 0)
+    x = jnp.where(costs.allowed, jnp.exp(new.log_x), 0) * costs.rows[:, None] * columns[None]
+    size, along = (
+        (x * dummies.total(part, costs.rows)).sum((0, 1)) / costs.rows.sum(0) ** 2
+        for part in (abs(step), step * (new.a - last))
     )
-    new_x = jnp.where(costs.allowed, new_x, 0)
-    normaliser = jnp.where(normaliser == -jnp.inf, 0, normaliser * _factors(n, normaliser))
-    step = jnp.where(active, new_x[None] - marginal, 0) / 2
-    if axis == 1:
-        p = p._replace(a=p.a + step, r=p.r - normaliser)
-    else:
-        p = p._replace(b=p.b + step, s=p.s - normaliser)
-    return p, new_x, 2 * step * jnp.exp(new_x)[None]
+    return size, along
 
 
-def _factors(count: Any, array: Array) -> Any:
-    return count if isinstance(count, int) else _behind(count, array)
+def _turned(log_x: Array, costs: Costs) -> Array:
+    """log x of the transpose, for these costs."""
+    return pad_to(log_x[:, : len(costs.rows)].swapaxes(0, 1), 1, costs.linear.shape[1], 0)
 
 
-def _sweep(costs: Costs, run: Run, goal: Goal) -> Run:
-    """Raise β, and take one Nesterov step over both marginals."""
-    rise = jnp.maximum(1 / (1 + jnp.square(run.error_ratio)), 1 / goal.patience)
+def _sweep(rows: Costs, columns: Costs, run: Run, goal: Goal) -> Run:
+    """Raise β, and take one Nesterov step over the rows and then the columns."""
+    rise = jnp.maximum(_RISE / (1 + jnp.square(run.error_ratio)), 1 / goal.patience)
     beta = jnp.minimum(run.beta * (1 + rise), goal.beta)
     growth, age = beta / run.beta, run.age.astype(beta.dtype)
+    push = growth * age / (age + _LAG / jnp.cbrt(jnp.maximum(goal.slack, 1)))
     last = jax.tree.map(lambda new: new * _behind(growth, new), run.potentials)
     p = jax.tree.map(
-        lambda kept, new, old: kept + (new - old) * _behind(growth * age / (age + 2), new),
+        lambda kept, new, old: kept + (new - old) * _behind(push, new),
         last,
         run.potentials,
         run.previous,
     )
-    p, x, error_a = _project(1, costs, p, beta, log_x(costs, p, beta))
-    p, x, error_b = _project(0, costs, p, beta, x)
+    x = pad_to(log_x(rows, p, beta), 1, rows.linear.shape[1], 0)
+    # x is a product of 2n potentials, and strays much further than the marginals of y do.
+    near = jnp.where(run.log_x == jnp.inf, x, run.log_x * _behind(growth, x))
+    a, r, x = project_rows(rows, Side(p.a, p.r, x), p.b, beta, near)[0]
+    before = Side(p.b, p.s, _turned(x, columns))
+    after, factor = project_rows(columns, before, a, beta, before.log_x)
 
-    def mean(terms: Array) -> Array:
-        return terms.sum((0, 1)) / costs.count**2
-
-    # The errors are the dual gradient. The momentum restarts when the step points against it.
-    ascent = mean((error_a * (p.a - last.a) + error_b * (p.b - last.b)).sum(0))
-    hidden = mean((error_a * p.a + error_b * p.b).sum(0))
-    residual = mean((jnp.abs(error_a) + jnp.abs(error_b)).sum(0)) / 2
-    weight = jnp.where(costs.allowed, jnp.exp(x), 0)
-    noise = 2 * jnp.finfo(x.dtype).eps * mean(((abs(p.a) + abs(p.b)) * weight[None]).sum(0))
-    sweeps = run.sweeps + 1
-    tol = jnp.minimum(goal.residual * jnp.sqrt(goal.beta / beta), _LOOSEST_RESIDUAL)
-    dual_error = jnp.maximum(ascent * (age + 1) / _CLIMB, abs(hidden) / _HIDDEN_ENERGY)
-    error_ratio = jnp.fmax(residual / jnp.maximum(tol, noise), dual_error / goal.slack)
-    age = jnp.where(ascent < 0, 0, run.age + 1)
-    return Run(p, last, beta, x, residual, noise, error_ratio, age, sweeps)
+    # The rows' errors are mostly those of the rise of β, which one step mends.
+    size, along = _errors(columns, before, after, last.b)
+    residual, climb, noise = factor * size, factor**2 * along * (age + 1), run.noise * growth
+    loosest = _LOOSEST_RESIDUAL * jnp.sqrt(goal.slack)
+    tol = jnp.maximum(jnp.minimum(goal.residual * jnp.sqrt(goal.beta / beta), loosest), noise)
+    error_ratio = jnp.fmax(residual / tol, climb / (_CLIMB * goal.slack))
+    # The momentum restarts when the step points against it, or when it drives the errors up.
+    astray = (climb < 0) | ((residual > 2 * loosest) & (residual > run.residual))
+    age, p = jnp.where(astray, 0, run.age + 1), Potentials(a, after.a, r, after.r)
+    x = _turned(after.log_x, rows)
+    return Run(p, last, beta, x, residual, noise, error_ratio, age, run.sweeps + 1)
 
 
 def _behind(number: Array, array: Array) -> Array:
@@ -137,7 +134,7 @@ def _behind(number: Array, array: Array) -> Array:
     return jnp.expand_dims(number, range(array.ndim - number.ndim))
 
 
-def _loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
+def _loop(rows: Costs, columns: Costs, run: Run, goal: Goal, budget: Array) -> Run:
     first, arrived = run.sweeps, run.beta >= goal.beta
 
     def busy(run: Run) -> Array:
@@ -145,7 +142,7 @@ def _loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
         return unfinished & (run.sweeps - first < budget) & ~jnp.isnan(run.residual)
 
     def sweep(run: Run) -> Run:
-        new = _sweep(costs, run, goal)
+        new = _sweep(rows, columns, run, goal)
         if run.beta.ndim == 0:
             return new
         return jax.tree.map(lambda a, b: jnp.where(_behind(busy(run), a), a, b), new, run)
@@ -153,18 +150,42 @@ def _loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
     return lax.while_loop(lambda run: busy(run).any(), sweep, run)
 
 
+def _sides(costs: Costs, run: Run, wide: bool) -> tuple[Costs, Costs, Run]:
+    """The costs of the rows and of the columns, and the run on `Costs.sides`."""
+    rows, columns = (c.widened() if wide else c for c in (costs, costs.transposed()))
+    across, down = rows.linear.shape[1], columns.linear.shape[1]
+
+    def laid_out(p: Potentials) -> Potentials:
+        p = costs.sides(p)
+        return p._replace(a=pad_to(p.a, 2, across, 0), b=pad_to(p.b, 2, down, 0))
+
+    x = pad_to(run.log_x[: len(costs.rows), : len(costs.columns)], 1, across, 0)
+    new = run._replace(potentials=laid_out(run.potentials), previous=laid_out(run.previous))
+    return rows, columns, new._replace(log_x=x)
+
+
+def _whole(costs: Costs, run: Run, n: int) -> Run:
+    """The run for all n points again, and the noise that it now has."""
+    m, width, real = len(costs.rows), len(costs.columns), indices(n) < costs.rows.sum()
+    x = dummies.spread(run.log_x[:, :width], n)
+    allowed = dummies.spread(costs.allowed, n) & real[:, None] & real[None, :]
+    live_a, live_b = live(allowed, costs.rows.sum())
+
+    def spread(p: Potentials) -> Potentials:
+        cubes = p.a[:, :, :width], p.b[:, :, :m].swapaxes(1, 2)
+        a, b, r, s = (dummies.spread(leaf, n) for leaf in (*cubes, p.r, p.s))
+        if (m, width) == (n, n):
+            return Potentials(a, b, r, s)
+        return Potentials(jnp.where(live_a, a, 0), jnp.where(live_b, b, 0), r * real, s * real)
+
+    p, x = spread(run.potentials), jnp.where(allowed & (x != jnp.inf), x, 0)
+    sizes = (abs(p.a) + abs(p.b)).sum(0) * jnp.where(allowed, jnp.exp(x), 0)
+    noise = 2 * jnp.finfo(x.dtype).eps * sizes.sum() / costs.rows.sum() ** 2
+    return run._replace(potentials=p, previous=spread(run.previous), log_x=x, noise=noise)
+
+
 def _wide_loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
-    """Pad the axis j once for all the sweeps."""
-
-    def resized(run: Run, width: int) -> Run:
-        return run._replace(
-            potentials=run.potentials.with_width(width),
-            previous=run.previous.with_width(width),
-            log_x=pad_to(run.log_x[:, :width], 1, width, 0),
-        )
-
-    wide = costs.widened()
-    return resized(_loop(wide, resized(run, wide.pairs.width), goal, budget), len(run.log_x))
+    return _whole(costs, _loop(*_sides(costs, run, True), goal, budget), len(run.log_x))
 
 
 def _sweep_toward(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
@@ -181,14 +202,15 @@ Either way it stops after ``budget`` sweeps.
 @sweep_toward.def_vmap
 def _sweep_toward_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Run, Run]:
     """Small problems cannot fill SIMD vectors alone, so their batch becomes the innermost axis."""
-    flags, everything = tuple(batched), jax.tree.map(lambda _: True, arguments[1])
-    if size < _LEAST_BATCH or arguments[0].linear.shape[-1] > SMALL:
+    everything = jax.tree.map(lambda _: True, arguments[1])
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    if size < _LEAST_BATCH or max(arguments[0].linear.shape[-2:]) > SMALL:
         # Looking for symmetry is left out: under vmap, both forms of the pass would run.
-        axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
         return jax.vmap(_wide_loop, axes)(*arguments), everything
 
-    def to_back(leaf: Array, flag: bool) -> Array:
-        return jnp.moveaxis(leaf, 0, -1) if flag else jnp.repeat(leaf[..., None], size, -1)
+    def sides(costs: Costs, run: Run, *rest: Any) -> tuple[Any, ...]:
+        return *_sides(costs, run, False), *rest
 
-    run = _loop(*jax.tree.map(to_back, arguments, flags))
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), run), everything
+    run = _loop(*jax.vmap(sides, axes, -1, axis_size=size)(*arguments))
+    whole = functools.partial(_whole, n=arguments[1].log_x.shape[-1])
+    return jax.vmap(whole, (axes[0], -1))(arguments[0], run), everything
