@@ -115,7 +115,7 @@ class Programs(Runner):
         """Options for XLA's CPU compiler. Those in the user's XLA_FLAGS are left as they are."""
         if platform() != "cpu":
             return ()
-        flags = (_UNOPTIMISED if cold else _LIGHTLY_OPTIMISED) if self._small else ()
+        flags: _Flags = (_UNOPTIMISED if cold else _LIGHTLY_OPTIMISED) if self._small else ()
         flags += (_WIDE,) * has_wide_vectors()
         given = os.environ.get("XLA_FLAGS", "")
         return tuple(flag for flag in flags + _ONE_CORE * self._one_core if flag[0] not in given)

@@ -86,7 +86,9 @@ def test_any_number_of_rows_a_step_reaches_the_same_soft_matching(count, monkeyp
     zeros = passes.Potentials(*map(jnp.zeros, [(7, 7, 7)] * 2 + [7] * 2))
     goal = sweeps.Goal(*map(jnp.float64, (3, 1e-11, 1, 1)))
     run = sweeps.sweep_toward(costs, sweeps.run_from(zeros, goal.beta), goal, jnp.int32(2000))
-    marginals = expected_marginals(truth.tau_of("squared", dx, dy), run.potentials, 3, dx >= 0)
+    marginals = expected_marginals(
+        truth.tau_of("squared", dx, dy), jax.device_get(run.potentials), 3, dx >= 0
+    )
     live = np.isfinite(marginals)
     np.testing.assert_allclose(
         marginals[live], np.broadcast_to(run.log_x, live.shape)[live], atol=1e-7

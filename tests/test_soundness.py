@@ -1,4 +1,4 @@
-"""Statements are about the numbers that the caller gave. Only public names are used."""
+"""Statements are about the numbers that the caller gave."""
 
 import itertools
 from fractions import Fraction
@@ -15,6 +15,8 @@ from experiments import awkward
 from experiments.awkward import Form
 from jaxja import Status, distortion, solve, solve_exact
 from jaxja import koopmans_beckmann as kb
+from jaxja.problem.losses import Loss
+from jaxja.problem.objective import loss_total
 
 A = np.array([[0, 1, 2, 7], [1, 0, 9, 3], [2, 9, 0, 4], [7, 3, 4, 0]])
 B = np.array([[0, 9, 2, 5], [9, 0, 1, 8], [2, 1, 0, 6], [5, 8, 6, 0]])
@@ -140,3 +142,12 @@ def test_an_underflowed_sign_and_an_endless_error_do_not_raise_the_bound():
     linear, best = -1.1e30 * A, optimum(lambda *_: 9, -1.1e30 * A)
     problem = distortion(1e30 * A + 1e30, Z, lambda d: jnp.minimum(d**2, 9), linear=linear)
     assert float(jitted(problem).lower_bound) <= best
+
+
+@pytest.mark.parametrize("kind", ["product", "squared"])
+@given(seed=st.integers(0, 2**32), span=st.sampled_from([0, 3, 20, 200]), negated=st.booleans())
+def test_sums_of_digits_are_exact(kind, seed, span, negated):
+    rng, loss = np.random.default_rng(seed), Loss(kind, None, negated)
+    a, b = rng.normal(size=(2, 6, 6)) * 2.0 ** rng.integers(-span, span + 1, (2, 6, 6))
+    expected = sum(loss(Fraction(u), Fraction(v)) for u, v in zip(a.flat, b.flat, strict=True))
+    assert loss_total(loss, a, b) == (expected, 0)

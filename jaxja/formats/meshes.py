@@ -107,8 +107,16 @@ def _off(text: str) -> Mesh:
             f"the file is truncated: it announces {v} vertices and {f} faces, "
             f"and has {len(lines) - 1} lines for them"
         )
+    vertices, listed = _coordinates(lines[1 : 1 + v]), lines[1 + v : 1 + v + f]
+    if re.fullmatch(r"(3( [0-9]{1,9}){3}\n)++", text := "".join(f"{line}\n" for _, line in listed)):
+        return _mesh(
+            vertices,
+            Polygons(
+                np.full(f, 3), np.fromstring(text, np.int64, sep=" ").reshape(f, 4)[:, 1:].ravel()
+            ),
+        )
     faces: list[list[int]] = []
-    for number, line in lines[1 + v : 1 + v + f]:
+    for number, line in listed:
         fields = line.split()
         if (
             not fields[0].isdecimal()
@@ -117,7 +125,7 @@ def _off(text: str) -> Mesh:
         ):
             raise ValueError(f"line {number}: {line[:40]!r} is not a face")
         faces.append([int(field) for field in fields[1 : int(fields[0]) + 1]])
-    return _mesh(_coordinates(lines[1 : 1 + v]), _polygons(faces))
+    return _mesh(vertices, _polygons(faces))
 
 
 def _obj(text: str) -> Mesh:

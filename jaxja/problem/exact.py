@@ -12,6 +12,8 @@ import numpy as np
 
 Exact = Fraction | int
 
+_DIGIT = 16
+
 
 def number(value: Any) -> Any:
     """One value as an int or a Fraction, unless it is NaN or infinite."""
@@ -84,6 +86,28 @@ def over_one_unit(*arrays: np.ndarray) -> tuple[list[np.ndarray], Exact]:
         np.ldexp(digits, 53).astype(np.int64).astype(object) << (exponents - least).astype(object)
         for digits, exponents in parts
     ], Fraction(2) ** (least - 53)
+
+
+def digits(array: np.ndarray) -> tuple[np.ndarray, Exact] | None:
+    """Finite floats as digits along a new first axis, lowest first, and the unit of the lowest.
+
+    Sums of products of such digits are exact in float64, and far quicker than Python's integers.
+    None if there are too many numbers for that, or their range is too wide.
+    """
+    if array.dtype != np.float64 or array.size > 2**18:
+        return None
+    power, found = math.frexp(abs(array).max(initial=0))[1], list[np.ndarray]()
+    while abs(power) < 500 and len(found) < 12:
+        power -= _DIGIT
+        found.append(np.trunc(array * 2.0**-power))
+        if not (array := array - found[-1] * 2.0**power).any():
+            return np.array(found[::-1]), Fraction(2) ** power
+    return None
+
+
+def of_digits(products: np.ndarray) -> int:
+    """The number whose entry [i, j] counts products of the `digits` at places i and j."""
+    return sum(int(count) << _DIGIT * (i + j) for (i, j), count in np.ndenumerate(products))
 
 
 def total(array: np.ndarray) -> Exact:

@@ -132,6 +132,10 @@ def loss_total(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[Any, Any]:
         m.dtype != object and abs(m).max(initial=0) < 2**15 and exact.is_whole(m) for m in (a, b)
     ):
         return exact.total(np.asarray(loss(a, b))), 0  # type: ignore[arg-type]
+    if loss.kind != "absolute" and (parts := exact.digits(np.stack([a.ravel(), b.ravel()]))):
+        (left, right), unit = parts[0].swapaxes(0, 1), parts[1]
+        left, right = (left, right) if loss.kind == "product" else (left - right,) * 2
+        return exact.of_digits(left @ right.T) * unit**2 * (-1 if loss.negated else 1), 0
     (a, b), unit = exact.over_one_unit(a, b)
     return np.sum(loss(a, b)) * unit**loss.degree, 0  # type: ignore[arg-type]
 

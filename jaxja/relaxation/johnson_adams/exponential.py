@@ -6,6 +6,7 @@ only bends the regulariser a little, and the bound is certified from the costs t
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,6 @@ def plain_log(value: Array) -> Array:
     power = (bits - np.asarray(0.5**0.5, value.dtype).view(word)) >> info.nmant
     rest = lax.bitcast_convert_type(bits - (power << info.nmant), value.dtype)
     z = (rest - 1) / (rest + 1)
-    terms = [2 / (2 * at + 1) for at in reversed(range(info.nmant // 5))]
+    terms: list[Any] = [2 / (2 * at + 1) for at in reversed(range(info.nmant // 5))]
     series = functools.reduce(lambda total, term: total * (z * z) + term, terms)
     return z * series + power.astype(jnp.int32).astype(value.dtype) * math.log(2)  # type: ignore[no-any-return]

@@ -72,7 +72,7 @@ class Run(NamedTuple):
 
 
 def run_from(potentials: Potentials, beta: Array, log_x: Array | float = jnp.inf) -> Run:
-    """A run at rest. ``log_x`` is about that of the marginals, or ``inf`` for the potentials' own."""
+    """A run at rest. ``log_x`` is about that of the marginals, or ``inf`` if not known."""
     x, zero, count = jnp.full_like(potentials.a[0], log_x), jnp.zeros_like(beta), jnp.int32(0)
     return Run(potentials, potentials, beta, x, zero + jnp.inf, zero, zero + jnp.inf, count, count)
 

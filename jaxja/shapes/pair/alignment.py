@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 _MAX_STEPS = 40
 _SETTLED = 1e-3
+_FEW_PROBES = 300
 
 
 class Motion(NamedTuple):
@@ -65,10 +66,14 @@ def procrustes(moving: np.ndarray, fixed: np.ndarray, reflections: bool = True) 
 def offsets_to(points: np.ndarray, surface: "Subject") -> np.ndarray:
     """From the nearest disc of a surface to each point."""
     shape, nearest = surface.shape, surface.tree.query(points)[1]
-    offset, normal = points - shape.discs[nearest], shape.normals[nearest]
-    along = offset - normal * (offset * normal).sum(1, keepdims=True)
-    length = np.maximum(np.linalg.norm(along, axis=1), 1e-300)
-    return np.asarray(offset - along * np.minimum(1, shape.radii[nearest] / length)[:, None])
+    offset, normal = points - shape.discs.take(nearest, 0), shape.normals.take(nearest, 0)
+    along = offset - normal * _dots(offset, normal)[:, None]
+    length = np.maximum(np.sqrt(_dots(along, along)), 1e-300)
+    return np.asarray(offset - along * np.minimum(1, shape.radii.take(nearest) / length)[:, None])
+
+
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", first, second)  # type: ignore[no-any-return]
 
 
 def gauss_newton(
@@ -78,10 +83,11 @@ def gauss_newton(
 
     With ``scaling`` it may resize them too, and the offsets count relative to their size.
     """
-    gaps = np.linalg.norm(offsets, axis=1)
+    gaps = np.sqrt(_dots(offsets, offsets))
     directions = offsets / np.maximum(gaps, 1e-300)[:, None]
-    growth = [((places * directions).sum(1) - gaps)[:, None]] * scaling
-    slopes = np.hstack([np.cross(places, directions), directions, *growth])
+    (x, y, z), (u, v, w) = places.T, directions.T
+    growth = [_dots(places, directions) - gaps] * scaling
+    slopes = np.array([y * w - z * v, z * u - x * w, x * v - y * u, u, v, w, *growth]).T
     curvature = slopes.T @ (weights[:, None] * slopes)
     # Damping that is the same about every axis keeps the result independent of pose.
     turning, shifting = np.trace(curvature[:3, :3]), np.trace(curvature[3:6, 3:6])
@@ -92,18 +98,27 @@ def gauss_newton(
 
 
 def refine(fixed: "Subject", moving: "Subject", motion: Motion) -> Pose:
-    """Minimise the RMS distance between two surfaces, both ways."""
-    weights = np.concatenate([moving.shape.weights, fixed.shape.weights]) / 2
-    best, lowest, probes = motion, np.inf, fixed.shape.probes
+    """Minimise the RMS distance between two surfaces, both ways. Few probes do the long steps."""
+    return _refined(fixed, moving, _refined(fixed, moving, motion, _FEW_PROBES).motion, None)
+
+
+def _refined(fixed: "Subject", moving: "Subject", motion: Motion, count: int | None) -> Pose:
+    probes, own = fixed.shape.probes[:count], moving.shape.probes[:count]
+    weights = np.concatenate([moving.shape.weights[:count], fixed.shape.weights[:count]])
+    weights = weights / weights.sum() if count is None else np.full_like(weights, 1 / len(weights))
+    best, lowest = motion, np.inf
     for _ in range(_MAX_STEPS):
-        carried = motion(moving.shape.probes)
+        carried = motion(own)
         back = -offsets_to(motion.inverse()(probes), moving) @ motion.rotation.T
         offsets = np.concatenate([offsets_to(carried, fixed), back])
-        rms = float(np.sqrt(weights @ np.square(offsets).sum(1)))
+        rms = float(np.sqrt(weights @ _dots(offsets, offsets)))
         gain, best, lowest = lowest - rms, motion if rms < lowest else best, min(rms, lowest)
         if gain <= _SETTLED * rms or rms < 1e-12:
             break
-        motion = gauss_newton(np.concatenate([carried, probes + back]), offsets, weights).after(
-            motion
-        )
+        places = np.concatenate([carried, probes + back])
+        step = gauss_newton(places, offsets, weights)
+        # The step would take about this much off the squared distance.
+        if -weights @ _dots(step(places) - places, offsets) < 2 * _SETTLED * rms**2:
+            break
+        motion = step.after(motion)
     return Pose(best, lowest)

@@ -5,10 +5,12 @@ This runs on the host, because SciPy's assignment solver is far faster at hundre
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from jaxja.rounding.frank_wolfe import descend
 
 _MAX_STEPS = 31
+_SCALINGS = 30
 _TRIPLES = 400
 _THIRDS = 16
 _STARTS = 12
@@ -27,7 +29,18 @@ def _best_vertex(similarity: np.ndarray) -> np.ndarray:
 
 def from_pose(fixed: np.ndarray, moved: np.ndarray) -> np.ndarray:
     """The match of two aligned sets of points that moves them least."""
-    return _best_vertex(fixed @ moved.T)
+    cost = cdist(fixed, moved, "sqeuclidean")
+    blur = max(10 * cost.mean() / len(cost), 1e-300)
+    cost -= cost.min(1, keepdims=True)
+    cost -= cost.min(0)
+    # Sinkhorn's scaling comes close to the assignment's duals, which halves the solver's work.
+    kernel, columns = (
+        np.exp(np.maximum(cost / -blur, -30), dtype=np.float32),
+        np.ones_like(cost[0], np.float32),
+    )
+    for _ in range(_SCALINGS):
+        columns = 1 / ((1 / (kernel @ columns)) @ kernel)
+    return np.asarray(linear_sum_assignment(cost - blur * np.log(columns, dtype=float))[1])
 
 
 def extend(dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ Distances are in the fragment's own units, or shrinking it to a point would be t
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,13 @@ _TURNS = 160
 # How many points each round of the search moves, how often, and how many poses it keeps.
 _ROUNDS = ((24, 3, 400), (48, 8, 80), (120, 12, 30))
 _FINALISTS = 6
+_MAX_STEPS = 40
 # A place is off the whole, as the face of a break is, past this many medians and this distance.
 _OFF = 4, 0.02
 # A pair looks partial if a shape fits this much better when it is this much smaller.
 _BETTER, _SMALLER = 0.5, 0.96
+# It will not, if two steps leave it this far off.
+_HOPELESS = 0.9
 # And if it then leaves places of the other this far away, over this share of its area.
 _BARE = 0.04, 0.04
 
@@ -48,13 +52,19 @@ def settled(
     motion: Motion,
     free: bool,
     count: int | None = None,
-    steps: int = 40,
 ) -> Placement:
     """Refine a placement on the first ``count`` probes, and its scale too if that is ``free``."""
+    return list(_improving(fragment, whole, motion, free, count))[-1]
+
+
+def _improving(
+    fragment: Subject, whole: Subject, motion: Motion, free: bool, count: int | None
+) -> Iterator[Placement]:
+    """The best placement so far, at the start and after each step."""
     probes = fragment.shape.probes[:count]
     weights = np.full(len(probes), 1 / len(probes)) if count else fragment.shape.weights
     best = Placement(motion, np.inf, np.inf, 0)
-    for _ in range(steps):
+    for _ in range(_MAX_STEPS):
         places = motion(probes)
         offsets = offsets_to(places, whole)
         gaps = np.linalg.norm(offsets, axis=1)
@@ -67,19 +77,19 @@ def settled(
         if gain > 0:
             distance = np.sqrt(on @ gaps**2 / on.sum())
             best = Placement(motion, misfit, distance, min(1.0, on.sum() * motion.scale**2))
+        yield best
         if gain <= 1e-3 * misfit or misfit < 1e-12:
             break
         moved = gauss_newton(places, offsets, on, scaling=free).after(motion)
         within = _SCALES[0] <= moved.scale <= _SCALES[1]
         motion = moved if within or not free else gauss_newton(places, offsets, on).after(motion)
-    return best
 
 
 def _starts(
     fragment: Subject, whole: Subject, reflections: bool, scale: float | None
 ) -> list[np.ndarray]:
     """Rotations all around, each at a few scales, and smaller ones off centre too."""
-    axes = [poses.principal_axes(subject.shape) for subject in (whole, fragment)]
+    axes = whole.axes, fragment.axes
     turns = Rotation.random(_TURNS, np.random.default_rng(0)).as_matrix()
     turns = axes[0] @ np.concatenate([turns, -turns, poses.AXIS_TURNS]) @ axes[1].T
     turns = turns[reflections | (np.linalg.det(turns) > 0)]
@@ -126,7 +136,11 @@ def search(fragment: Subject, whole: Subject, reflections: bool, scale: float | 
 def likely_fragment(a: Subject, b: Subject, motion: Motion) -> int:
     """1 or 2 if the first or the second of two whole-matched shapes looks like a part, else 0."""
     for side, fragment, whole, start in ((1, a, b, motion.inverse()), (2, b, a, motion)):
-        before, after = (settled(fragment, whole, start, True, 150, steps) for steps in (1, 10))
+        trials = _improving(fragment, whole, start, True, 150)
+        before = after = next(trials)
+        for step, after in enumerate(itertools.islice(trials, 9)):
+            if step == 1 and after.misfit > _HOPELESS * before.misfit:
+                break
         if after.motion.scale < _SMALLER and after.misfit < _BETTER * before.misfit:
             # Specimens with more or less inner surface differ in scale too, but leave nothing bare.
             back = offsets_to(after.motion.inverse()(whole.shape.probes[:300]), fragment)

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from jaxja.shapes.pair.alignment import Motion, Pose, best_rotations, refine
@@ -37,22 +36,20 @@ _MARGIN = 1.1
 _PROMISING = 1.1
 
 
-def principal_axes(shape: Shape) -> np.ndarray:
-    return np.asarray(np.linalg.eigh(shape.probes.T @ (shape.weights[:, None] * shape.probes))[1])
-
-
-def _rough_poses(a: Shape, b: Shape, hands: tuple[int, ...]) -> list[Motion]:
+def _rough_poses(a: "Subject", b: "Subject", hands: tuple[int, ...]) -> list[Motion]:
     """Iterate closest points from many turns of the principal axes, all at once. Best first."""
-    rotations = principal_axes(a) @ AXIS_TURNS @ principal_axes(b).T
+    rotations = a.axes @ AXIS_TURNS @ b.axes.T
     rotations = rotations[np.isin(np.sign(np.linalg.det(rotations)), hands)]
     signs, shifts = np.linalg.det(rotations), np.zeros((len(rotations), 1, 3))
-    moving, tree = b.probes[:_ICP_POINTS], KDTree(a.probes[:_ROUGH_PROBES])
+    moving = b.shape.probes[:_ICP_POINTS]
+    middle = moving.mean(0)
     for _ in range(_ICP_STEPS):
-        gaps, nearest = tree.query(moving @ rotations.swapaxes(1, 2) + shifts)
-        targets = a.probes[nearest]
-        rotations = best_rotations(targets.swapaxes(1, 2) @ (moving - moving.mean(0)), signs)
-        shifts = (targets.mean(1) - rotations @ moving.mean(0))[:, None]
-    return [Motion(rotations[at], shifts[at, 0]) for at in np.argsort(np.square(gaps).sum(1))]
+        moved = moving @ rotations.swapaxes(1, 2) + shifts
+        targets = a.shape.probes.take(a.nearest_probes(moved), 0)
+        rotations = best_rotations(targets.swapaxes(1, 2) @ (moving - middle), signs)
+        shifts = (np.full(len(moving), 1 / len(moving)) @ targets - rotations @ middle)[:, None]
+    misfits = np.square(moved - targets).sum((1, 2))
+    return [Motion(rotations[at], shifts[at, 0]) for at in np.argsort(misfits)]
 
 
 def differ(shape: Shape, first: Motion, second: Motion, by: float = APART) -> bool:
@@ -71,24 +68,25 @@ def distinct(shape: Shape, motions: Iterable[Motion], most: int, apart: float = 
 
 def mirror_distance(subject: "Subject") -> float:
     """The RMS distance between a surface and its own best mirror image."""
-    rough = distinct(subject.shape, _rough_poses(subject.shape, subject.shape, (-1,)), 2)
+    rough = distinct(subject.shape, _rough_poses(subject, subject, (-1,)), 2)
     return min(refine(subject, subject, motion).distance for motion in rough)
 
 
 def _mismatch(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> float:
     """The mean squared distance between two surfaces in position, tangent plane and bend."""
 
-    def described(places: np.ndarray, normals: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    def described(shape: Shape, motion: Motion) -> np.ndarray:
+        normals, bends = (v[:count] @ motion.rotation.T for v in (shape.probe_normals, shape.bends))
         planes = (normals[:, :, None] * normals[:, None, :]).reshape(-1, 9)
-        return np.hstack([places, _TANGENT_WEIGHT * planes, _BEND_WEIGHT * bends])[:count].astype(
-            np.float32
-        )
+        parts = motion(shape.probes[:count]), _TANGENT_WEIGHT * planes, _BEND_WEIGHT * bends
+        return np.hstack(parts, dtype=np.float32)
 
-    first = described(a.probes, a.probe_normals, a.bends)
-    second = described(
-        motion(b.probes), b.probe_normals @ motion.rotation.T, b.bends @ motion.rotation.T
+    first, second = described(a, Motion(np.eye(3), np.zeros(3))), described(b, motion)
+    # One product gives all squared distances.
+    squares = (
+        np.column_stack([-2 * first, np.square(first).sum(1), np.ones_like(first[:, 0])])
+        @ np.column_stack([second, np.ones_like(second[:, 0]), np.square(second).sum(1)]).T
     )
-    squares = np.square(first).sum(1)[:, None] + np.square(second).sum(1) - 2 * first @ second.T
     if count is not None:
         return float(squares.min(1).mean() + squares.min(0).mean())
     return float(a.weights @ squares.min(1) + b.weights @ squares.min(0))
@@ -114,9 +112,7 @@ def best(
             / (_MARGIN if holder and motion is holder.motion else 1)
         )
 
-    rough = distinct(
-        b.shape, _rough_poses(a.shape, b.shape, (1, -1) if reflections else (1,)), _RIVALS
-    )
+    rough = distinct(b.shape, _rough_poses(a, b, (1, -1) if reflections else (1,)), _RIVALS)
     contenders = [] if holder is None else [holder]
     rough = [motion for motion in rough if holder is None or differ(b.shape, motion, holder.motion)]
     if doubt is not None:

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from jaxja.shapes.pair import poses
 from jaxja.shapes.surface.cells import Cells, cells_of
+from jaxja.shapes.surface.grid import Grid, grid_of, principal_axes
 from jaxja.shapes.surface.orientation import outward_normals
 from jaxja.shapes.surface.shape import Shape
 
@@ -39,6 +40,18 @@ class Subject:
     @cached_property
     def tree(self) -> KDTree:
         return KDTree(self.shape.discs)
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        return principal_axes(self.shape)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return grid_of(self.shape)
+
+    def nearest_probes(self, places: np.ndarray) -> np.ndarray:
+        """Roughly, and among the first few hundred."""
+        return (self._original or self).grid.nearest(places / self.size)
 
     @cached_property
     def asymmetry(self) -> float:

@@ -24,6 +24,7 @@ _MAX_DISCS = 20_000
 _LARGEST_FACE = 1 / 3000
 _NEIGHBOURS = 8
 _BEND_RADIUS = 0.025
+_NEGLIGIBLE = 30
 _TRAIT_RADII = (0.03, 0.06)
 _log = logging.getLogger("jaxja")
 
@@ -135,8 +136,14 @@ def _prepare(surface: Surface, settings: Settings) -> Shape:
 
 def _around(points: np.ndarray, discs: np.ndarray, areas: np.ndarray, radius: float) -> np.ndarray:
     """For each point, Gaussian weights of the discs that sum to one."""
-    near = areas * np.exp(-cdist(points, discs, "sqeuclidean") / (2 * radius**2)) + 1e-300
-    return np.asarray(near / near.sum(1, keepdims=True))
+    near = cdist(points, discs, "sqeuclidean")
+    # Most discs are too far to count, and their exponentials would be most of the work.
+    at = np.flatnonzero(near < 2 * _NEGLIGIBLE * radius**2)
+    weights = areas[at % len(discs)] * np.exp(near.take(at) / (-2 * radius**2))
+    near.fill(1e-300)
+    near.put(at, weights + 1e-300)
+    near /= near.sum(1, keepdims=True)
+    return np.asarray(near)
 
 
 def _traits(points: np.ndarray, discs: np.ndarray, areas: np.ndarray) -> np.ndarray:
