@@ -55,6 +55,11 @@ def bucket(n: int) -> int:
     return n if n > 128 else -(-n // 8) * 8
 
 
+def is_narrow(short: int, long: int) -> bool:
+    """Whether sides of these sizes differ enough to repay programs of their own."""
+    return long >= 24 and 4 * short <= 3 * long
+
+
 def bucketed(problem: Problem, given: int) -> Problem:
     """A problem in the one form that serves its size, constraints or not.
 
@@ -66,7 +71,7 @@ def bucketed(problem: Problem, given: int) -> Problem:
     size = bucket(given if given <= 32 or n > 0.7 * given else n)
     size = n if size > MAX_SIZE else size
     n1, n2 = problem.shape
-    if not problem._partial and 4 * bucket(min(n1, n2)) <= 3 * size:
+    if not problem._partial and is_narrow(bucket(min(n1, n2)), size):
         return pad(problem, (bucket(n1), size) if n1 < n2 else (size, bucket(n2)))
     if not problem._partial:
         return pad(problem, (size, size), square=n1 == n2 and not _has_one_form(problem))

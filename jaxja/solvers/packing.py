@@ -60,7 +60,7 @@ def chunks(
     """Group the problems that can share a program, and cut each group into equal chunks."""
     groups, problems = collections.defaultdict(list), [member.problem for member in batch]
     for index, (problem, precision, _) in enumerate(batch):
-        narrow = 4 * _bucket(min(problem.shape)) <= 3 * _bucket(max(problem.shape))
+        narrow = stacking.is_narrow(*map(_bucket, sorted(problem.shape)))
         sizes = problem.shape if problem._partial or narrow else (max(problem.shape),) * 2
         groups[_form(problem), precision, (_bucket(sizes[0]), _bucket(sizes[1]))].append(index)
     for (_, _, shape), members in groups.items():

@@ -123,13 +123,13 @@ def _round(
         population, *frank_wolfe(model.square, -jnp.nan_to_num(x), options.jumps)
     )
     bound, cost = jnp.maximum(now.bound, progress.certificate.rounded), population.cost
-    open_ = ~(relative_gap(cost, bound, model.facts.constant) <= options.target_gap)
+    open_ = ~(relative_gap(cost, bound, model.facts.constant) <= options.target_gap.astype(cost.dtype))
     # One round of search costs about as much as 100/n sweeps. The first round may be the only
     # one, so it searches unless there is a gap to stop at and no time limit.
     n = LIKE_SIZE if isinstance(model.square, Blocks) else point_count(model.square)
     share = (progress.sweeps * n // 600) - (now.sweeps * n // 600)
     eager = options.spare | (options.target_gap == 0)
-    share = jnp.where(now.sweeps == 0, jnp.maximum(share, 1) * eager, share)
+    share = jnp.where(now.sweeps == 0, jnp.where(eager, jnp.maximum(share, 1), 0), share)
     share = jnp.where(
         options.spare, share, jnp.minimum(share, options.search_rounds - now.searched)
     )
@@ -196,8 +196,9 @@ def decide(
         lp_status(progress, facts, options.tol, options.max_sweeps),
     ).astype(jnp.int32)
     # Look again when the gap should have closed.
-    needed = progress.sweeps.astype(gap.dtype) * (jnp.sqrt(gap / target) - 1) + 1
-    budget = jnp.fmin(jnp.maximum(needed, _LEAST_BUDGET), options.budget).astype(jnp.int32)
+    needed = progress.sweeps.astype(gap.dtype) * jnp.maximum(jnp.sqrt(gap / target) - 1, 1 / 8)
+    budget = jnp.fmin(needed + 1, options.budget.astype(gap.dtype)).astype(jnp.int32)
+    budget = jnp.minimum(jnp.maximum(budget, _LEAST_BUDGET), options.budget)
     searches = jnp.clip(options.search_rounds - searched, 0, _SEARCHES_PER_ROUND)
     return now._replace(
         status=status,

@@ -73,6 +73,11 @@ class Costs:
     exact: bool = dataclasses.field(default=False, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
 
+    @property
+    def size(self) -> Array:
+        """The number of points of the square problem that are not padding."""
+        return self.rows.sum(0).astype(jnp.int32)
+
     def exp2(self, t: Array) -> Array:
         if self.exact:
             return jnp.exp2(clamp(t, LIMIT))
@@ -242,7 +247,7 @@ def _total(term: Term, costs: Costs, p: Potentials, beta: Array) -> Array:
     a, n = pad_to(p.a, 2, wide.pairs.width, 0), len(costs.columns)
     sums = Pass(wide, p.b, beta).total(counted, a, np.int32(0), jnp.zeros_like(wide.linear))
     rows = dummies.others(costs.rows) * costs.rows[None]
-    weights = rows[:, :, None] * (costs.allowed * costs.columns[None])[None]
+    weights = rows[:, :, None] * jnp.where(costs.allowed, costs.columns[None], 0)[None]
     return jnp.where(weights > 0, weights * sums[:, :, :n], 0).sum()
 
 

@@ -113,9 +113,7 @@ def stationarity(costs: Costs, p: Potentials, beta: Array) -> tuple[Array, Poten
     logs = log_x(costs, sides, beta)
     x = jnp.where(costs.allowed, jnp.exp(logs), 0)
     over_l, over_k = log_marginals(costs, sides, beta, lax.stop_gradient(logs))
-    marginals = zip(
-        (over_l, over_k.swapaxes(1, 2)), live(costs.allowed, costs.rows.sum()), strict=True
-    )
+    marginals = zip((over_l, over_k.swapaxes(1, 2)), live(costs.allowed, costs.size), strict=True)
     a, b = (jnp.where(active, 2 * (jnp.exp(m) - x[None]), 0) for m, active in marginals)
     return x, Potentials(a, b, x.sum(1) - 1, x.sum(0) - 1)
 

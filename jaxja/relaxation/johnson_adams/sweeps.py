@@ -166,17 +166,21 @@ def _sides(costs: Costs, run: Run, wide: bool) -> tuple[Costs, Costs, Run]:
 
 def _whole(costs: Costs, run: Run, n: int) -> Run:
     """The run for all n points again, and the noise that it now has."""
-    m, width, real = len(costs.rows), len(costs.columns), indices(n) < costs.rows.sum()
+    m, width, real = len(costs.rows), len(costs.columns), indices(n) < costs.size
     x = dummies.spread(run.log_x[:, :width], n)
     allowed = dummies.spread(costs.allowed, n) & real[:, None] & real[None, :]
-    live_a, live_b = live(allowed, costs.rows.sum())
+    live_a, live_b = live(allowed, costs.size)
 
     def spread(p: Potentials) -> Potentials:
         cubes = p.a[:, :, :width], p.b[:, :, :m].swapaxes(1, 2)
         a, b, r, s = (dummies.spread(leaf, n) for leaf in (*cubes, p.r, p.s))
         if (m, width) == (n, n):
             return Potentials(a, b, r, s)
-        return Potentials(jnp.where(live_a, a, 0), jnp.where(live_b, b, 0), r * real, s * real)
+        return Potentials(
+            jnp.where(live_a, a, 0),
+            jnp.where(live_b, b, 0),
+            *(jnp.where(real, v, 0) for v in (r, s)),
+        )
 
     p, x = spread(run.potentials), jnp.where(allowed & (x != jnp.inf), x, 0)
     sizes = (abs(p.a) + abs(p.b)).sum(0) * jnp.where(allowed, jnp.exp(x), 0)

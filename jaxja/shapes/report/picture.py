@@ -128,6 +128,6 @@ def _draw(panel: Any, specimen: Specimen, view: View) -> None:
     facing = np.abs(normals @ _LIGHT) / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
     colours = np.clip(colours * (0.45 + 0.55 * facing[:, None]), 0, 1)
     # Smoothed edges would leave seams between the faces, and outlines to hide them are slow.
-    faces = PolyCollection(corners[:, :, :2], facecolors=colours, linewidths=0, antialiased=False)
+    faces = PolyCollection(corners[:, :, :2], facecolors=colours, linewidths=0, antialiased=False)  # type: ignore[arg-type]
     faces.set_in_layout(False)
     panel.add_collection(faces, autolim=False)
