@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -26,6 +26,16 @@ class Kernels(NamedTuple):
 
 
 kernels = contextvars.ContextVar("kernels", default=Kernels())  # noqa: B039  It is immutable.
+
+
+@contextlib.contextmanager
+def one_core_each() -> Iterator[None]:
+    """Within this block a batch gives each problem one core, however few they are."""
+    token = kernels.set(Kernels(split=False))
+    try:
+        yield
+    finally:
+        kernels.reset(token)
 
 
 @functools.cache

@@ -82,8 +82,9 @@ def test_a_cloud_loses_its_outliers_and_gets_the_meshs_scale():
     assert load(cloud, SMALL)[1].scale == pytest.approx(load(mesh, SMALL)[1].scale, rel=0.02)
 
 
-def test_farthest_points_agree_with_the_plain_loop():
-    points = np.random.default_rng(0).normal(size=(3000, 3))
+@pytest.mark.parametrize("count", [3000, 16_000])
+def test_farthest_points_agree_with_the_plain_loop(count):
+    points = np.random.default_rng(0).normal(size=(count, 3))
     chosen = [np.linalg.norm(points, axis=1).argmax()]
     for _ in range(39):
         chosen.append(np.linalg.norm(points[:, None] - points[chosen], axis=2).min(1).argmax())

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxja.formats.files import PathLike
-from jaxja.placement import current_device, on_input_device
+from jaxja.placement import current_device, kernels, on_input_device
 from jaxja.problem import checks
 from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.programs import TINY, Programs
@@ -136,7 +136,7 @@ def _solve_all(
     on_cpu, largest = places[0].platform == "cpu", max((m.bytes for m in members), default=1)
     threads = max(1, min(cores() // len(places), int(memory // largest))) if on_cpu else 1
     threads = min(threads, max(len(members), 1))
-    busy = threads * len(places) >= cores()
+    busy = threads * len(places) >= cores() or not kernels.get().split
 
     def run(chunk: packing.Chunk) -> dict[int, Solution]:
         slots, (plan, request) = packing.slots(chunk, len(places)), jobs[numbers[chunk.members[0]]]

@@ -123,7 +123,9 @@ def _round(
         population, *frank_wolfe(model.square, -jnp.nan_to_num(x), options.jumps)
     )
     bound, cost = jnp.maximum(now.bound, progress.certificate.rounded), population.cost
-    open_ = ~(relative_gap(cost, bound, model.facts.constant) <= options.target_gap.astype(cost.dtype))
+    open_ = ~(
+        relative_gap(cost, bound, model.facts.constant) <= options.target_gap.astype(cost.dtype)
+    )
     # One round of search costs about as much as 100/n sweeps. The first round may be the only
     # one, so it searches unless there is a gap to stop at and no time limit.
     n = LIKE_SIZE if isinstance(model.square, Blocks) else point_count(model.square)

@@ -19,9 +19,9 @@ from jaxja.problem.pairs import Stored, pad_to, simple_parts
 from jaxja.relaxation.johnson_adams.passes import Costs, Pass, on_device
 from jaxja.relaxation.johnson_adams.projection import closed_form
 
-# A CPU's kernel needs about this many entries to outweigh its call, and more if threads share it or
-# if it reads a stored τ.
-_ENTRIES, _MORE_ENTRIES = 480, 10_000
+# A CPU's kernel needs about this many entries to outweigh its call; more to read a stored τ in long
+# runs; and many more to repay the threads that share it.
+_ENTRIES, _STORED_ENTRIES, _SHARED_ENTRIES = 480, 10_000, 60_000
 # With this many turns, the sweeps are as few as with one for each row.
 _TURNS = 12
 
@@ -35,10 +35,15 @@ class Side(NamedTuple):
 
 
 def _rows_a_step(costs: Costs) -> int:
-    m, stored = len(costs.rows), any(isinstance(p, Stored) for p in simple_parts(costs.pairs))
-    entries = _MORE_ENTRIES if stored or kernels.get().split else _ENTRIES
-    least = math.ceil(entries / costs.linear.size)
-    return math.ceil(m / math.ceil(m / max(least, m // _TURNS if m >= 3 * _TURNS else 1)))
+    m, parts = len(costs.rows), simple_parts(costs.pairs)
+    entries = m * costs.linear.size
+    turns = _TURNS if m >= 3 * _TURNS else min(m, entries // _ENTRIES)
+    if any(isinstance(part, Stored) for part in parts):
+        turns = min(turns, entries // _STORED_ENTRIES)
+    if kernels.get().split:
+        few = min(entries // _STORED_ENTRIES, 2)
+        turns = min(turns, max(len(parts) * entries // _SHARED_ENTRIES, few))
+    return math.ceil(m / max(turns, 1))
 
 
 def project_rows(

@@ -30,9 +30,10 @@ def locally(
         return fit_pairs([(shapes[a], shapes[b]) for a, b in group], settings, None, cache)
 
     groups = (pairs[at : at + size] for at in range(0, len(pairs), size))
+    # One thread more than cores fills the waits for Python's lock.
     # The pairs keep every core busy, and idle BLAS threads would spin against them.
     with threadpool_limits(1, "blas"):
-        for group, fits in in_threads(fit, groups, cores() if on_cpu else 2):
+        for group, fits in in_threads(fit, groups, cores() + 1 if on_cpu else 2):
             if any(fit.status == "interrupted" for fit in fits):
                 raise KeyboardInterrupt
             yield from zip(group, fits, strict=True)

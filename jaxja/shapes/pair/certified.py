@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxja.formats.files import PathLike
+from jaxja.placement import one_core_each
 from jaxja.problem.precision import high_precision
 from jaxja.shapes.pair.energy import Energy
 from jaxja.shapes.settings import Settings
@@ -57,7 +58,9 @@ def solve_all(
         # Fragments come in many sizes, which share a program only in `solve`.
         if settings.partial:
             return [jax.device_get(solve(problem, **options)) for problem in some]
-        return list(solve_batch(some, **options))
+        # Other pairs keep the other cores busy, and a pair's result must not depend on that.
+        with one_core_each():
+            return list(solve_batch(some, **options))
 
     with jax.enable_x64(False):
         solutions = solved(problems)

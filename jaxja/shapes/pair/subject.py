@@ -23,7 +23,10 @@ class Subject:
 
     def __init__(self, shape: Shape, original: "Subject | None" = None, size: float = 1.0) -> None:
         self.shape, self._original, self.size = shape, original, size
+        # In Python 3.11, `cached_property` would let only one thread at a time compute these.
         self._cells: dict[int, Cells] = {}
+        self._grid: Grid | None = None
+        self._asymmetry: float | None = None
 
     def resized(self, size: float) -> "Subject":
         changes: dict[str, Any] = {name: size * getattr(self.shape, name) for name in _LENGTHS}
@@ -45,18 +48,19 @@ class Subject:
     def axes(self) -> np.ndarray:
         return principal_axes(self.shape)
 
-    @cached_property
-    def grid(self) -> Grid:
-        return grid_of(self.shape)
-
     def nearest_probes(self, places: np.ndarray) -> np.ndarray:
         """Roughly, and among the first few hundred."""
-        return (self._original or self).grid.nearest(places / self.size)
+        owner = self._original or self
+        owner._grid = owner._grid or grid_of(owner.shape)
+        return owner._grid.nearest(places / self.size)
 
-    @cached_property
+    @property
     def asymmetry(self) -> float:
         """The distance from the surface to its own best mirror image, for unit area."""
-        return poses.mirror_distance(self) if self._original is None else self._original.asymmetry
+        owner = self._original or self
+        if owner._asymmetry is None:
+            owner._asymmetry = poses.mirror_distance(owner)
+        return owner._asymmetry
 
     @property
     def symmetric(self) -> bool:

@@ -14,6 +14,7 @@ from jaxja.formats.meshes import Mesh
 from jaxja.shapes.surface.cleaning import face_areas
 
 _MOST_VERTICES = 25_000
+_MANY_PANELS, _SMALL_PANEL_VERTICES = 13, 2500
 _MOST_TRIES = 60
 _GREY = 0.8
 _LIGHT = np.array([0.3, 0.4, 0.87])
@@ -105,7 +106,8 @@ def write_picture(path: Path, specimens: Sequence[Specimen]) -> None:
     figure = Figure(figsize=(inches * columns, inches * rows * 0.85), layout="constrained")
     for index, (specimen, view) in enumerate(panels):
         panel = figure.add_subplot(rows, columns, index + 1, aspect="equal")
-        _draw(panel, specimen, view)
+        most = _MOST_VERTICES if len(panels) < _MANY_PANELS else _SMALL_PANEL_VERTICES
+        _draw(panel, specimen._replace(mesh=lightened(specimen.mesh, most)), view)
         panel.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]))
         name = specimen.name.encode(errors="replace").decode()
         panel.set_title(
