@@ -30,7 +30,7 @@ Pair = tuple[int, int]
 
 # A batch has programs of its own, which only many small pairs repay.
 _BATCHED_UP_TO = 16
-_LEAST_BATCHED = 200
+_LEAST_BATCH = 200
 # Results are saved after each batch, which so takes a few seconds at most.
 _BATCH = 128
 _BATCH_SWEEPS, _BATCH_SEARCHES = 400, 2
@@ -79,7 +79,7 @@ def _batches(pairs: list[Pair], sizes: list[int]) -> Iterator[list[Pair]]:
         if sizes[a] and sizes[b]:
             alike[-(-max(sizes[a], sizes[b]) // 4) * 4].append((a, b))
     for size, some in sorted(alike.items()):
-        if size <= _BATCHED_UP_TO and len(some) >= _LEAST_BATCHED:
+        if size <= _BATCHED_UP_TO and len(some) >= _LEAST_BATCH:
             count = -(-len(some) // _BATCH)
             yield from (some[first::count] for first in range(count))
 

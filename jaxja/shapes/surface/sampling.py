@@ -23,7 +23,7 @@ def _by_full_passes(points: np.ndarray, count: int, centre: np.ndarray) -> np.nd
 def farthest_points(points: np.ndarray, count: int, centre: np.ndarray) -> np.ndarray:
     """Indices of up to ``count`` points, starting with the farthest from ``centre``.
 
-    Among many points, each pick only visits the points that it can come closer to, so a million is quick.
+    Among many, each pick only visits those that it can come closer to, so a million is quick.
     """
     if len(points) <= _FEW:
         return _by_full_passes(points, count, centre)
