@@ -11,7 +11,7 @@ import numpy as np
 import jaxja
 from experiments import datasets, harness, highs
 from experiments.harness import Row, Run, timed
-from jaxja.solvers.workers import cores
+from jaxja.runtime.workers import cores
 
 
 def _jaxja(problem: jaxja.Problem, limit: float) -> Row:

@@ -13,6 +13,7 @@ from experiments.harness import Row, Run
 from jaxja.formats.meshes import Mesh, read_mesh
 from jaxja.shapes import Settings, read_landmarks
 from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.poses import asymmetry
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import load
 
@@ -46,7 +47,7 @@ def _case(first: Skull, second: Skull, settings: Settings) -> Row:
     return {
         "mirrored": fit.motion.mirrors,
         "error": first[2] * np.sqrt(np.square(fit.motion(second[1]) - first[1]).sum(1).mean()),
-        "asymmetry": max(first[0].asymmetry, second[0].asymmetry),
+        "asymmetry": max(asymmetry(first[0]), asymmetry(second[0])),
         "gap": fit.gap,
         "overruled": fit.overruled,
         "looks_partial": fit.fragment > 0,

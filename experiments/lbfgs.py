@@ -16,8 +16,8 @@ from jax import Array
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run
-from jaxja.problem.survey import Model, prepare
-from jaxja.relaxation.johnson_adams import annealing, soft
+from jaxja.problem.statistics import Model, prepare
+from jaxja.relaxation.johnson_adams import annealing, implicit
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import Potentials, live, sweep_costs
 
@@ -30,7 +30,7 @@ def _stage(
     costs = sweep_costs(model.square, exact=True)
     n, weight = (
         len(costs.linear),
-        jax.lax.rsqrt(6 * soft.stationarity(costs, start, beta)[0] + 1e-3),
+        jax.lax.rsqrt(6 * implicit.stationarity(costs, start, beta)[0] + 1e-3),
     )
     scaling = Potentials(weight[None], weight[None], jnp.ones(1), jnp.ones(1))
 
@@ -42,7 +42,7 @@ def _stage(
         return forward(p)[0]
 
     def forward(p: Potentials) -> tuple[Array, Potentials]:
-        x, slope = soft.stationarity(costs, p, beta)
+        x, slope = implicit.stationarity(costs, p, beta)
         y = jnp.where(live(costs.allowed)[0], slope.a, 0).sum() / 2 + (n - 1) * x.sum()
         return x.sum() + y - p.r.sum() - p.s.sum(), slope
 
@@ -64,7 +64,7 @@ def _stage(
     step, _, used = jax.lax.while_loop(
         lambda c: c[2] < budget, iterate, (zero, solver.init(zero), 1)
     )
-    return moved(step), used, certify(model.square, model.facts, moved(step), beta).bound
+    return moved(step), used, certify(model.square, model.stats, moved(step), beta).bound
 
 
 def _lbfgs(model: Model, sweeps: int, stages: int) -> float:
@@ -72,7 +72,7 @@ def _lbfgs(model: Model, sweeps: int, stages: int) -> float:
     p, beta, best = run.potentials, run.beta, -np.inf
     # Its line search cannot start from marginals that are many orders too large, so sweep once.
     p = annealing.sweep_toward(
-        sweep_costs(model.square), run, annealing.goal_at(model, beta, jnp.int32(9)), 1
+        sweep_costs(model.square), run, annealing.goal_at(model.stats.scale, beta, jnp.int32(9)), 1
     ).potentials
     for stage in range(stages):
         p, used, bound = _stage(model, p, beta, sweeps // (stages - stage))

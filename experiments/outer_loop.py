@@ -15,27 +15,27 @@ from jax import Array
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run
-from jaxja.problem.survey import Model, prepare
+from jaxja.problem.statistics import Model, prepare
 from jaxja.relaxation.johnson_adams import plain
 from jaxja.relaxation.johnson_adams.certificate import certify
-from jaxja.relaxation.johnson_adams.projection import Iterate, alternate
+from jaxja.relaxation.johnson_adams.projection import LogPoint, alternate
 
 _CHECKS = 40
 _tilted = jax.jit(plain.tilted)
 
 
 @jax.jit
-def _sweeps(model: Model, point: Iterate, beta: Array, tol: Array, most: Array) -> tuple[Any, ...]:
+def _sweeps(model: Model, point: LogPoint, beta: Array, tol: Array, most: Array) -> tuple[Any, ...]:
     point, residual, sweeps = alternate(point, tol, most)
-    bound = certify(model.square, model.facts, plain.potentials(point), beta).bound
+    bound = certify(model.square, model.stats, plain.potentials(point), beta).bound
     return point, residual <= tol, sweeps, bound
 
 
 def _plain(problem: jaxja.Problem, case: Row, tol: float, checks: list[int]) -> Iterator[float]:
     """The best bound after each of these numbers of sweeps."""
     model = jax.jit(prepare)(problem)
-    step = beta = case["beta"] / model.facts.scale
-    base = jax.jit(plain.start)(model).product
+    step = beta = case["beta"] / model.stats.scale
+    base = jax.jit(plain.PaperSchedule().start)(model, None).inner.product
     point, done, best = _tilted(model, base, step), 0, -np.inf
     tol = 0.0 if case["method"] == "regularisation" else tol
     for check in checks:

@@ -10,9 +10,9 @@ import numpy as np
 import jaxja
 from experiments import harness
 from experiments.harness import Row, Run
-from jaxja.problem.survey import prepare
-from jaxja.programs import Programs
+from jaxja.problem.statistics import prepare
 from jaxja.relaxation.johnson_adams import annealing, passes
+from jaxja.runtime.programs import Programs
 
 _SWEEPS = 10
 
@@ -32,7 +32,12 @@ _FORMS: dict[str, Any] = {
 def _inputs(problem: jaxja.Problem) -> tuple[Any, ...]:
     model = prepare(problem)
     costs, run = passes.sweep_costs(model.square), annealing.cold_start(model).inner.run
-    return costs, run, annealing.goal_at(model, 1e9 * run.beta, jnp.int32(1000)), _SWEEPS
+    return (
+        costs,
+        run,
+        annealing.goal_at(model.stats.scale, 1e9 * run.beta, jnp.int32(1000)),
+        _SWEEPS,
+    )
 
 
 def _case(n: int, form: str, symmetric: bool, repeats: int) -> Row:

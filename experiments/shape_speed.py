@@ -1,5 +1,6 @@
 """The first stage of matching teeth: a batch, beside the paper's schedule run to the same gap."""
 
+import functools
 import time
 from typing import Any
 
@@ -9,21 +10,23 @@ import numpy as np
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
-from jaxja.problem.survey import prepare
+from jaxja.problem.statistics import prepare
 from jaxja.relaxation.johnson_adams import plain
 from jaxja.relaxation.progress import MAX_STAGES
+from jaxja.runtime.control import INLINE
 from jaxja.shapes.pair.certified import DEFAULT_GAP, RELAXATION
 
 
 def _paper(problem: jaxja.Problem, target: float, config: dict[str, Any]) -> Row:
     """Stages until the bound reaches the target. The permutation comes free."""
-    model, advance = jax.jit(prepare)(problem), jax.jit(plain.advance)
-    state = jax.jit(plain.start)(model)
-    timed(advance, model, state, config["paper_tol"], 1)
+    paper = plain.PaperSchedule()
+    model, advance = jax.jit(prepare)(problem), jax.jit(functools.partial(paper.step, INLINE))
+    state = jax.jit(paper.start)(model, None)
+    timed(advance, model, state, 1, config["paper_tol"])
     began = time.perf_counter()
     for _ in range(MAX_STAGES):
         state = advance(
-            model, state, config["paper_tol"], config["paper_sweeps"] - int(state.progress.sweeps)
+            model, state, config["paper_sweeps"] - int(state.progress.sweeps), config["paper_tol"]
         )
         reached = bool(state.progress.certificate.bound >= target)
         if reached or state.progress.sweeps >= config["paper_sweeps"]:

@@ -19,13 +19,14 @@ from jaxja.formats.distances import read_distances
 from jaxja.formats.labels import read_labels
 from jaxja.formats.meshes import read_mesh
 from jaxja.formats.tables import write_csv
+from jaxja.runtime.workers import cores
 from jaxja.shapes import Settings
 from jaxja.shapes.collection import classification
 from jaxja.shapes.pair import alignment, correspondence
 from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.poses import asymmetry
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import distances, load
-from jaxja.solvers.workers import cores
 
 # In per cent of 99, 106 and 116 teeth.
 PAPER = {
@@ -45,7 +46,7 @@ def _shape(run: Run, path: Path, number: int) -> tuple[Subject, bool]:
     """A tooth in a random pose, and whether that mirrored it."""
     mesh, order = datasets.posed(path, run.config["seed"] + number)
     subject = Subject(load(mesh, _settings(run))[1])
-    _ = subject.cells(run.config["points"]), subject.asymmetry  # Once, and not in every worker.
+    _ = subject.cells(run.config["points"]), asymmetry(subject)  # Once, and not in every worker.
     return subject, alignment.procrustes(
         read_mesh(path).vertices[order], mesh.vertices
     ).motion.mirrors

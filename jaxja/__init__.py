@@ -3,21 +3,20 @@
 The names here, and in `jaxja.compat`, `jaxja.graphs` and `jaxja.shapes`, are public. No others are.
 """
 
-from jaxja import compat
+from jaxja import compat, exporting  # noqa: F401
 from jaxja.formats.problems import read_problem, read_problems
-from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler
+from jaxja.presolve.verdict import Solution
+from jaxja.problem.dense import distortion, koopmans_beckmann, lawler
+from jaxja.problem.model import Problem
 from jaxja.problem.objective import objective
 from jaxja.problem.sparse import sparse_lawler
 from jaxja.problem.sums import combine
 from jaxja.relaxation.gradients import pairwise_distances
 from jaxja.relaxation.johnson_adams.projection import Projection, jap_project, olp_project
-from jaxja.relaxation.johnson_adams.soft import SoftMatching, soft_matching
 from jaxja.solvers.batch import Solutions, solve_batch
-from jaxja.solvers.dnn import DNNResult, solve_dnn
-from jaxja.solvers.exact import solve_exact
-from jaxja.solvers.lp import LPResult, solve_lp
-from jaxja.solvers.solution import Solution
-from jaxja.solvers.solve import solve
+from jaxja.solvers.lp import DNNResult, LPResult, solve_dnn, solve_lp
+from jaxja.solvers.soft import SoftMatching, soft_matching
+from jaxja.solvers.solve import solve, solve_exact
 from jaxja.status import Status
 
 __version__ = "0.3.0"

@@ -13,7 +13,7 @@ import jaxja
 from experiments import awkward
 from jaxja import Status
 from jaxja.problem.pairs import worst_case
-from jaxja.problem.survey import prepare
+from jaxja.problem.statistics import prepare
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from tests import truth

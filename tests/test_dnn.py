@@ -12,8 +12,8 @@ from jaxja.cli.main import main
 from jaxja.problem.square import to_square
 from jaxja.relaxation.dnn.face import face_of
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
+from jaxja.runtime.clock import Clock
 from jaxja.solvers.branching.forecast import Forecast
-from jaxja.solvers.clock import Clock
 from tests import truth
 from tests.test_constraints import constrained
 

@@ -13,7 +13,7 @@ import jaxja
 from jaxja import Status, programs
 from jaxja.cli.main import main
 from jaxja.formats import saved_programs
-from jaxja.problem.survey import prepare
+from jaxja.problem.statistics import prepare
 from tests import truth
 from tests.test_constraints import constrained
 

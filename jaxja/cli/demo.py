@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxja.cli import common, records, shapes
-from jaxja.problem.model import Problem, koopmans_beckmann
-from jaxja.solvers.options import make_request, make_start
+from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.model import Problem
+from jaxja.solvers.policy import Policy
 from jaxja.status import Status
 
 
@@ -35,9 +36,8 @@ def execute(args: argparse.Namespace) -> int:
         "Placing 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
         flush=True,
     )
-    problem, request = _layout(20), make_request()
     result, _, record = records.timed_solve(
-        "layout", problem, request, make_start(problem, 0, None), args.cache
+        "layout", _layout(20), Policy(cache=args.cache, float64=True)
     )
     records.print_record(record)
     if int(result.status) == Status.INTERRUPTED:

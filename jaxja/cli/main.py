@@ -14,8 +14,8 @@ import jax
 
 import jaxja
 from jaxja.cli import common, demo, devices, graphs, landmarks, shapes, solve
-from jaxja.formats.saved_programs import prune
-from jaxja.solvers.workers import cores
+from jaxja.runtime.saved_programs import prune
+from jaxja.runtime.workers import cores
 
 _COMMANDS = {
     "demo": ("solve a generated problem and match generated shapes", demo.configure, demo.execute),

@@ -5,7 +5,7 @@ import shutil
 import sys
 import time
 
-from jaxja.solvers.solution import Solution
+from jaxja.presolve.verdict import Solution
 
 
 class Trace:
@@ -23,9 +23,7 @@ class Trace:
     def __exit__(self, *_: object) -> None:
         self._show("")
 
-    def __call__(
-        self, best: Solution, open_nodes: int | None = None, left: float = math.nan
-    ) -> None:
+    def __call__(self, best: Solution, open_nodes: int, left: float = math.nan) -> None:
         seconds, cost, bound = (
             time.monotonic() - self.began,
             float(best.cost),
@@ -36,7 +34,7 @@ class Trace:
         self.points.append((seconds, cost, bound))
         if seconds - self.shown > 0.1:
             self.shown = seconds
-            work = f"{int(best.sweeps)} sweeps" if open_nodes is None else f"{open_nodes} open"
+            work = f"{int(best.sweeps)} sweeps" if best.nodes == 1 else f"{open_nodes} open"
             work += self._forecast(seconds, int(best.nodes), left)
             self._show(
                 f"{self.name}: cost {cost:.10g}, bound {bound:.10g}, "

@@ -1,37 +1,25 @@
 """One solve with its progress shown, and the record of it that a command prints."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 from jaxja.cli import common
 from jaxja.cli.progress import Trace
 from jaxja.formats.numbers import plain
+from jaxja.presolve.verdict import Solution
 from jaxja.problem.model import Problem
-from jaxja.programs import Programs
-from jaxja.solvers.options import Request, Start
-from jaxja.solvers.proof import Limits, prove
-from jaxja.solvers.solution import Solution
-from jaxja.solvers.solve import solve_on_host
+from jaxja.solvers.pipeline import solve_on_host
+from jaxja.solvers.policy import Policy
 from jaxja.status import Status
 
 
 def timed_solve(
-    name: str,
-    problem: Problem,
-    request: Request,
-    start: Start,
-    cache: Path | None,
-    limits: Limits = Limits(),  # noqa: B008
-    exact: bool = False,
+    name: str, problem: Problem, policy: Policy
 ) -> tuple[Solution, Trace, dict[str, Any]]:
     """Solve while showing progress, and turn a failed status into an error."""
-    began, arguments = time.monotonic(), (problem, request, start, Programs(cache))
+    began = time.monotonic()
     with Trace(name) as trace:
-        if exact:
-            result, relaxation = prove(*arguments, limits, trace)
-        else:
-            result, relaxation = solve_on_host(*arguments, limits.time_limit, trace, float64=True)
+        result, relaxation = solve_on_host(problem, policy, trace)
     if (status := Status(int(result.status))) >= Status.INFEASIBLE:
         raise ValueError(status.message)
     return result, trace, _record(name, result, relaxation, time.monotonic() - began)

@@ -12,12 +12,11 @@ from jaxja.formats import qaplib
 from jaxja.formats.convergence import write_convergence
 from jaxja.formats.files import naming, unpacked_name
 from jaxja.formats.problems import read_problem, read_problems
+from jaxja.presolve.verdict import Solution
 from jaxja.problem.model import Problem, square_size
 from jaxja.relaxation import choice
 from jaxja.relaxation.dnn import steps as dnn
-from jaxja.solvers.options import make_request, make_start
-from jaxja.solvers.proof import Limits
-from jaxja.solvers.solution import Solution
+from jaxja.solvers.policy import Policy
 from jaxja.status import Status
 
 _WIDE_GAP = 0.02
@@ -161,16 +160,13 @@ def _target(
 def _solve_one(
     name: str, problem: Problem, args: argparse.Namespace, sln: Path | None, plot: Path | None
 ) -> Solution:
-    automatic = args.exact or args.time_limit is not None
-    request = make_request(args.relaxation, args.tol, args.gap, automatic=automatic)
     guess = None if args.start is None else qaplib.read_sln(args.start, problem)
-    start = make_start(problem, args.seed, guess)
-    limits = Limits(args.time_limit, args.node_limit, checkpoint=args.checkpoint)
-    result, trace, record = timed_solve(
-        name, problem, request, start, args.cache, limits, args.exact
+    policy = Policy.of(
+        vars(args), target_gap=args.gap, warm_start=guess, branch=args.exact, float64=True
     )
+    result, trace, record = timed_solve(name, problem, policy)
     (common.print_json if args.json else print_record)(record)
-    plain_run = args.relaxation == "auto" and not automatic and not args.json
+    plain_run = args.relaxation == "auto" and not policy.automatic and not args.json
     if plain_run and record["status"] != "interrupted" and record["gap"] > max(_WIDE_GAP, args.gap):
         print(f"  {_advice(square_size(problem))}", flush=True)
     if sln is not None:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxja.problem import checks, stacking
-from jaxja.problem.model import Problem, lawler
+from jaxja.problem.dense import lawler
+from jaxja.problem.model import Problem
 
 
 def from_affinity(

@@ -1,19 +1,19 @@
 """A stand-in for ``scipy.optimize.quadratic_assignment``."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxja.presolve.verdict import Solution
 from jaxja.problem import checks
-from jaxja.problem.model import Problem, koopmans_beckmann
-from jaxja.programs import Programs
-from jaxja.solvers.clock import running_clock
-from jaxja.solvers.options import key_data, make_request, make_start
-from jaxja.solvers.solution import Solution
-from jaxja.solvers.solve import solve_on_host
+from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.model import Problem
+from jaxja.solvers.pipeline import solve_on_host
+from jaxja.solvers.policy import Policy
 from jaxja.status import Status
 
 _USED = {"maximize", "partial_match", "rng", "P0", "partial_guess"}
@@ -106,7 +106,7 @@ def _solved(
 ) -> tuple[Solution, str]:
     from jaxja.solvers import large  # Slow to import.
 
-    n, run = A.shape[0], Programs()
+    n, policy = A.shape[0], Policy(seed=seed, warm_start=guess, float64=True)
 
     def problem() -> Problem:
         a, b = (checks.as_square(name, m, len(fixed)) for name, m in (("A", A), ("B", B)))
@@ -114,16 +114,11 @@ def _solved(
 
     free, long = n - len(fixed), any(m.dtype.kind in "iuO" and abs(m).max() > 2**53 for m in (A, B))
     if (free <= large.LIFTED_UP_TO or long) and n <= checks.MAX_GIVEN_SIZE:
-        start = make_start(whole := problem(), seed, guess)
-        return solve_on_host(whole, make_request(), start, run, float64=True)
+        return solve_on_host(problem(), policy)
     a, b = (large.as_sparse(name, m) for name, m in (("A", A), ("B", B)))
-    with running_clock(None, False) as clock:
-        layers = [(a if maximize else -a, b)]
-        found = large.solve_large(layers, fixed.T, key_data(seed), clock, run, guess)
-        if not large.can_refine(found, n, free, clock):
-            return found, "gilmore-lawler"
-        search = make_request("gilmore-lawler", search_rounds=max(1, _SEARCH_WORK // free**3))
-        return large.refined(found, problem(), search, seed, clock, run)
+    rounds = max(1, _SEARCH_WORK // max(free, 1) ** 3)
+    policy = dataclasses.replace(policy, relaxation="gilmore-lawler", search_rounds=rounds)
+    return large.solve_large([(a if maximize else -a, b)], fixed.T, policy, problem)
 
 
 def _checked(a: tuple[int, ...], b: tuple[int, ...], options: dict[str, Any]) -> tuple[Any, Any]:

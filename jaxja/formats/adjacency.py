@@ -37,7 +37,7 @@ def parse_adjacency(table: Table, directed: bool | None) -> nx.Graph | None:
     return edge_lists.assembled(names, edges, usual if directed is None else directed)
 
 
-def _is_adjacency(grid: matrices.Grid) -> bool:
+def _is_adjacency(grid: matrices.Sheet) -> bool:
     """For a table of numbers whose rows and columns are not named alike."""
     cells = [row for _, row in grid.rows]
     width, named = len(cells[-1]), bool(grid.column_names)

@@ -15,7 +15,8 @@ import numpy as np
 from jaxja.formats import matrices, tables
 from jaxja.formats.files import PathLike, as_text, read_bytes, unpacked_name
 from jaxja.problem.checks import MAX_SIZE, check_size
-from jaxja.problem.model import Problem, distortion, koopmans_beckmann, lawler
+from jaxja.problem.dense import distortion, koopmans_beckmann, lawler
+from jaxja.problem.model import Problem
 
 NPY, ZIP = b"\x93NUMPY", b"PK\x03\x04"
 

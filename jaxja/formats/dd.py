@@ -11,8 +11,9 @@ import numpy as np
 from jaxja.formats import numbers
 from jaxja.problem import exact
 from jaxja.problem.checks import MAX_STORED_SIZE
+from jaxja.problem.dense import lawler
 from jaxja.problem.layout import check_points
-from jaxja.problem.model import Problem, lawler
+from jaxja.problem.model import Problem
 from jaxja.problem.sparse import sparse_lawler
 
 _FIELDS = {"p": 4, "a": 4, "e": 3, "gm": 2}

@@ -1,4 +1,4 @@
-"""The one place where files are unpacked and decoded, and the one place where files are written."""
+"""The one place where files are unpacked and decoded, and the writers of text and of figures."""
 
 import codecs
 import contextlib
@@ -8,15 +8,14 @@ import itertools
 import lzma
 import os
 import re
-import uuid
 import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 from xml.etree import ElementTree
 
-PathLike = str | os.PathLike[str]
+from jaxja.runtime.writing import PathLike, atomic
 
 MAX_BYTES = 2**28
 """The most that a problem or a table may hold once it is unpacked."""
@@ -132,28 +131,6 @@ def describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename}: {error.strerror}"
     return " ".join(str(error).split())
-
-
-@contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of ``path`` only once it is complete and on disk."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        with open(path, "wb") as device:
-            yield device
-        return
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -11,7 +11,7 @@ from jaxja.formats.tables import Table, folded
 _TOTALS = "holds totals, which are no part of a matrix: remove it"
 
 
-class Grid(NamedTuple):
+class Sheet(NamedTuple):
     """The cells of a matrix, and the names of its rows and columns if it has any."""
 
     rows: list[Row]
@@ -40,7 +40,7 @@ def _order(names: list[str], header: list[str]) -> list[int] | None:
     return None
 
 
-def named_grid(table: Table) -> Grid | None:
+def named_grid(table: Table) -> Sheet | None:
     """The matrix of a table whose header and first column hold the same names."""
     count = max((len(cells) for _, cells in table.rows[tables.TOP_ROWS :] or table.rows), default=0)
     for at, (_, head) in enumerate(table.rows[: 2 * tables.TOP_ROWS]):
@@ -49,11 +49,11 @@ def named_grid(table: Table) -> Grid | None:
         if len(body) > 1 and (cornered or len(head) == len(body) == count - 1):
             names, header = [cells[0] for _, cells in body], head[cornered:]
             if _order(names, header) is not None:
-                return Grid([(n, cells[1:]) for n, cells in body], table.separator, names, header)
+                return Sheet([(n, cells[1:]) for n, cells in body], table.separator, names, header)
     return None
 
 
-def grid_of(table: Table) -> Grid:
+def grid_of(table: Table) -> Sheet:
     """Only words, and the numbering that pandas and R write, are taken for names."""
     if (grid := named_grid(table)) is not None:
         return grid
@@ -81,7 +81,7 @@ def grid_of(table: Table) -> Grid:
     skip = words if all(names) and words else int(numbered)
     header = head[skip - width :] if len(head) in (width, width - skip) else []
     rows = [(line, cells[skip:]) for line, cells in body]
-    return Grid(rows, table.separator, names if skip else [], header)
+    return Sheet(rows, table.separator, names if skip else [], header)
 
 
 def is_typical(matrix: np.ndarray) -> bool:
@@ -89,7 +89,7 @@ def is_typical(matrix: np.ndarray) -> bool:
     return bool((matrix == matrix.T).all() or not matrix.diagonal().any())
 
 
-def values_of(grid: Grid) -> np.ndarray:
+def values_of(grid: Sheet) -> np.ndarray:
     """The numbers, with the columns in the order of the rows if both are named alike."""
     width = len(grid.column_names) or max(len(cells) for _, cells in grid.rows)
     for line, cells in grid.rows:

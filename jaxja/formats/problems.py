@@ -6,7 +6,8 @@ import os
 from jaxja.formats import arrays, dd, qaplib
 from jaxja.formats.files import PathLike, as_text, naming, read_bytes, unpacked_name
 from jaxja.problem.checks import as_square
-from jaxja.problem.model import Problem, koopmans_beckmann
+from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.model import Problem
 
 
 def read_problems(path: PathLike, *, unequal: bool = False) -> dict[str, Problem]:

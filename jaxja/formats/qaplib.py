@@ -5,7 +5,8 @@ import numpy as np
 from jaxja.formats import numbers
 from jaxja.formats.files import PathLike, naming, read_text, write_text
 from jaxja.problem.checks import check_size
-from jaxja.problem.model import Problem, koopmans_beckmann
+from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.model import Problem
 from jaxja.problem.objective import as_matching, objective
 
 _HEAD = 2**18

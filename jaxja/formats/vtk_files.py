@@ -15,7 +15,7 @@ from jaxja.formats.polygons import Polygons
 _lock = threading.Lock()
 
 
-class Surface(NamedTuple):
+class PolyData(NamedTuple):
     """``space`` is what Slicer wrote into the field SPACE, or empty."""
 
     vertices: np.ndarray
@@ -23,7 +23,7 @@ class Surface(NamedTuple):
     space: str
 
 
-def read_vtk(data: bytes) -> Surface:
+def read_vtk(data: bytes) -> PolyData:
     from vtkmodules import vtkCommonCore as core  # Slow to import.
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkTriangleFilter
@@ -67,4 +67,4 @@ def read_vtk(data: bytes) -> Surface:
     offsets, corners = map(vtk_to_numpy, (cells.GetOffsetsArray(), cells.GetConnectivityArray()))
     vertices = np.array(vtk_to_numpy(surface.GetPoints().GetData()), np.float64)
     polygons = Polygons(np.diff(offsets).astype(np.int64), corners.astype(np.int64))
-    return Surface(vertices, polygons, space)
+    return PolyData(vertices, polygons, space)

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,14 @@ from jaxja.formats.distances import write_distances
 from jaxja.formats.files import PathLike
 from jaxja.formats.tables import write_csv
 from jaxja.graphs import edits, inputs, saved
-from jaxja.graphs.distance import Function, rules, solve_task
-from jaxja.graphs.edits import Cost, Task
-from jaxja.graphs.formulation import Outcome, formulate, outcome
+from jaxja.graphs.distance import Function, rules, solve_pair
+from jaxja.graphs.edits import Cost, EditCosts
+from jaxja.graphs.formulation import formulate, postsolve
+from jaxja.presolve.verdict import Solution
 from jaxja.problem.checks import check_option
-from jaxja.programs import Programs
+from jaxja.runtime.jobs import Method, Venue, resumable_map
+from jaxja.runtime.workers import progress_bar
 from jaxja.solvers.batch import solve_batch
-from jaxja.solvers.cluster import on_cluster
-from jaxja.solvers.workers import progress_bar
-from jaxja.status import Status
 
 Pair = tuple[int, int]
 
@@ -54,22 +53,25 @@ class EditDistances:
     computed: int
 
 
-def _solve_batch(tasks: list[Task], time_limit: float | None, cache: Any) -> list[Outcome | None]:
+def _entry(found: Solution) -> saved.Entry:
+    return float(found.cost), float(found.lower_bound), bool(found.optimal)
+
+
+def _solve_batch(tasks: list[EditCosts], cache: Any) -> list[saved.Entry | None]:
     """None for a pair that a little work does not prove."""
     forms = list(map(formulate, tasks))
     effort: dict[str, Any] = {"max_sweeps": _BATCH_SWEEPS, "search_rounds": _BATCH_SEARCHES}
     with jax.enable_x64(not all(form.whole for form in forms)):
         batch = solve_batch([form.problem for form in forms], cache=cache, **effort)
     solved = zip(tasks, forms, batch, strict=True)
-    return [outcome(task, form, found) if found.optimal else None for task, form, found in solved]
+    return [
+        _entry(postsolve(t, form.unit, found)) if found.optimal else None
+        for t, form, found in solved
+    ]
 
 
-def _solve_alone(tasks: list[Task], time_limit: float | None, cache: Any) -> list[Outcome | None]:
-    (task,) = tasks
-    found = solve_task(task, time_limit, Programs(cache))
-    if found.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return [found]
+def _solve_alone(tasks: list[EditCosts], time_limit: float | None, cache: Any) -> list[saved.Entry]:
+    return [_entry(solve_pair(task, time_limit, cache)) for task in tasks]
 
 
 def _batches(pairs: list[Pair], sizes: list[int]) -> Iterator[list[Pair]]:
@@ -150,40 +152,36 @@ def edit_distances(
     mirrored = others is None and all(rule.is_symmetric for rule in chosen)
     pairs = list(itertools.product(range(len(names)), range(first, first + len(other_names))))
     pairs = [(a, b) for a, b in pairs if a < b or not mirrored]
-    table, computed = np.zeros((3, len(names), len(other_names))), 0
-    table[2], waiting = 1, set(pairs)
-    with (
-        saved.opened(out, time_limit) as store,
-        progress_bar(progress, "editing", "pair", len(pairs), 0) as bar,
-    ):
+    digests: dict[Pair, str] = {}
 
-        def record(pair: Pair, values: Sequence[Any]) -> None:
-            table[:, pair[0], pair[1] - first] = values[:3]
-            if mirrored:
-                table[:, pair[1], pair[0]] = values[:3]
-            waiting.discard(pair)
-            bar.update()
+    def costs(pair: Pair) -> EditCosts:
+        found = edits.costs_of(every[pair[0]], every[pair[1]], *chosen)
+        digests[pair] = saved.digest(found)
+        return found
 
-        def jobs(solver: Any, groups: Iterable[list[Pair]]) -> Iterator[tuple[Any, Any]]:
-            for group in groups:
-                tasks = {(a, b): edits.task_of(every[a], every[b], *chosen) for a, b in group}
-                for pair in group:
-                    if known := store.get(tasks[pair]):
-                        record(pair, known)
-                        del tasks[pair]
-                if tasks:
-                    arguments = list(tasks.values()), time_limit, None if scheduler else cache
-                    yield tasks, functools.partial(solver, *arguments)
-
-        batches = jobs(_solve_batch, _batches(pairs, list(map(len, every))))
-        for work in (batches, jobs(_solve_alone, ([pair] for pair in pairs if pair in waiting))):
-            local = ((tasks, job()) for tasks, job in work)
-            for tasks, outcomes in on_cluster(work, scheduler) if scheduler else local:
-                done = {pair: found for pair, found in zip(tasks, outcomes, strict=True) if found}
-                store.put([tasks[pair] for pair in done], list(done.values()))
-                computed += len(done)
-                for pair, found in done.items():
-                    record(pair, found)
+    batches = Method(_solve_batch, functools.partial(_batches, sizes=list(map(len, every))))
+    alone = Method(functools.partial(_solve_alone, time_limit=time_limit))
+    with saved.opened(out, time_limit) as store:
+        if stored := store.known():
+            with progress_bar(progress, "reading", "pair", len(pairs), 0) as bar:
+                for pair in pairs:
+                    costs(pair)
+                    bar.update()
+        known = {pair: stored[name] for pair, name in digests.items() if name in stored}
+        entries, computed = resumable_map(
+            [batches, alone],
+            pairs,
+            costs,
+            known,
+            lambda done: store.put((digests[pair], entry) for pair, entry in done.items()),
+            Venue("editing", progress, scheduler, cache),
+        )
+    table = np.zeros((3, len(names), len(other_names)))
+    table[2] = 1
+    for (a, b), entry in entries.items():
+        table[:, a, b - first] = entry
+        if mirrored:
+            table[:, b, a] = entry
     result = EditDistances(table[0], table[1], table[2] > 0, names, other_names, computed)
     if out is not None:
         write_tables(Path(out), result, [(a, b - first) for a, b in pairs])

@@ -6,11 +6,11 @@ from typing import Any
 
 from jaxja.formats.files import PathLike
 from jaxja.graphs import edits, inputs
-from jaxja.graphs.edits import Cost, Edit, Rule, Task
+from jaxja.graphs.edits import Cost, Edit, EditCosts, Rule
 from jaxja.graphs.effort import solve_within
-from jaxja.graphs.formulation import Outcome, formulate, outcome
-from jaxja.programs import Programs
-from jaxja.solvers.clock import countdown
+from jaxja.graphs.formulation import formulate, postsolve
+from jaxja.presolve.verdict import Solution
+from jaxja.runtime.clock import countdown
 from jaxja.status import Status
 
 Function = Callable[..., Any] | None
@@ -48,11 +48,13 @@ def rules(arguments: dict[str, Any]) -> tuple[Rule, Rule]:
     return nodes, edges
 
 
-def solve_task(task: Task, time_limit: float | None, programs: Programs) -> Outcome:
+def solve_pair(task: EditCosts, time_limit: float | None, cache: PathLike | None) -> Solution:
     if not task.nodes.substitute.size:
-        return outcome(task)
-    form = formulate(task)
-    return outcome(task, form, solve_within(form.problem, time_limit, _WORK, 0, programs)[0])
+        return postsolve(task)
+    problem, unit, _ = formulate(task)
+    return postsolve(
+        task, unit, solve_within(problem, _WORK, time_limit=time_limit, cache=cache)[0]
+    )
 
 
 def edit_distance(
@@ -106,8 +108,10 @@ def edit_distance(
     g, h = map(inputs.as_graph, inputs.loaded([g, h]))
     edits.check_labels([g, h], *chosen)
     left, right = list(g), list(h)
-    task = edits.task_of(g, h, *chosen, inputs.seed_indices(seeds, left, right))
-    distance, lower, optimal, status, p = solve_task(task, remaining(), Programs(cache))
+    task = edits.costs_of(g, h, *chosen, inputs.seed_indices(seeds, left, right))
+    p, distance, lower, _, optimal, status, *_ = solve_pair(task, remaining(), cache)
     mapping = {node: right[j] for node, j in zip(left, p, strict=True) if j >= 0}
     steps = list(edits.edits_of(task, p, left, right))
-    return EditDistance(distance, lower, optimal, mapping, steps, status)
+    return EditDistance(
+        float(distance), float(lower), bool(optimal), mapping, steps, Status(int(status))
+    )

@@ -106,7 +106,7 @@ class Rule:
         return found
 
 
-class Task(NamedTuple):
+class EditCosts(NamedTuple):
     """All that decides an edit distance, as arrays.
 
     Attributes:
@@ -137,7 +137,7 @@ def check_labels(graphs: Sequence[nx.Graph], nodes: Rule, edges: Rule) -> None:
             raise ValueError(f"no {rule.kind} has the label {rule.label!r}; there are: {others}")
 
 
-def task_of(g: nx.Graph, h: nx.Graph, nodes: Rule, edges: Rule, fixed: Any = None) -> Task:
+def costs_of(g: nx.Graph, h: nx.Graph, nodes: Rule, edges: Rule, fixed: Any = None) -> EditCosts:
     if (n := max(len(g), len(h))) > MAX_SIZE:
         raise ValueError(f"n = {n} is past the size limit of {MAX_SIZE} nodes for an edit distance")
     if g.is_directed() != h.is_directed() and g.number_of_edges() and h.number_of_edges():
@@ -155,7 +155,7 @@ def task_of(g: nx.Graph, h: nx.Graph, nodes: Rule, edges: Rule, fixed: Any = Non
         sides.append((*nodes.classes([data for _, data in graph.nodes(data=True)]), matrix, items))
     (a, first, left, left_edges), (b, second, right, right_edges) = sides
     found = nodes.prices(first, second)
-    return Task(
+    return EditCosts(
         Prices(found.substitute[np.ix_(a, b)], found.delete[a], found.insert[b]),
         edges.prices(left_edges, right_edges),
         left,
@@ -166,7 +166,7 @@ def task_of(g: nx.Graph, h: nx.Graph, nodes: Rule, edges: Rule, fixed: Any = Non
 
 
 def edits_of(
-    task: Task, p: np.ndarray, left: Sequence[Hashable], right: Sequence[Hashable]
+    task: EditCosts, p: np.ndarray, left: Sequence[Hashable], right: Sequence[Hashable]
 ) -> Iterator[Edit]:
     """In an order in which they can be applied. A substitution that costs nothing is no edit."""
     nodes, edges, kept = task.nodes, task.edges, np.zeros(task.right.shape, bool)

@@ -10,25 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxja.graphs.edits import Prices, Task, edits_of
-from jaxja.problem import budget
-from jaxja.problem.model import Problem, koopmans_beckmann, lawler
+from jaxja.graphs.edits import EditCosts, Prices, edits_of
+from jaxja.presolve.verdict import Answer, Solution, verdict
+from jaxja.problem.dense import koopmans_beckmann, lawler
+from jaxja.problem.model import Problem
 from jaxja.problem.sums import combine
-from jaxja.solvers.solution import Solution
 from jaxja.status import Status
 
 _MOST_UNITS = 10**4
 # Up to this size a stored τ is quick, and serves every number of edge classes with one program.
 _STORED_UP_TO = 24
 _MOST_TERMS = 6
-
-
-class Outcome(NamedTuple):
-    distance: float
-    lower_bound: float
-    optimal: bool
-    status: Status
-    permutation: np.ndarray
+# That of float32 sweeps, and a little for the rounding of the costs to their unit.
+_TOLERANCE = 1.09e-6
 
 
 class Formulation(NamedTuple):
@@ -60,7 +54,7 @@ def _in_units(values: np.ndarray) -> tuple[np.ndarray, Fraction, bool]:
     return np.ldexp(np.floor(np.ldexp(values, spare - power)), -spare), Fraction(2) ** power, False
 
 
-def formulate(task: Task) -> Formulation:
+def formulate(task: EditCosts) -> Formulation:
     """For two graphs that both have nodes."""
     (nodes, edges), (n1, n2) = task[:2], task.nodes.substitute.shape
     used = task.left[task.once(task.left)], task.right[task.once(task.right)]
@@ -121,19 +115,14 @@ def _problem(
     return combine(*terms) if len(terms) > 1 else terms[0]
 
 
-def outcome(task: Task, form: Formulation | None = None, found: Solution | None = None) -> Outcome:
-    """A solution in the given costs. With no problem, a graph is empty and nothing is matched."""
+def postsolve(
+    task: EditCosts, unit: Fraction = Fraction(1), found: Solution | None = None
+) -> Solution:
+    """A solution in the given costs. With none, a graph is empty and nothing is matched."""
     n1, n2 = task.nodes.substitute.shape
     p = np.full(n1, -1) if found is None else np.asarray(found.permutation)
-    distance = math.fsum(edit.cost for edit in edits_of(task, p, range(n1), range(n2)))
-    if form is None or found is None:
-        return Outcome(distance, distance, True, Status.OPTIMAL, p)
-    bound = form.unit * Fraction(max(float(found.lower_bound), 0))
-    lower, status = (
-        min(float(budget.rounded_down(bound, np.float64)), distance),
-        Status(int(found.status)),
-    )
-    optimal = distance == lower or (bool(found.optimal) and distance - lower <= 1.1e-6 * distance)
-    if status != Status.INTERRUPTED and (optimal or status == Status.OPTIMAL):
-        status = Status.OPTIMAL if optimal else Status.STALLED
-    return Outcome(distance, lower, optimal, status, p)
+    distance = sum(Fraction(edit.cost) for edit in edits_of(task, p, range(n1), range(n2)))
+    if found is None:
+        return verdict(Answer(p, distance, Status.OPTIMAL, True), distance, 0)
+    bound = unit * Fraction(max(float(found.lower_bound), 0))
+    return verdict(Answer(p, bound, found.status, bool(found.optimal)), distance, _TOLERANCE)

@@ -1,6 +1,7 @@
 """`match`: the mapping of nodes that keeps the most edge weight."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,14 +10,14 @@ import numpy as np
 from jaxja.formats.files import PathLike
 from jaxja.graphs import inputs
 from jaxja.graphs.effort import solve_within
+from jaxja.presolve.verdict import Solution
 from jaxja.problem import checks
-from jaxja.problem.model import Problem, koopmans_beckmann
+from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.model import Problem
 from jaxja.problem.sums import combine
-from jaxja.programs import Programs
+from jaxja.runtime.clock import countdown
 from jaxja.solvers import large
-from jaxja.solvers.clock import countdown, running_clock
-from jaxja.solvers.options import key_data, make_request
-from jaxja.solvers.solution import Solution
+from jaxja.solvers.policy import Policy
 from jaxja.status import Status
 
 _WORK = 3e7
@@ -90,7 +91,7 @@ def match(
     if not (left and right):
         return GraphMatch({}, 0.0, 0.0, 0.0, True, Status.OPTIMAL, "gilmore-lawler")
     found, relaxation = _solved(
-        list(zip(a, b, strict=True)), fixed, remaining(), seed, Programs(cache)
+        list(zip(a, b, strict=True)), fixed, time_limit=remaining(), seed=seed, cache=cache
     )
     pairs = zip(left, found.permutation.tolist(), strict=False)
     return GraphMatch(
@@ -112,17 +113,11 @@ def _problem(layers: large.Layers, fixed: np.ndarray) -> Problem:
     return combine(*terms) if len(terms) > 1 else terms[0]
 
 
-def _solved(
-    layers: large.Layers, fixed: np.ndarray, time_limit: float | None, seed: int, run: Programs
-) -> tuple[Solution, str]:
-    n1, n2 = (matrix.shape[0] for matrix in layers[0])
-    n, free = max(n1, n2), max(n1, n2) - fixed.shape[1]
-    if free <= large.LIFTED_UP_TO and n <= checks.MAX_GIVEN_SIZE:
-        return solve_within(_problem(layers, fixed), time_limit, _WORK, seed, run)
+def _solved(layers: large.Layers, fixed: np.ndarray, **options: Any) -> tuple[Solution, str]:
+    n = max(matrix.shape[0] for matrix in layers[0])
+    if n - fixed.shape[1] <= large.LIFTED_UP_TO and n <= checks.MAX_GIVEN_SIZE:
+        return solve_within(_problem(layers, fixed), _WORK, **options)
     for matrix in (matrix for layer in layers for matrix in layer):
         matrix.resize((n, n))
-    with running_clock(time_limit) as clock:
-        found = large.solve_large(layers, fixed, key_data(seed), clock, run)
-        if time_limit is None or not large.can_refine(found, n, free, clock):
-            return found, "gilmore-lawler"
-        return large.refined(found, _problem(layers, fixed), make_request(), seed, clock, run)
+    whole = None if options["time_limit"] is None else functools.partial(_problem, layers, fixed)
+    return large.solve_large(layers, fixed, Policy(branch=True, float64=True, **options), whole)

@@ -5,7 +5,7 @@ So no change to a graph or to a cost function can meet an old result.
 
 import contextlib
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,10 @@ import numpy as np
 
 from jaxja.formats import database
 from jaxja.formats.files import PathLike
-from jaxja.graphs.edits import Task
-from jaxja.graphs.formulation import Outcome
+from jaxja.graphs.edits import EditCosts
+
+Entry = tuple[float, float, bool]
+"""A distance, its lower bound, and whether it is proven."""
 
 
 def _to_version_1(sql: Any) -> None:
@@ -25,37 +27,33 @@ def _to_version_1(sql: Any) -> None:
     )
 
 
-def _digest(task: Task) -> str:
+def digest(task: EditCosts) -> str:
     arrays = (np.asarray(leaf, "<f8") for leaf in jax.tree.leaves(task))
     return hashlib.sha256(b"".join(b"%a" % (a.shape,) + a.tobytes() for a in arrays)).hexdigest()
 
 
-class Store:
+class Distances:
     """A proven distance serves every time limit, and any other only its own."""
 
     def __init__(self, sql: Any, time_limit: float | None) -> None:
         self._sql, self._limit = sql, repr(None if time_limit is None else float(time_limit))
 
-    def get(self, task: Task) -> tuple[float, float, int] | None:
-        query = (
-            "SELECT distance, lower_bound, optimal FROM distances "
-            "WHERE task = ? AND (optimal OR time_limit = ?) ORDER BY optimal DESC"
-        )
-        return self._sql(query, (_digest(task), self._limit)).fetchone()  # type: ignore[no-any-return]
+    def known(self) -> dict[str, Entry]:
+        query = "SELECT * FROM distances WHERE optimal OR time_limit = ? ORDER BY optimal"
+        return {row[0]: row[2:] for row in self._sql(query, (self._limit,))}
 
-    def put(self, tasks: Sequence[Task], outcomes: Sequence[Outcome]) -> None:
+    def put(self, entries: Iterable[tuple[str, Entry]]) -> None:
         self._sql("BEGIN")
-        for task, found in zip(tasks, outcomes, strict=True):
-            row = _digest(task), self._limit, *found[:3]
-            self._sql("REPLACE INTO distances VALUES (?, ?, ?, ?, ?)", row)
+        for name, entry in entries:
+            self._sql("REPLACE INTO distances VALUES (?, ?, ?, ?, ?)", (name, self._limit, *entry))
         self._sql("COMMIT")
 
 
 @contextlib.contextmanager
-def opened(folder: PathLike | None, time_limit: float | None) -> Iterator[Store]:
+def opened(folder: PathLike | None, time_limit: float | None) -> Iterator[Distances]:
     """With no folder, it is in memory."""
     if folder is not None:
         Path(folder).mkdir(parents=True, exist_ok=True)
     path = Path(":memory:") if folder is None else Path(folder, "graphs.sqlite")
     with database.opened(path, [_to_version_1]) as sql:
-        yield Store(sql, time_limit)
+        yield Distances(sql, time_limit)

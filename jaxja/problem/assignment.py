@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import first_minimum, indices, pick
+from jaxja.runtime.control import first_minimum, in_blocks, indices, masked, pick
+from jaxja.runtime.placement import on_device
 
 
 class Assignment(NamedTuple):
@@ -21,11 +22,20 @@ class Assignment(NamedTuple):
     feasible: Array
 
 
-class _Path(NamedTuple):
+class _Search(NamedTuple):
+    """The search from one row for a free column, and then the way back along its path.
+
+    ``column`` is the nearest that is not yet reached, and ``back`` the next to get a new owner.
+    """
+
+    at: Array
+    owner: Array
+    duals: Array
     distance: Array
     parent: Array
     reached: Array
     column: Array
+    back: Array
     steps: Array
 
 
@@ -36,41 +46,56 @@ def _augmented(
     n = len(owner)
     points, largest = indices(n), jnp.finfo(duals.dtype).max
 
-    def nearest(distance: Array, reached: Array) -> Array:
-        return first_minimum(jnp.where(reached, jnp.inf, jnp.fmin(distance, largest)))
+    def nearest(s: _Search) -> _Search:
+        column = first_minimum(jnp.where(s.reached, jnp.inf, jnp.fmin(s.distance, largest)))
+        return s._replace(column=column, back=column)
+
+    def begun(at: Array, owner: Array, duals: Array) -> _Search:
+        direct, zero = costs_of(pick(rows, at)) - duals, jnp.int32(0)
+        parent, reached = jnp.full(n, -1, jnp.int32), jnp.zeros(n, bool)
+        return nearest(_Search(at, owner, duals, direct, parent, reached, zero, zero, zero))
+
+    def searching(s: _Search) -> Array:
+        return (s.back == s.column) & (pick(s.owner, s.column) >= 0) & (s.steps < n)
+
+    def extend(s: _Search) -> _Search:
+        reached = s.reached | (points == s.column)
+        reduced = costs_of(pick(s.owner, s.column)) - s.duals
+        through = reduced + pick(s.distance, s.column) - pick(reduced, s.column)
+        shorter = ~reached & (through < s.distance)
+        distance, parent = (
+            jnp.where(shorter, through, s.distance),
+            jnp.where(shorter, s.column, s.parent),
+        )
+        return nearest(
+            s._replace(distance=distance, parent=parent, reached=reached, steps=s.steps + 1)
+        )
+
+    # A parent was reached before its child, so this walk ends within n steps.
+    def hand_over(s: _Search) -> _Search:
+        parent = pick(s.parent, s.back)
+        new_owner = jnp.where(parent < 0, pick(rows, s.at), pick(s.owner, jnp.maximum(parent, 0)))
+        return s._replace(owner=jnp.where(points == s.back, new_owner, s.owner), back=parent)
+
+    def shifted(s: _Search) -> Array:
+        shift = s.distance - pick(s.distance, s.column)
+        return s.duals + jnp.where(s.reached & jnp.isfinite(shift), shift, 0)
 
     def add_row(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, (owner, duals) = pick(rows, at), state
+        found = lax.while_loop(searching, extend, begun(at, *state))
+        return lax.while_loop(lambda s: s.back >= 0, hand_over, found).owner, shifted(found)
 
-        def extend(path: _Path) -> _Path:
-            reached = path.reached | (points == path.column)
-            reduced = costs_of(pick(owner, path.column)) - duals
-            through = reduced + pick(path.distance, path.column) - pick(reduced, path.column)
-            shorter = ~reached & (through < path.distance)
-            distance = jnp.where(shorter, through, path.distance)
-            parent = jnp.where(shorter, path.column, path.parent)
-            return _Path(distance, parent, reached, nearest(distance, reached), path.steps + 1)
+    def one_step(s: _Search) -> _Search:
+        """The three loops as one, since an accelerator's host would wait for each."""
+        s = masked(lambda s: ~searching(s), hand_over, masked(searching, extend, s))
+        return masked(lambda s: s.back < 0, lambda s: begun(s.at + 1, s.owner, shifted(s)), s)
 
-        direct, none = costs_of(row) - duals, jnp.zeros(n, bool)
-        path = lax.while_loop(
-            lambda path: (pick(owner, path.column) >= 0) & (path.steps < n),
-            extend,
-            _Path(direct, jnp.full(n, -1, jnp.int32), none, nearest(direct, none), jnp.int32(0)),
-        )
-        shift = path.distance - pick(path.distance, path.column)
-        duals += jnp.where(path.reached & jnp.isfinite(shift), shift, 0)
-
-        # A parent was reached before its child, so this walk ends within n steps.
-        def hand_over(walk: tuple[Array, Array]) -> tuple[Array, Array]:
-            owners, column = walk
-            parent = pick(path.parent, column)
-            new_owner = jnp.where(parent < 0, row, pick(owner, jnp.maximum(parent, 0)))
-            return jnp.where(points == column, new_owner, owners), parent
-
-        owner, _ = lax.while_loop(lambda walk: walk[1] >= 0, hand_over, (owner, path.column))
-        return owner, duals
-
-    return lax.fori_loop(jnp.int32(0), count, add_row, (owner, duals))  # type: ignore[no-any-return]
+    return on_device(
+        lambda: lax.fori_loop(jnp.int32(0), count, add_row, (owner, duals)),
+        lambda: in_blocks(
+            lambda s: s.at < count, one_step, begun(jnp.int32(0), owner, duals), len(rows)
+        )[1:3],
+    )
 
 
 def assign(cost: Array) -> Assignment:

@@ -62,6 +62,8 @@ def as_array(name: str, value: Any) -> AnyArray:
             value = jnp.asarray(value) if traced(value) else _from_python(value)
         except (ValueError, TypeError):
             raise ValueError(f"{name} is not a rectangular array of numbers") from None
+    if traced(value) and any(jax.typeof(value).sharding.spec):
+        value = jax.reshard(value, jax.P())  # A problem is solved on one device.
     if value.dtype == object and all(isinstance(entry, _REAL) for entry in value.flat):
         return value
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxja.control import indices
+from jaxja.runtime.control import indices
 
 # Gathering and spreading the potentials only pays if it saves this much.
 _WORTHWHILE = 0.85

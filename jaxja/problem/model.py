@@ -1,27 +1,25 @@
-"""The problem as users state it, and its constructors."""
+"""The problem as users state it, and what each of its forms has to provide."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any, ClassVar, NamedTuple, ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.placement import device_of
-from jaxja.problem import checks, constraints, exact, given
+from jaxja.problem import constraints, exact
 from jaxja.problem.budget import Origin
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
-from jaxja.problem.layout import Layout
-from jaxja.problem.losses import Loss, as_loss
+from jaxja.problem.losses import Loss
+from jaxja.runtime.placement import device_of
 
 P = ParamSpec("P")
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """A quadratic assignment problem: a pytree whose leaves are all floats.
@@ -49,19 +47,18 @@ class Problem:
     # The terms of a sum.
     _parts: tuple["Problem", ...] = ()
     _weights: AnyArray | None = None
-    # That of a sparse problem.
-    _layout: Layout | None = None
+
+    # The rest is what every form of problem provides, so that no solver has to tell them apart.
+    _form: ClassVar[str]
+    # The relaxation that "auto" starts with.
+    _relaxation: ClassVar[str]
+    # Whether presolve can take out fixed pairs and cap penalties.
+    _tabular: ClassVar[bool]
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of left and right points."""
-        if self._layout is not None:
-            return self._layout.shape
-        if self._parts:
-            return self._parts[0].shape
-        if self._loss is None:
-            return self.quadratic[0].shape[-2], self.quadratic[0].shape[-1]
-        return self.quadratic[0].shape[-1], self.quadratic[1].shape[-1]
+        raise NotImplementedError
 
     @property
     def n(self) -> int:
@@ -72,6 +69,70 @@ class Problem:
     def _partial(self) -> bool:
         """Whether any point may stay unmatched, at a cost."""
         return terms_of(self)[0].unmatched is not None
+
+    @property
+    def _extent(self) -> "Extent":
+        raise NotImplementedError
+
+    def _check_size(self) -> None:
+        """Refuse a problem that is too large for the solvers as it stands."""
+
+    def _indices(self) -> tuple[AnyArray, ...]:
+        """Whatever says where its costs belong."""
+        return ()
+
+    def _padded(self, given: int, mixed: bool = False) -> "Problem":
+        """In arrays that problems of nearby sizes share, and so share their programs.
+
+        ``given`` is its size before presolve, and ``mixed`` asks for a form that other shapes
+        in a batch can take too.
+        """
+        raise NotImplementedError
+
+    def _embedded(self) -> Any:
+        """Its `statistics.Form`, which is what the device works on."""
+        raise NotImplementedError
+
+    def _model(self, dtype: Any, lifted: bool) -> Any:
+        """See `statistics.prepare`."""
+        raise NotImplementedError
+
+    def _exact_cost(self, p: np.ndarray) -> tuple[Any, Any]:
+        """That of a matching, on the host and with no padding; and the error of a user's loss."""
+        raise NotImplementedError
+
+    def _traced_cost(self, p: Array) -> Array:
+        raise NotImplementedError
+
+    def _dense_part(self, allowed: np.ndarray | None = None) -> tuple["Problem", "Free"] | None:
+        """Of a form that is not dense: what some of its pairs leave, if a stored τ can hold it."""
+        return None
+
+
+class Extent(NamedTuple):
+    """The size of a problem, as that of a dense one with like needs.
+
+    Attributes:
+        search: the n that sets how much it is searched.
+        kernels: the n that sets how it is compiled.
+        numbers: how many numbers hold its pair costs.
+    """
+
+    search: int
+    kernels: int
+    numbers: int
+
+
+class Free(NamedTuple):
+    """The points that stay in a smaller problem, and the column of each other row, else -1."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    fixed: np.ndarray
+
+
+def all_points(problem: Problem) -> Free:
+    return Free(np.arange(problem.n), np.arange(problem.shape[1]), np.full(problem.n, -1, np.int32))
 
 
 def terms_of(problem: Problem) -> list[Problem]:
@@ -100,13 +161,6 @@ def square_size(problem: Problem) -> int:
     return sum(problem.shape) if problem._partial else max(problem.shape)
 
 
-def check_fits(problem: Problem) -> None:
-    """Refuse a problem that is too large for the solvers as it stands."""
-    if problem._layout is None:
-        stored = any(term._loss is None for term in terms_of(problem))
-        checks.check_size(square_size(problem), stored=stored)
-
-
 def check_problem(problem: Any) -> None:
     """Refuse what is not one problem."""
     if not isinstance(problem, Problem):
@@ -128,163 +182,6 @@ def keeping_device(constructor: Callable[P, Problem]) -> Callable[P, Problem]:
         return dataclasses.replace(problem, _origin=problem._origin._replace(overflows=mark))
 
     return placed
-
-
-@keeping_device
-def koopmans_beckmann(
-    flow: Any,
-    distance: Any,
-    linear: Any = None,
-    *,
-    maximize: bool = False,
-    forbidden: Any = None,
-    fixed: Any = None,
-    unmatched: Any = None,
-) -> Problem:
-    """Minimise ``Σ flow[i, k] · distance[p[i], p[k]] + Σ linear[i, p[i]]``.
-
-    Args:
-        flow: (n1, n1) matrix.
-        distance: (n2, n2) matrix. If the sizes differ, all of the smaller side is matched.
-        linear: (n1, n2) costs; ``inf`` forbids a pair.
-        maximize: negate every cost, so that ``-cost`` is the score of a result and
-            ``-lower_bound`` an upper bound on the best score.
-        forbidden: (n1, n2) mask, true where i may not go to j.
-        fixed: pairs (i, j) that must be matched.
-        unmatched: the cost of leaving a point out: a number, or a pair of the left and the
-            right points' costs. By default as many points as possible are matched.
-
-    >>> from jaxja import objective
-    >>> problem = koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]])
-    >>> float(objective(problem, [1, 0]))
-    13.0
-
-    Reference: Koopmans and Beckmann, "Assignment problems and the location of economic activities",
-    Econometrica, 1957.
-    """
-    quadratic = _squares(fixed, flow=flow, distance=distance)
-    return _build(quadratic, Loss("product"), linear, maximize, forbidden, fixed, unmatched)
-
-
-@keeping_device
-def distortion(
-    dx: Any,
-    dy: Any,
-    loss: str | Callable[..., Array] = "squared",
-    *,
-    linear: Any = None,
-    maximize: bool = False,
-    forbidden: Any = None,
-    fixed: Any = None,
-    unmatched: Any = None,
-) -> Problem:
-    """Minimise ``Σ loss(dx[i, k], dy[p[i], p[k]])``.
-
-    Args:
-        dx: (n1, n1), the distances on one side.
-        dy: (n2, n2), those on the other.
-        loss: ``"squared"``, ``"absolute"``, or an elementwise JAX function of the two distances or
-            of their difference.
-
-    The other options are those of `koopmans_beckmann`.
-
-    >>> from jaxja import objective
-    >>> float(objective(distortion([[0, 2], [2, 0]], [[0, 5], [5, 0]]), [0, 1]))
-    18.0
-
-    Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
-    """
-    quadratic = _squares(fixed, dx=dx, dy=dy)
-    function = as_loss(loss, maximize)
-    if function.kind != "of_both":
-        quadratic = given.without_common_offset(*quadratic)
-    return _build(quadratic, function, linear, maximize, forbidden, fixed, unmatched)
-
-
-@keeping_device
-def lawler(
-    theta: Any,
-    tau: Any,
-    *,
-    maximize: bool = False,
-    forbidden: Any = None,
-    fixed: Any = None,
-    unmatched: Any = None,
-) -> Problem:
-    """Minimise ``Σ theta[i, p[i]] + Σ tau[i, p[i], k, p[k]]``.
-
-    Args:
-        theta: (n1, n2), the linear costs.
-        tau: (n1, n2, n1, n2), or the same numbers as a matrix with row ``i·n2 + j``.
-
-    The options are those of `koopmans_beckmann`.
-
-    >>> from jaxja import objective
-    >>> float(objective(lawler(np.eye(2), np.ones((4, 4))), [1, 0]))
-    4.0
-
-    Reference: Lawler, "The quadratic assignment problem", Management Science, 1963.
-    """
-    theta = checks.as_numbers("theta", theta, infinite=True)
-    if theta.ndim != 2:
-        raise ValueError(f"theta must be a matrix, but has shape {theta.shape}")
-    checks.check_size(max(theta.shape), stored=True)
-    tau = checks.as_numbers("tau", tau)
-    if tau.shape not in (theta.shape * 2, (theta.size,) * 2):
-        raise ValueError(
-            f"tau has shape {tau.shape}, but theta of shape {theta.shape} needs "
-            f"{theta.shape * 2} or {(theta.size,) * 2}"
-        )
-    quadratic = (tau.reshape(theta.shape * 2),)
-    return _build(quadratic, None, theta, maximize, forbidden, fixed, unmatched)
-
-
-def _squares(fixed: Any, **matrices: Any) -> tuple[AnyArray, ...]:
-    """Known fixed pairs do not count toward the size limit, since the solvers take them out."""
-    spare = (
-        0 if fixed is None or checks.traced(fixed, matrices) else len(constraints.as_pairs(fixed))
-    )
-    return tuple(checks.as_square(name, matrix, spare) for name, matrix in matrices.items())
-
-
-def _build(
-    quadratic: tuple[AnyArray, ...],
-    loss: Loss | None,
-    linear: Any,
-    maximize: bool,
-    forbidden: Any,
-    fixed: Any,
-    unmatched: Any,
-) -> Problem:
-    shape = quadratic[0].shape[0], quadratic[-1].shape[-1]
-    if linear is not None:
-        linear = constraints.linear_costs("linear" if loss else "theta", linear, shape, maximize)
-    elif forbidden is not None or fixed is not None:
-        linear = np.zeros(shape, np.float64 if quadratic[0].dtype == np.float64 else np.float32)
-    unmatched = constraints.unmatched_costs(unmatched, shape, maximize)
-    numbers = Numbers(linear, quadratic, unmatched)
-    layers = given.split(numbers)
-    (linear, quadratic, unmatched), *rest = (
-        _negated(layer, loss) if maximize else layer for layer in layers
-    )
-    if forbidden is not None:
-        linear = constraints.forbid(linear, forbidden)
-    if fixed is not None:
-        linear, unmatched = constraints.fix(linear, unmatched, fixed)
-    origin = given.origin_of(numbers)
-    problem = Problem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
-    spare = 0 if fixed is None or checks.traced(problem) else len(constraints.as_pairs(fixed))
-    checks.check_size(square_size(problem) - spare * (1 + problem._partial), stored=loss is None)
-    return problem
-
-
-def _negated(numbers: Numbers, loss: Loss | None) -> Numbers:
-    """The other losses negate themselves."""
-    linear, unmatched = jax.tree.map(constraints.negated, (numbers.linear, numbers.unmatched))
-    first, *others = numbers.quadratic
-    if loss is None or loss.kind == "product":
-        first = checks.namespace(first).negative(first)
-    return Numbers(linear, (first, *others), unmatched)
 
 
 def in_one_dtype(problem: Problem) -> Problem:

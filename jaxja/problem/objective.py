@@ -6,19 +6,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.control import indices
-from jaxja.placement import on_input_device
 from jaxja.problem import budget, checks, exact, precision, stacking
-from jaxja.problem.blocks import matching_cost, to_blocks
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
-from jaxja.problem.layout import Layout
 from jaxja.problem.losses import Loss
-from jaxja.problem.model import Problem, check_problem, exact_numbers, in_one_dtype, true_sizes
+from jaxja.problem.model import Problem, check_problem
+from jaxja.runtime.placement import on_input_device
 
 
 def as_matching(problem: Problem, name: str, permutation: Any) -> AnyArray:
@@ -61,43 +57,19 @@ def objective(problem: Problem, permutation: Any) -> Array:
     if (p[problem.n :] >= 0).any() or p.max() >= problem.shape[1]:
         cost: Any = math.inf
     else:
-        cost = true_cost(problem, p[: problem.n])[0]
+        cost = problem._exact_cost(p[: problem.n])[0]
     return precision.to_device(
         budget.nearest(cost, precision.result_dtype(precision.own_dtype(problem), cost))
     )
 
 
-def _met(quadratic: tuple[AnyArray, ...], rows: AnyArray, columns: AnyArray) -> list[AnyArray]:
+def entries_met(
+    quadratic: tuple[AnyArray, ...], rows: AnyArray, columns: AnyArray
+) -> list[AnyArray]:
     """The entries of τ, or of the two matrices, that matched points pay."""
     if len(quadratic) == 1:
         return [quadratic[0][rows[:, None], columns[:, None], rows[None, :], columns[None, :]]]
     return [m[at[:, None], at[None, :]] for m, at in zip(quadratic, (rows, columns), strict=True)]
-
-
-def true_cost(problem: Problem, p: np.ndarray) -> tuple[Any, Any]:
-    """`exact_cost` for a problem on the host with no padding."""
-    if problem._layout is not None:
-        return _sparse_cost(exact_numbers(problem), problem._layout, p), 0
-    if not problem._parts:
-        return exact_cost(exact_numbers(problem), problem._loss, p)
-    costs = [true_cost(part, p) for part in problem._parts]
-    weights = exact.objects(np.asarray(problem._weights))
-    if broken := [abs(v) for v in (*weights, *(cost for cost, _ in costs)) if isinstance(v, float)]:
-        return sum(broken), 0
-    error = sum(abs(float(w)) * error for w, (_, error) in zip(weights, costs, strict=True))
-    return sum(w * cost for w, (cost, _) in zip(weights, costs, strict=True)), 2 * error
-
-
-def _sparse_cost(numbers: Numbers, layout: Layout, p: np.ndarray) -> Any:
-    (rows, columns, _), (first, second, _) = map(np.asarray, layout.indices())
-    chosen = p[rows] == columns
-    assert numbers.linear is not None
-    parts = [numbers.linear[chosen], numbers.quadratic[0][chosen[first] & chosen[second]]]
-    terms = np.concatenate([*parts, *_singles(numbers._replace(linear=None), p, layout.shape[1])])
-    if chosen.sum() < (p >= 0).sum():
-        return math.inf
-    known = exact.finite(terms)
-    return exact.total(terms) if known.all() else float(terms[~known].sum())
 
 
 def exact_cost(numbers: Numbers, loss: Loss | None, p: np.ndarray) -> tuple[Any, Any]:
@@ -106,15 +78,15 @@ def exact_cost(numbers: Numbers, loss: Loss | None, p: np.ndarray) -> tuple[Any,
     columns, n2 = p[rows], numbers.quadratic[-1].shape[-1]
     if numbers.unmatched is None and len(rows) < min(len(p), n2):
         return math.inf, 0
-    singles = np.concatenate([np.zeros(0), *_singles(numbers, p, n2)])
-    met = _met(numbers.quadratic, rows, columns)
+    singles = np.concatenate([np.zeros(0), *singles_paid(numbers, p, n2)])
+    met = entries_met(numbers.quadratic, rows, columns)
     if not all(exact.finite(array).all() for array in (singles, *met)):
         return float(sum(array[~exact.finite(array)].sum() for array in (singles, *met))), 0
     pairs, error = (exact.total(met[0]), 0) if loss is None else loss_total(loss, *met)
     return exact.total(singles) + pairs, error
 
 
-def _singles(numbers: Numbers, p: np.ndarray, n2: int) -> Iterator[np.ndarray]:
+def singles_paid(numbers: Numbers, p: np.ndarray, n2: int) -> Iterator[np.ndarray]:
     if numbers.linear is not None:
         yield numbers.linear[p >= 0, p[p >= 0]]
     if numbers.unmatched is not None:
@@ -159,29 +131,7 @@ def _user_terms(loss: Loss, a: Array, b: Array, rounded: Array) -> tuple[Array, 
 @jax.jit
 def traced_cost(problem: Problem, permutation: Array) -> Array:
     """`objective` in the problem's own dtype."""
-    if problem._layout is not None:
-        return matching_cost(to_blocks(problem), permutation)
-    problem = in_one_dtype(problem)
-    if problem._parts:
-        costs = jnp.stack([traced_cost(part, permutation) for part in problem._parts])
-        weighted = jnp.asarray(problem._weights) * jnp.where(costs == jnp.inf, 0, costs)
-        return jnp.where((costs == jnp.inf).any(), jnp.inf, budget.accurate_sum(weighted)[0])
-    n1, n2 = true_sizes(problem)
-    rows, matched, p = indices(problem.n), permutation >= 0, jnp.maximum(permutation, 0)
-    met = _met(problem.quadratic, rows, p)
-    pairs = met[0] if problem._loss is None else problem._loss(*met)
-    terms = [jnp.where(matched[:, None] & matched[None, :], pairs, 0).ravel()]
-    if problem.linear is not None:
-        terms.append(jnp.where(matched, problem.linear[rows, p], 0))
-    columns = indices(problem.shape[1])
-    taken = (permutation[:, None] == columns[None, :]).any(0)
-    feasible = taken.sum() == matched.sum()
-    if problem.unmatched is None:
-        feasible &= matched.sum() == jnp.minimum(n1, n2)
-    else:
-        terms.append(jnp.where(~matched & (rows < n1), problem.unmatched[0], 0))
-        terms.append(jnp.where(~taken & (columns < n2), problem.unmatched[1], 0))
-    return jnp.where(feasible, budget.accurate_sum(jnp.concatenate(terms))[0], jnp.inf)
+    return problem._traced_cost(permutation)
 
 
 def relative_gap(cost: AnyArray, bound: AnyArray, constant: AnyArray = 0) -> AnyArray:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.control import block, pick
 from jaxja.problem import budget
 from jaxja.problem.budget import Accuracy
 from jaxja.problem.losses import Loss
+from jaxja.runtime.control import block, indices, pick
 
 _Select = Callable[[Array], Array]
 
@@ -287,3 +287,8 @@ def pad_to(array: Array, axis: int, size: int, value: float | None = None) -> Ar
 def entries(pairs: Pairs, k: Array, l: Array, i: Array, j: Array) -> Array:
     """``S[k, l, i, j]``, and 0 where the two assignments share a point."""
     return jnp.where((k != i) & (l != j), pairs.at(k, l, i, j).value(), 0)
+
+
+def plane(pairs: Pairs, k: Array, l: Array, columns: Array) -> Array:
+    """(i, t): what k → l costs together with i → ``columns[t]``."""
+    return entries(pairs, k, l, indices(len(columns))[:, None], columns[None, :])

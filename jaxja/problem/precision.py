@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxja.placement import platform
 from jaxja.problem.model import Problem, cost_arrays, numbers_of
+from jaxja.runtime.placement import platform
 
 _SAMPLE = 10**6
 _FINEST_FLOAT32_TOL = 2e-4

@@ -1,19 +1,83 @@
-"""`sparse_lawler`, and the ways between a sparse problem and a dense one."""
+"""Sparse problems, whose costs are records, and `sparse_lawler`."""
 
+import dataclasses
+import functools
+import math
 import operator
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import numpy as np
+from jax import Array
 
-from jaxja.problem import budget, checks, constraints, exact, given
+from jaxja.problem import budget, checks, constraints, exact, given, layout
+from jaxja.problem.blocks import LIKE_SIZE, sparse_model, to_blocks
 from jaxja.problem.checks import AnyArray
+from jaxja.problem.dense import lawler
 from jaxja.problem.given import Numbers
-from jaxja.problem.layout import UNPAID, check_points, layout_of
-from jaxja.problem.model import Problem, exact_numbers, keeping_device, lawler
+from jaxja.problem.layout import UNPAID, Layout, check_points
+from jaxja.problem.model import Extent, Free, Problem, all_points, exact_numbers, keeping_device
+from jaxja.problem.objective import singles_paid
+from jaxja.problem.stacking import with_numbers
 
-# Below this size the dense form is quick anyway, and past this share of edges it is as quick.
-_LEAST_POINTS = 24
-_MOST_EDGES = 0.4
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseProblem(Problem):
+    _layout: Layout = dataclasses.field(kw_only=True)
+
+    _form: ClassVar[str] = "sparse"
+    _relaxation: ClassVar[str] = "sparse"
+    _tabular: ClassVar[bool] = False
+
+    _embedded = to_blocks
+    _model = sparse_model
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._layout.shape
+
+    @property
+    def _extent(self) -> Extent:
+        return Extent(LIKE_SIZE, self.n // 2, self._layout.entries)
+
+    def _indices(self) -> tuple[AnyArray, ...]:
+        return tuple(map(np.asarray, self._layout.indices()))
+
+    def _padded(self, given: int, mixed: bool = False) -> Problem:
+        wider = layout.bucketed(self._layout)
+        lengths = Numbers(wider.candidates.shape[1], (wider.pairs.shape[1],), wider.shape)
+        longer = functools.partial(jax.tree.map, lambda n, a: np.pad(a, (0, n - len(a))), lengths)
+        return dataclasses.replace(with_numbers(self, longer), _layout=wider)  # type: ignore[call-arg]
+
+    def _exact_cost(self, p: np.ndarray) -> tuple[Any, Any]:
+        (rows, columns, _), (first, second, _) = self._indices()
+        numbers: Any = exact_numbers(self)
+        chosen = p[rows] == columns
+        if chosen.sum() < (p >= 0).sum():
+            return math.inf, 0
+        parts = numbers.linear[chosen], numbers.quadratic[0][chosen[first] & chosen[second]]
+        idle = singles_paid(numbers._replace(linear=None), p, self.shape[1])
+        known = exact.finite(terms := np.concatenate([*parts, *idle]))
+        return exact.total(terms) if known.all() else float(terms[~known].sum()), 0
+
+    def _traced_cost(self, p: Array) -> Array:
+        return to_blocks(self).cost(p)
+
+    def _dense_part(self, allowed: np.ndarray | None = None) -> tuple[Problem, Free] | None:
+        """``allowed`` is (n1, K) or larger. A row with one slot left is taken out."""
+        (row, column, slot), (rows, columns, matching) = self._indices()[0], all_points(self)
+        kept, fixed = np.ones(len(row), bool), np.zeros(0, int)
+        if allowed is not None:
+            alone, kept = allowed[: self.n].sum(1) == 1, allowed[row, slot]
+            fixed = np.flatnonzero(kept & alone[row])
+            kept &= ~alone[row] & ~np.isin(column, column[fixed])
+            matching[row[fixed]] = column[fixed]
+            if alone.any():
+                rows, columns = np.flatnonzero(~alone), np.unique(column[kept])
+        if len(rows) + len(columns) + 2 * (len(rows) < self.n) > checks.MAX_STORED_SIZE:
+            return None
+        return _stored(self, rows, columns, kept, fixed), Free(rows, columns, matching)
 
 
 @keeping_device
@@ -55,8 +119,8 @@ def sparse_lawler(
     if min(shape) < 1:
         raise ValueError(f"n1 and n2 must be at least 1, not {n1} and {n2}")
     check_points(*shape)
-    candidates = _indices("candidates", candidates, shape)
-    pairs = _indices("pairs", pairs, (len(candidates),) * 2)
+    candidates = _index_pairs("candidates", candidates, shape)
+    pairs = _index_pairs("pairs", pairs, (len(candidates),) * 2)
     if len(np.unique(candidates @ [shape[1], 1])) < len(candidates):
         raise ValueError("candidates holds a pair of points twice")
     # No array may be empty, so an empty one gets a record that changes nothing.
@@ -78,11 +142,11 @@ def sparse_lawler(
         )
     numbers = Numbers(costs, (pair_costs,), unmatched)
     first, *rest = given.split(numbers)
-    layout = layout_of(shape, candidates, pairs)
-    return Problem(*first, given.origin_of(numbers), _rest=tuple(rest), _layout=layout)
+    places = layout.layout_of(shape, candidates, pairs)
+    return SparseProblem(*first, given.origin_of(numbers), _rest=tuple(rest), _layout=places)
 
 
-def _indices(name: str, value: Any, limits: tuple[int, int]) -> np.ndarray:
+def _index_pairs(name: str, value: Any, limits: tuple[int, int]) -> np.ndarray:
     if checks.traced(value):
         raise ValueError(f"{name} must be known: build the problem outside jit, or pass NumPy")
     array = np.asarray(checks.as_array(name, value))
@@ -99,85 +163,19 @@ def _indices(name: str, value: Any, limits: tuple[int, int]) -> np.ndarray:
     return array.astype(np.int64)
 
 
-def looks_sparse(problem: Problem) -> bool:
-    """Whether a stored τ, as from a small ``.dd`` file, joins few of the left points."""
-    if problem._parts or problem._loss or problem._size is not None or problem.unmatched is None:
-        return False
-    if problem.n < _LEAST_POINTS or not np.isfinite(problem.unmatched[1]).all():
-        return False
-    joined = np.any(np.any(np.asarray(problem.quadratic[0]), 1), 2)
-    return bool((joined | joined.T).mean() < _MOST_EDGES)
-
-
-def as_records(problem: Problem) -> Problem:
-    """A problem with a stored τ, or with a product, as a sparse one."""
-    loss = problem._loss
-    if problem._parts or (loss and loss.kind != "product") or not checks.on_host(problem):
-        raise ValueError(
-            "the sparse relaxation takes a problem from sparse_lawler; outside jit, also one "
-            "from a .dd file, lawler or koopmans_beckmann"
-        )
-    (n1, n2), numbers = problem.shape, exact_numbers(problem)
-    linear = np.zeros((n1, n2)) if numbers.linear is None else numbers.linear
-    allowed = linear != np.inf
-    if loss is None:
-        tau = numbers.quadratic[0].reshape(n1 * n2, n1 * n2)
-        first, second = np.divmod(np.flatnonzero(tau != 0), n1 * n2)
-        values = tau[first, second]
-    else:
-        first, second, values = _products(*numbers.quadratic)
-    kept, number = allowed.flat[first] & allowed.flat[second], np.cumsum(allowed) - 1
-    pairs = np.column_stack([number[first[kept]], number[second[kept]]])
-    unmatched = numbers.unmatched
-    if unmatched is not None:
-        # A column that some row has to take needs no constraint of its own.
-        taken = allowed[(unmatched[0] == np.inf) & (allowed.sum(1) == 1)].any(0)
-        unmatched = unmatched[0], np.where(taken, 0, unmatched[1])
-    elif n1 > n2:
-        unmatched = 0, np.inf
-    return sparse_lawler(
-        n1, n2, np.argwhere(allowed), linear[allowed], pairs, values[kept], unmatched=unmatched
-    )
-
-
-def _products(flow: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The two flat indices and the exact value of each nonzero entry of τ."""
-    (i, k), (j, l), n2 = np.nonzero(flow), np.nonzero(distance), len(distance)
-    if len(i) * len(j) > 2**22:
-        raise ValueError(f"{len(i) * len(j)} nonzero products are too many to be sparse")
-    (left, a), (right, b) = (np.unique(m[m != 0], return_inverse=True) for m in (flow, distance))
-    table = np.outer(exact.objects(left), exact.objects(right))
-    values = (exact.held(table) if table.size else table)[np.ix_(a, b)]
-    return np.add.outer(i * n2, j).ravel(), np.add.outer(k * n2, l).ravel(), values.ravel()
-
-
-def dense_size(problem: Problem, rows: np.ndarray, columns: np.ndarray) -> int:
-    """The square size of the dense problem on some points, with one more pair for the rest."""
-    return len(rows) + len(columns) + 2 * (len(rows) < problem.n)
-
-
-def as_dense(problem: Problem) -> Problem:
-    """A problem that is not sparse as it is, and else all of it with a stored τ."""
-    if problem._layout is None:
-        return problem
-    if not checks.on_host(problem):
-        raise ValueError("under jit, a sparse problem needs solve with the sparse relaxation")
-    checks.check_size(sum(problem.shape), stored=True)
-    everything = np.full(problem._layout.candidates.shape[1], True)
-    rows, columns = map(np.arange, problem.shape)
-    return dense_part(problem, rows, columns, everything, np.zeros(0, int))
-
-
-def dense_part(
-    problem: Problem, rows: np.ndarray, columns: np.ndarray, kept: np.ndarray, fixed: np.ndarray
+def _stored(
+    problem: SparseProblem,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    kept: np.ndarray,
+    fixed: np.ndarray,
 ) -> Problem:
     """The dense problem on some points and candidates, in which no matching costs more.
 
     Every other row has its candidate among the ``fixed`` ones, or stays unmatched. A last pair,
     which has to be matched, bears what those cost. Sums that float64 would round are rounded down.
     """
-    assert problem._layout is not None
-    (row, column, _), (first, second, edge) = map(np.asarray, problem._layout.indices())
+    (row, column, _), (first, second, edge) = map(np.asarray, problem._indices())
     numbers: Any = exact_numbers(problem)
     costs, (pair_costs,), (left, right) = numbers
     spare = int(len(rows) < problem.n)

@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxja.control import indices
-from jaxja.problem import blocks, budget
-from jaxja.problem.blocks import Blocks
+from jaxja.problem import budget
+from jaxja.problem.assignment import Assignment, assign
 from jaxja.problem.budget import Accuracy
+from jaxja.problem.checks import AnyArray, namespace
 from jaxja.problem.model import Problem, cost_arrays, in_one_dtype, square_size, true_sizes
-from jaxja.problem.pairs import Factored, Pairs, Stored, Summed, entries
+from jaxja.problem.pairs import Factored, Pairs, Stored, Summed, entries, plane
+from jaxja.runtime.control import indices, pick
 
 
 class Square(NamedTuple):
@@ -48,10 +50,46 @@ class Square(NamedTuple):
     valid: Array
     size: Array | None
 
+    @property
+    def points(self) -> Array:
+        """The number of points, dummies included and padding left out."""
+        return jnp.int32(len(self.linear)) if self.size is None else self.size
 
-def point_count(square: Square) -> Array:
-    """The number of points, dummies included and padding left out."""
-    return jnp.int32(len(square.linear)) if square.size is None else square.size
+    def cost(self, p: Array) -> Array:
+        """The cost of a permutation of the square problem, or ``inf`` if it is not allowed."""
+        i = indices(len(p))
+        terms = entries(self.pairs, i[:, None], p[:, None], i[None, :], p[None, :])
+        cost = self.linear[i, p].sum() + jnp.triu(terms).sum(1).sum()
+        return jnp.where(self.allowed[i, p].all(), cost, jnp.inf)
+
+    def bounded_cost(self, p: Array) -> tuple[Array, Array]:
+        """`cost`, summed with more care, and how far the true cost can be from it."""
+        i = indices(len(p))
+        pairs = self.pairs.at(i[:, None], p[:, None], i[None, :], p[None, :])
+        terms, errors = (
+            jnp.where(i[:, None] == i[None, :], single[i, p][:, None], jnp.triu(pair))
+            for single, pair in (
+                (self.linear, pairs.value()),
+                (self.linear_error, pairs.error(self.accuracy)),
+            )
+        )
+        cost, error = budget.bounded_sum(terms, errors, self.accuracy)
+        return jnp.where(self.allowed[i, p].all(), cost, jnp.inf), error
+
+    def gradient(self, p: Array) -> Array:
+        def add(k: Array, total: Array) -> Array:
+            return total + plane(self.pairs, k, pick(p, k), indices(len(p)))
+
+        return lax.fori_loop(np.int32(0), np.int32(len(p)), add, self.linear)  # type: ignore[no-any-return]
+
+    def assign(self, costs: Array) -> Assignment:
+        return assign(jnp.where(self.allowed, costs, jnp.inf))
+
+    def indicator(self, matching: AnyArray) -> AnyArray:
+        """A row that is left unmatched goes to every dummy column."""
+        xp, n = namespace(self.dummies, matching), len(self.linear)
+        wanted = xp.pad(matching, (0, n - len(matching)), constant_values=-2)[:, None]
+        return xp.where(wanted == -1, xp.asarray(self.dummies)[1:], wanted == np.arange(n)[None])
 
 
 def in_dtype(square: Square, dtype: Any) -> Square:
@@ -61,13 +99,11 @@ def in_dtype(square: Square, dtype: Any) -> Square:
 
 
 def to_square(problem: Problem) -> Square:
-    """Embed a problem. Real points keep their indices. A sparse one becomes `Blocks` instead."""
-    if problem._layout is not None:
-        return blocks.to_blocks(problem)  # type: ignore[return-value]
+    """Embed a problem. Real points keep their indices."""
     given = jax.lax.stop_gradient([jnp.asarray(array) for array in cost_arrays(problem)])
     problem = in_one_dtype(problem)
     origin, dtype = problem._origin, problem._origin.constant.dtype
-    square = _embedded(problem, budget.accuracy_of(given, origin, dtype, 2 + _depth(problem)))
+    square = _square_of(problem, budget.accuracy_of(given, origin, dtype, 2 + _depth(problem)))
     overflows = (origin.overflows > 0) & (dtype == jnp.float32)
     return square._replace(valid=square.valid & ~overflows)
 
@@ -77,9 +113,9 @@ def _depth(problem: Problem) -> int:
     return max((1 + _depth(part) for part in problem._parts), default=0)
 
 
-def _embedded(problem: Problem, accuracy: Accuracy) -> Square:
+def _square_of(problem: Problem, accuracy: Accuracy) -> Square:
     if problem._parts:
-        return _summed([_embedded(part, accuracy) for part in problem._parts], problem)
+        return _summed([_square_of(part, accuracy) for part in problem._parts], problem)
     n, (n1, n2), loss = square_size(problem), true_sizes(problem), problem._loss
     i, j = indices(n)[:, None], indices(n)[None, :]
     real, dtype = (i < n1) & (j < n2), problem.quadratic[0].dtype
@@ -167,33 +203,6 @@ def _pair_costs(problem: Problem, n: int) -> Pairs:
 
 def _any(masks: Iterable[Array]) -> Array:
     return jnp.stack([mask.any() for mask in masks]).any()
-
-
-def square_cost(square: Square, p: Array) -> Array:
-    """The cost of a permutation of the square problem, or ``inf`` if it is not allowed."""
-    if isinstance(square, Blocks):
-        return blocks.matching_cost(square, p)
-    i = indices(len(p))
-    terms = entries(square.pairs, i[:, None], p[:, None], i[None, :], p[None, :])
-    cost = square.linear[i, p].sum() + jnp.triu(terms).sum(1).sum()
-    return jnp.where(square.allowed[i, p].all(), cost, jnp.inf)
-
-
-def bounded_cost(square: Square, p: Array) -> tuple[Array, Array]:
-    """`square_cost`, summed with more care, and how far the true cost can be from it."""
-    if isinstance(square, Blocks):
-        return blocks.matching_cost(square, p), blocks.cost_error(square, p)
-    i = indices(len(p))
-    pairs = square.pairs.at(i[:, None], p[:, None], i[None, :], p[None, :])
-    terms, errors = (
-        jnp.where(i[:, None] == i[None, :], single[i, p][:, None], jnp.triu(pair))
-        for single, pair in (
-            (square.linear, pairs.value()),
-            (square.linear_error, pairs.error(square.accuracy)),
-        )
-    )
-    cost, error = budget.bounded_sum(terms, errors, square.accuracy)
-    return jnp.where(square.allowed[i, p].all(), cost, jnp.inf), error
 
 
 def to_matching(problem: Problem, p: Array) -> Array:

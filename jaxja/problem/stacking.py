@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxja.problem import layout
 from jaxja.problem.checks import MAX_SIZE, AnyArray, namespace
 from jaxja.problem.given import Numbers
 from jaxja.problem.model import Problem, numbers_of, square_size, terms_of
@@ -33,10 +32,10 @@ def _resized(problem: Problem, shape: tuple[int, int], size: AnyArray | None) ->
     if problem._parts:
         parts = tuple(_resized(part, shape, size) for part in problem._parts)
         return dataclasses.replace(problem, _parts=parts, _size=size)
-    return dataclasses.replace(_changed(problem, resize_all), _size=size)
+    return dataclasses.replace(with_numbers(problem, resize_all), _size=size)
 
 
-def _changed(problem: Problem, change: Callable[[Numbers], Numbers]) -> Problem:
+def with_numbers(problem: Problem, change: Callable[[Numbers], Numbers]) -> Problem:
     rest = tuple(map(change, problem._rest))
     return dataclasses.replace(problem, **change(numbers_of(problem))._asdict(), _rest=rest)
 
@@ -52,45 +51,29 @@ def pad(problem: Problem, shape: tuple[int, int], *, square: bool = False) -> Pr
 
 def bucket(n: int) -> int:
     """The size whose programs serve n. Past 128, compiling is short beside solving."""
-    return n if n > 128 else -(-n // 8) * 8
+    return n if n > 128 else max(n + -n % (4 if n <= 24 else 8), 8)
 
 
-def is_narrow(short: int, long: int) -> bool:
-    """Whether sides of these sizes differ enough to repay programs of their own."""
-    return long >= 24 and 4 * short <= 3 * long
-
-
-def bucketed(problem: Problem, given: int) -> Problem:
-    """A problem in the one form that serves its size, constraints or not.
+def bucketed(problem: Problem, given: int, mixed: bool = False) -> Problem:
+    """A dense problem in the one form that serves its size, constraints or not.
 
     If fixed pairs have shrunk it from size ``given`` by little, it keeps the programs of that size.
     """
-    if problem._layout is not None:
-        return _bucketed_records(problem, layout.bucketed(problem._layout))
-    n, problem = square_size(problem), with_linear(problem)
+    n, (n1, n2), problem = square_size(problem), problem.shape, with_linear(problem)
     size = bucket(given if given <= 32 or n > 0.7 * given else n)
     size = n if size > MAX_SIZE else size
-    n1, n2 = problem.shape
-    if not problem._partial and is_narrow(bucket(min(n1, n2)), size):
+    if problem._partial and mixed:
+        return pad(problem, (n1 + -n1 % 4, n2 + -n2 % 4))
+    if problem._partial:
+        # Both sides grow about alike, so that nearby shapes meet.
+        left = min(max(size // 2, n1), size - n2)
+        return pad(problem, (left, size - left))
+    # Sides that differ this much repay programs of their own.
+    if size >= 24 and 4 * bucket(min(n1, n2)) <= 3 * size:
         return pad(problem, (bucket(n1), size) if n1 < n2 else (size, bucket(n2)))
-    if not problem._partial:
-        return pad(problem, (size, size), square=n1 == n2 and not _has_one_form(problem))
-    # Both sides grow about alike, so that nearby shapes meet.
-    left = min(max(size // 2, n1), size - n2)
-    return pad(problem, (left, size - left))
-
-
-def _bucketed_records(problem: Problem, wider: layout.Layout) -> Problem:
-    def longer(numbers: Numbers) -> Numbers:
-        lengths = Numbers(wider.candidates.shape[1], (wider.pairs.shape[1],), wider.shape)
-        return jax.tree.map(lambda leaf, n: np.pad(leaf, (0, n - len(leaf))), numbers, lengths)  # type: ignore[no-any-return]
-
-    return dataclasses.replace(_changed(problem, longer), _layout=wider)
-
-
-def _has_one_form(problem: Problem) -> bool:
-    """Whether dummy points make no difference to the programs."""
-    return all(t._loss is None or t._loss.kind == "product" for t in terms_of(problem))
+    # Dummy points make no difference to the programs of a product or of a stored τ.
+    plain = all(t._loss is None or t._loss.kind == "product" for t in terms_of(problem))
+    return pad(problem, (size, size), square=n1 == n2 and not (plain or mixed))
 
 
 def trimmed(problem: Problem) -> Problem:
@@ -108,7 +91,7 @@ def with_linear(problem: Problem) -> Problem:
     if problem.linear is not None:
         return problem
     zeros = np.zeros(problem.shape, problem.quadratic[0].dtype)
-    return _changed(problem, lambda numbers: numbers._replace(linear=zeros))
+    return with_numbers(problem, lambda numbers: numbers._replace(linear=zeros))
 
 
 def stack(problems: Sequence[Problem]) -> Problem:

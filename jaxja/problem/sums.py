@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxja.problem import checks, given
 from jaxja.problem.budget import Origin
+from jaxja.problem.dense import DenseProblem
 from jaxja.problem.given import Numbers
 from jaxja.problem.model import Problem, check_problem, keeping_device
 
@@ -34,7 +35,7 @@ def combine(*problems: Problem, weights: Any = None) -> Problem:
         raise ValueError("combine needs at least one problem")
     for problem in problems:
         check_problem(problem)
-        if problem._layout is not None:
+        if not isinstance(problem, DenseProblem):
             raise ValueError("a sparse problem cannot be combined: join the records instead")
         if problem.shape != problems[0].shape:
             raise ValueError(
@@ -63,4 +64,4 @@ def summed(parts: tuple[Problem, ...], weights: checks.AnyArray, origin: Origin)
         xp.stack([origin[at], *(part._origin[at] for part in parts)]).max() for at in (0, 1)
     )
     origin = Origin(xp.asarray(rounded), xp.asarray(overflows), origin.constant)
-    return Problem(None, (), None, origin, _parts=parts, _weights=weights)
+    return DenseProblem(None, (), None, origin, _parts=parts, _weights=weights)

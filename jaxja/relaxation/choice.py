@@ -1,5 +1,6 @@
 """The relaxations by name."""
 
+from jaxja.problem.model import Problem
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
@@ -12,7 +13,5 @@ RELAXATIONS: dict[str, Relaxation] = {
 NAMES = ("auto", *RELAXATIONS)
 
 
-def named(name: str) -> Relaxation:
-    if not isinstance(name, str) or name not in NAMES:
-        raise ValueError(f"relaxation must be one of {', '.join(NAMES)}, not {name!r}")
-    return RELAXATIONS[JohnsonAdams.name if name == "auto" else name]
+def chosen(name: str, problem: Problem) -> Relaxation:
+    return RELAXATIONS[problem._relaxation if name == "auto" else name]

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.control import Runner, indices, pick
 from jaxja.problem import budget
 from jaxja.problem.assignment import assign
 from jaxja.problem.pairs import Factored, Pairs, Summed
-from jaxja.problem.square import Square, point_count
-from jaxja.problem.survey import EXHAUSTIVE_SIZE, Model, compatible, least_over_columns
+from jaxja.problem.square import Square
+from jaxja.problem.statistics import EXHAUSTIVE_SIZE, Model, compatible, least_over_columns
 from jaxja.relaxation.progress import Certificate, certificate_of, no_progress
-from jaxja.relaxation.protocol import Iterate
+from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.runtime.control import indices, pick
 
 _Bounded = tuple[Array, Array]
 """(n, n) values, and their errors."""
@@ -28,7 +28,7 @@ _Bounded = tuple[Array, Array]
 
 def _by_sorting(square: Square, pairs: Factored, rising: Array) -> _Bounded:
     """``rising`` pairs the smallest entries of two rows; else the smallest meets the largest."""
-    n, count = len(square.linear), point_count(square)
+    n, count = len(square.linear), square.points
     points = indices(n)
     others = (points[:, None] != points[None, :]) & (points < count)[None, :]
     sign = jnp.where(rising, 1, -1).astype(square.linear.dtype)
@@ -88,7 +88,7 @@ def _inner(square: Square, pairs: Pairs, sign: Array) -> _Bounded:
 
 def _costs(square: Square) -> _Bounded:
     inner, error = _inner(square, square.pairs, jnp.ones((), square.linear.dtype))
-    real = indices(len(inner)) < point_count(square)
+    real = indices(len(inner)) < square.points
     inner, error = (jnp.where(real[:, None], values, 0) for values in (inner, error))
     # Twice the size, because half of an integer takes one more bit.
     size = 2 * (jnp.abs(square.linear) + jnp.abs(inner))
@@ -99,23 +99,23 @@ def _costs(square: Square) -> _Bounded:
 
 def certify(model: Model) -> tuple[Certificate, Array]:
     """The bound, and the assignment that has it."""
-    square, facts = model.square, model.facts
+    square, stats = model.square, model.stats
     cost, error = _costs(square)
     cost = jnp.where(square.allowed, cost - error, jnp.inf)
     known = (jnp.isfinite(cost) | ~square.allowed).all()
     found = assign(cost)
     total, reduced = budget.assignment_bound(cost, found.column_duals)
     return certificate_of(
-        square, facts, jnp.where(known, total, -jnp.inf), reduced
+        square, stats, jnp.where(known, total, -jnp.inf), reduced
     ), found.permutation
 
 
 def _solved(model: Model) -> Iterate:
     square, (certificate, p) = model.square, certify(model)
-    bound, count = certificate.bound, point_count(square).astype(square.linear.dtype)
+    bound, count = certificate.bound, square.points.astype(square.linear.dtype)
     # Pairs that cost little more than the bound are about as likely as those of the assignment.
     above = jnp.nan_to_num(certificate.pair_bounds - certificate.pair_bounds.min(), nan=0)
-    x = jnp.where(square.allowed, jnp.exp(-above / (count * model.facts.scale)), 0)
+    x = jnp.where(square.allowed, jnp.exp(-above / (count * model.stats.scale)), 0)
     x = jnp.where(p[:, None] == indices(len(p))[None, :], 1.25, x)
     progress = no_progress(square)._replace(
         certificate=certificate,
@@ -128,39 +128,17 @@ def _solved(model: Model) -> Iterate:
 
 
 @dataclasses.dataclass(frozen=True)
-class GilmoreLawler:
+class GilmoreLawler(Relaxation):
     """It takes no sweeps: the first iterate is the last."""
 
     name: ClassVar[str] = "gilmore-lawler"
-    linear: ClassVar[bool] = True
     lifted: ClassVar[bool] = False
-    heavy: ClassVar[bool] = False
-
-    def check(self, n: int) -> None:
-        """It takes every size that a problem can have."""
-
-    def fitted(self, allowed: np.ndarray) -> "GilmoreLawler":
-        return self
 
     def start(self, model: Model, warm: Any) -> Iterate:
         return _solved(model)
 
-    def step(self, run: Runner, model: Model, now: Iterate, budget: Array, slack: Array) -> Iterate:
-        return now
-
     def value(self, square: Square, now: Iterate) -> Array:
         return _costs(square)[0][indices(len(now.inner)), now.inner].sum()
-
-    def duals(self, now: Iterate) -> tuple[()]:
-        return ()
-
-    def restricted(
-        self, duals: Any, rows: np.ndarray, columns: np.ndarray, allowed: np.ndarray
-    ) -> tuple[()]:
-        return ()
-
-    def resume(self, model: Model, duals: Any, gap: Array, lag: Array) -> Iterate:
-        return _solved(model)
 
     def seconds(self, n: int) -> float:
         return 1e-9 * n**3

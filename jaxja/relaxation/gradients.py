@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxja.problem import checks
 from jaxja.problem.model import Problem
-from jaxja.problem.square import to_square
 from jaxja.relaxation.protocol import Iterate, Relaxation
 
 
@@ -27,7 +26,7 @@ def _envelope(relaxation: Relaxation, primals: Any, tangents: Any) -> tuple[Any,
     values, problem, allowed, at = primals
 
     def value(problem: Problem) -> Array:
-        return relaxation.value(to_square(problem)._replace(allowed=allowed), at)
+        return relaxation.value(problem._embedded()._replace(allowed=allowed), at)
 
     point = problem if relaxation.linear else _first_order_only(problem)
     change = jax.jvp(value, (point,), (tangents[1],))[1]

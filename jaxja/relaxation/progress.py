@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxja.problem import budget
+from jaxja.problem.checks import namespace
 from jaxja.problem.square import Square
-from jaxja.problem.survey import Survey
+from jaxja.problem.statistics import Statistics
 from jaxja.status import RUNNING, Status
 
 MAX_STAGES = 48
@@ -39,16 +40,16 @@ def no_certificate(square: Square) -> Certificate:
     return Certificate(nothing, nothing, jnp.full_like(square.linear, -jnp.inf))
 
 
-def certificate_of(square: Square, facts: Survey, total: Array, reduced: Array) -> Certificate:
+def certificate_of(square: Square, stats: Statistics, total: Array, reduced: Array) -> Certificate:
     """Bounds from an assignment's ``total``, which has been rounded once, and its reduced costs."""
     eps, total = jnp.finfo(total.dtype).eps, jnp.where(jnp.isfinite(total), total, -jnp.inf)
     bound = budget.lowered(total)
     pair_bounds = bound + reduced
     pair_bounds = jnp.where(jnp.isfinite(pair_bounds), pair_bounds, bound)
     pair_bounds -= 2 * eps * (jnp.abs(pair_bounds) + jnp.abs(bound))
-    bound = jnp.maximum(bound, jnp.where(facts.nonnegative, 0, -jnp.inf))
+    bound = jnp.maximum(bound, jnp.where(stats.nonnegative, 0, -jnp.inf))
     # One rounding cannot pass an integer.
-    exact = facts.integral & (jnp.abs(total) < budget.exact_limit(total.dtype))
+    exact = stats.integral & (jnp.abs(total) < budget.exact_limit(total.dtype))
     return Certificate(
         bound=bound,
         rounded=jnp.where(exact, jnp.maximum(jnp.ceil(total), bound) + 0, bound),
@@ -108,19 +109,19 @@ def record(progress: Progress, certificate: Certificate, energy: Array, ended: A
     )
 
 
-def lp_status(progress: Progress, facts: Survey, tol: Array, max_sweeps: Array) -> Array:
+def lp_status(progress: Progress, stats: Statistics, tol: Array, max_sweeps: Array) -> Array:
     """RUNNING, or why the relaxation should stop."""
     bound = progress.certificate.bound
     tol = tol.astype(bound.dtype)
     # Around an optimum of 0, relative distance means nothing, and rounding sets the limit.
-    resolution = 4 * jnp.finfo(bound.dtype).eps * facts.spread
+    resolution = 4 * jnp.finfo(bound.dtype).eps * stats.spread
     error = jnp.maximum(jnp.abs(progress.ceiling - bound), _SAFETY * (progress.energy - bound))
-    size = jnp.minimum(jnp.abs(bound), jnp.abs(bound + facts.constant))
+    size = jnp.minimum(jnp.abs(bound), jnp.abs(bound + stats.constant))
     reached = jnp.isfinite(bound) & (error <= jnp.maximum(tol * size, resolution))
     stalled = progress.exhausted | (progress.stages >= MAX_STAGES) | jnp.isnan(progress.energy)
     return jnp.select(
-        [facts.status != RUNNING, ~(tol >= 0), reached, stalled, progress.sweeps >= max_sweeps],
-        [facts.status, Status.INVALID_INPUT, Status.CONVERGED, Status.STALLED, Status.MAX_SWEEPS],
+        [stats.status != RUNNING, ~(tol >= 0), reached, stalled, progress.sweeps >= max_sweeps],
+        [stats.status, Status.INVALID_INPUT, Status.CONVERGED, Status.STALLED, Status.MAX_SWEEPS],
         RUNNING,
     ).astype(jnp.int32)
 
@@ -131,4 +132,5 @@ def slack_for(tol: Array, target_gap: Array | float = 0.0) -> Array:
     A large one does not hurry them, or the estimate of the error would fail. A gap to stop at
     does, since the bound itself shows when that is reached.
     """
-    return jnp.clip(jnp.maximum(jnp.minimum(tol / 1e-3, 1), target_gap / 1e-3), 0.05, 10)
+    xp = namespace(tol, target_gap)
+    return xp.clip(xp.maximum(xp.minimum(tol / 1e-3, 1), target_gap / 1e-3), 0.05, 10)  # type: ignore[no-any-return]

@@ -1,14 +1,14 @@
 """What a relaxation is. Every solver is written once, against this."""
 
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxja.control import Runner
-from jaxja.problem.square import Square
-from jaxja.problem.survey import Model
+from jaxja.problem.model import Problem
+from jaxja.problem.statistics import Model
 from jaxja.relaxation.progress import Progress
+from jaxja.runtime.control import Runner
 
 
 class Iterate(NamedTuple):
@@ -25,50 +25,66 @@ class Iterate(NamedTuple):
     inner: Any
 
 
-class Relaxation(Protocol):
-    """A way to bound a square problem from below. An instance is hashable and holds no arrays.
+class Relaxation:
+    """A way to bound a problem from below. An instance is hashable and holds no arrays.
 
     Attributes:
         name: the value of ``relaxation=`` that picks it.
+        form: that of the problems that it takes.
         linear: it is a linear program, whose solution stays put as the costs move a little.
-        lifted: it visits every pair cost, so the survey may do so too.
-        heavy: a sweep takes so long that the host steps each node of a tree on its own, and
+        lifted: it visits every pair cost, so `prepare` may do so too.
+        expensive: a sweep takes so long that the host steps each node of a tree on its own, and
             compiles for the number of allowed pairs. Such nodes keep their fixed points.
     """
 
     name: ClassVar[str]
-    linear: ClassVar[bool]
-    lifted: ClassVar[bool]
-    heavy: ClassVar[bool]
+    form: ClassVar[str] = "dense"
+    linear: ClassVar[bool] = True
+    lifted: ClassVar[bool] = True
+    expensive: ClassVar[bool] = False
 
-    def check(self, n: int) -> None:
-        """Refuse a size that other relaxations take."""
+    def suited(self, problem: Problem) -> "Relaxation":
+        """The instance for a problem. It refuses one that is too large."""
+        return self
 
     def fitted(self, allowed: np.ndarray) -> "Relaxation":
         """The instance that is quickest for problems that allow no more than these pairs."""
+        return self
 
     def start(self, model: Model, warm: Any) -> Iterate:
-        """The first iterate. ``warm`` is None, or `duals` and the β at which they were found."""
+        """The first iterate. ``warm`` is None, or from `warm_start`."""
+        raise NotImplementedError
 
-    def step(self, run: Runner, model: Model, now: Iterate, budget: Any, slack: Array) -> Iterate:
-        """Take at most ``budget`` sweeps, and certify. ``slack`` above 1 asks for a rough bound."""
+    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Any, slack: Array) -> Iterate:
+        """Take at most so many sweeps, and certify. ``slack`` above 1 asks for a rough bound."""
+        return now
 
-    def value(self, square: Square, now: Iterate) -> Array:
+    def value(self, square: Any, now: Iterate) -> Array:
         """A function of the costs that has the gradient of the bound."""
+        raise NotImplementedError
+
+    def warm_start(self, now: Iterate) -> tuple[Any, Any]:
+        """The potentials and the β that a similar problem can start from, if any."""
+        return None, None
 
     def duals(self, now: Iterate) -> Any:
         """What a subproblem can start from."""
+        return self.warm_start(now)[0]
 
     def restricted(
         self, duals: Any, rows: np.ndarray, columns: np.ndarray, allowed: np.ndarray
     ) -> Any:
         """`duals` in NumPy, for some of the points and the pairs that those allow."""
+        return duals
 
-    def resume(self, model: Model, duals: Any, gap: Array, lag: Array) -> Iterate:
+    def resume(self, model: Model, duals: Any, gap: Any, lag: Any) -> Iterate:
         """Start a subproblem whose bound has to rise by ``gap``, from duals ``lag`` below that."""
+        return self.start(model, None)
 
     def seconds(self, n: int) -> float:
         """About how long a sweep takes. The host plans its time by it; no bound rests on it."""
+        raise NotImplementedError
 
     def numbers(self, n: int) -> int:
         """About how many numbers it holds."""
+        raise NotImplementedError

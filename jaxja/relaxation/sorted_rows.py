@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from jaxja.control import Runner
 from jaxja.problem import budget
 from jaxja.problem.assignment import assign
+from jaxja.runtime.control import Runner
 
 # Past this size an exact assignment can take minutes, and cheap duals have to serve.
 _EXACT_UP_TO = 1500

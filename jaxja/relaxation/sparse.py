@@ -11,15 +11,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxja.control import Runner, pick
 from jaxja.problem import budget
 from jaxja.problem.blocks import Blocks
-from jaxja.problem.survey import Survey
+from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.progress import Certificate, Progress, certificate_of, no_progress, record
-from jaxja.relaxation.protocol import Iterate
+from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.runtime.control import Runner, pick
 
 # In units of one over the scale of the costs.
 _FIRST_BETA = 4.0
@@ -104,14 +103,14 @@ def _sweeps(blocks: Blocks, cap: Array, run: _Run, rate: Array, count: Array) ->
     return lax.fori_loop(jnp.int32(0), count, sweep, (run, jnp.zeros_like(linear)))  # type: ignore[no-any-return]
 
 
-def certify(blocks: Blocks, facts: Survey, phi: Array) -> tuple[Certificate, Array]:
+def certify(blocks: Blocks, stats: Statistics, phi: Array) -> tuple[Certificate, Array]:
     """A bound from any potentials at all, and the costs of the slots that it rests on.
 
     If ``φ[0, a] + φ[1, b]`` is under every cost of a block, the block can give way to those
     potentials. That leaves a linear assignment problem.
     """
     dtype, accuracy, allowed = blocks.linear.dtype, blocks.accuracy, blocks.allowed
-    cap, live = _IMPOSSIBLE * facts.spread, blocks.at_ends(allowed, False)
+    cap, live = _IMPOSSIBLE * stats.spread, blocks.at_ends(allowed, False)
     tables = _both_ways(blocks, blocks.pairs - blocks.pair_error)
     phi = jnp.where(jnp.abs(phi) < 4 * cap, phi, 0).astype(dtype)
 
@@ -137,7 +136,7 @@ def certify(blocks: Blocks, facts: Survey, phi: Array) -> tuple[Certificate, Arr
         jnp.where(allowed, costs, jnp.inf), blocks.at_columns, found.column_duals, right
     )
     known = (jnp.isfinite(costs) | ~allowed).all()
-    certificate = certificate_of(blocks, facts, jnp.where(known, total, -jnp.inf), reduced)  # type: ignore[arg-type]
+    certificate = certificate_of(blocks, stats, jnp.where(known, total, -jnp.inf), reduced)  # type: ignore[arg-type]
     none_left = known & ~found.feasible
     return jax.tree.map(lambda bound: jnp.where(none_left, jnp.inf, bound), certificate), costs
 
@@ -146,23 +145,21 @@ def _stage_length(progress: Progress) -> Array:
     return (_STAGE_SWEEPS * _STAGE_GROWTH ** jnp.maximum(progress.stages - 5, 0)).astype(jnp.int32)
 
 
-def _aim(model: Any, progress: Progress, most: Array) -> tuple[Array, Array, Array]:
+def _stage(model: Any, progress: Progress, run: _Run, most: Array) -> tuple[_Run, Array, Array]:
+    """Sweep toward the end of a stage. Also returns x, and the number of sweeps."""
     length, dtype = _stage_length(progress), model.fast.linear.dtype
     count = jnp.clip(progress.stage_sweeps + length - progress.sweeps, 1, jnp.maximum(most, 1))
-    return (
-        (_IMPOSSIBLE * model.facts.spread).astype(dtype),
-        (2 ** (1 / length)).astype(dtype),
-        count,
-    )
+    cap, rate = (v.astype(dtype) for v in (_IMPOSSIBLE * model.stats.spread, 2 ** (1 / length)))
+    return *_sweeps(model.fast, cap, run, rate, count), count
 
 
 def _certified(model: Any, progress: Progress, duals: Duals, x: Array, count: Array) -> Progress:
-    certificate, costs = certify(model.square, model.facts, duals.phi)
+    certificate, costs = certify(model.square, model.stats, duals.phi)
     sweeps = progress.sweeps + count
     ended = sweeps >= progress.stage_sweeps + _stage_length(progress)
     spare = duals.s * (model.square.over_columns(x) - 1)
     energy = jnp.where(x > 0, x * costs, 0).sum() + (model.square.right + spare).sum()
-    noise = jnp.finfo(x.dtype).eps * duals.beta * model.facts.scale
+    noise = jnp.finfo(x.dtype).eps * duals.beta * model.stats.scale
     return record(progress, certificate, energy, ended)._replace(
         exhausted=(ended & ~(noise < 0.01)) | (certificate.bound == jnp.inf),
         sweeps=sweeps,
@@ -171,30 +168,25 @@ def _certified(model: Any, progress: Progress, duals: Duals, x: Array, count: Ar
 
 
 @dataclasses.dataclass(frozen=True)
-class Sparse:
+class Sparse(Relaxation):
     """``entries`` is the number of costs in the blocks, which only sets the pace of the host."""
 
     entries: int = dataclasses.field(default=0, compare=False, repr=False)
     name: ClassVar[str] = "sparse"
-    linear: ClassVar[bool] = True
+    form: ClassVar[str] = "sparse"
     lifted: ClassVar[bool] = False
-    heavy: ClassVar[bool] = False
 
-    def check(self, n: int) -> None:
-        """A sparse problem is checked when it is made."""
-
-    def fitted(self, allowed: np.ndarray) -> "Sparse":
-        return self
+    def suited(self, problem: Any) -> "Sparse":
+        return Sparse(problem._extent.numbers)
 
     def start(self, model: Any, warm: Any) -> Iterate:
         blocks = model.fast
         phi = jnp.zeros((2, *blocks.pairs.shape[1:]), blocks.linear.dtype)
-        beta = (_FIRST_BETA / model.facts.scale).astype(phi.dtype)
+        beta = (_FIRST_BETA / model.stats.scale).astype(phi.dtype)
         return self.resume(model, Duals(phi, jnp.zeros_like(blocks.right, phi.dtype), beta), 0, 0)
 
-    def step(self, run: Runner, model: Any, now: Iterate, budget: Any, slack: Array) -> Iterate:
-        cap, rate, count = run.cold(_aim, model, now.progress, budget)
-        swept, x = run(_sweeps, model.fast, cap, now.inner, rate, count)
+    def step(self, run: Runner, model: Any, now: Iterate, sweeps: Any, slack: Array) -> Iterate:
+        swept, x, count = run(_stage, model, now.progress, now.inner, sweeps)
         return Iterate(run(_certified, model, now.progress, swept.now, x, count), x, swept)
 
     def value(self, square: Any, now: Iterate) -> Array:
@@ -208,12 +200,9 @@ class Sparse:
     def duals(self, now: Iterate) -> Duals:
         return now.inner.now  # type: ignore[no-any-return]
 
-    def restricted(self, duals: Duals, rows: Any, columns: Any, allowed: np.ndarray) -> Duals:
-        return duals
-
     def resume(self, model: Any, duals: Duals, gap: Any, lag: Any) -> Iterate:
         """β falls to where entropy is about the gap, so that x can move."""
-        wanted = jnp.fmax(_FIRST_BETA / model.facts.scale, jnp.divide(8, gap))
+        wanted = jnp.fmax(_FIRST_BETA / model.stats.scale, jnp.divide(8, gap))
         duals = duals._replace(beta=jnp.fmin(duals.beta, wanted).astype(duals.phi.dtype))
         run = _Run(duals, duals, jnp.zeros_like(duals.beta))
         return Iterate(no_progress(model.square), jnp.zeros_like(model.fast.linear), run)

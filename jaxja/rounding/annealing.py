@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import indices
+from jaxja.runtime.control import indices
 
 _SCALINGS = 8
 _LONGEST_STEP = 0.5

@@ -1,19 +1,20 @@
 """A small population of tabu searches that starts from the relaxation and interbreeds."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxja.control import Runner, first_minimum, indices, pick
 from jaxja.problem.blocks import Blocks
 from jaxja.problem.checks import AnyArray
-from jaxja.problem.model import Problem, square_size
-from jaxja.problem.square import Square, point_count, square_cost
-from jaxja.problem.survey import Model, Survey
+from jaxja.problem.square import Square
+from jaxja.problem.statistics import Model, Statistics
 from jaxja.rounding import sparse
 from jaxja.rounding.tabu import swapped, tabu_search
+from jaxja.runtime.control import first_minimum, indices, pick
 
 _WALKERS = 8
 
@@ -39,11 +40,6 @@ class Population(NamedTuple):
         return pick(self.members, first_minimum(self.costs))
 
 
-def search_size(problem: Problem) -> int:
-    """The n that sets how much a problem is searched."""
-    return square_size(problem) if problem._layout is None else sparse.LIKE_SIZE
-
-
 def default_rounds(n: int) -> int:
     """Small problems need few rounds, and on large ones a round is long."""
     return max(1, min(n**3 // 120, 25_000 // n))
@@ -54,10 +50,10 @@ def seconds_a_swap(n: int) -> float:
     return 4e-9 * _WALKERS * n**2
 
 
-def first_population(square: Square, facts: Survey, key: Array) -> Population:
+def first_population(square: Square, stats: Statistics, key: Array) -> Population:
     """One allowed permutation, and empty places."""
-    costs = jnp.where(indices(_WALKERS) == 0, square_cost(square, facts.start), jnp.inf)
-    return Population(jnp.tile(facts.start, (_WALKERS, 1)), costs, key)
+    costs = jnp.where(indices(_WALKERS) == 0, square.cost(stats.start), jnp.inf)
+    return Population(jnp.tile(stats.start, (_WALKERS, 1)), costs, key)
 
 
 def admit(population: Population, p: Array, cost: Array) -> Population:
@@ -69,7 +65,7 @@ def admit(population: Population, p: Array, cost: Array) -> Population:
 
 def _child(square: Square, parent: Array, mate: Array, mutation: Array, noise: Array) -> Array:
     """Row by row, take the mate's column or a random one, if the swap for it is allowed."""
-    allowed, n = square.allowed, point_count(square)
+    allowed, n = square.allowed, square.points
     wanted = jnp.where(noise[0] < 0.5, mate, -1)
     wanted = jnp.where(
         noise[1] < mutation, (noise[2] * n.astype(noise.dtype)).astype(jnp.int32), wanted
@@ -81,34 +77,41 @@ def _child(square: Square, parent: Array, mate: Array, mutation: Array, noise: A
         fine = (column >= 0) & allowed[r, column] & allowed[s, pick(p, r)]
         return jnp.where(fine, swapped(p, r, s), p)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(parent)), take, parent)
+    return lax.fori_loop(np.int32(0), np.int32(len(parent)), take, parent)
 
 
-def search_round(run: Runner, model: Model, population: Population, swaps: AnyArray) -> Population:
-    """Breed a child of each member, and improve it by a walk of at most so many swaps.
+def improve(model: Model, population: Population, rounds: AnyArray, swaps: AnyArray) -> Population:
+    """Run some rounds of search, in which a walk has at most so many swaps."""
 
-    Many short walks do better than few long ones.
-    """
-    if isinstance(model.square, Blocks):
-        return run(_sparse_round, model, population)
-    starts, tenures, linear, chances, key = run.cold(_breed, model, population)
-    children = run(_walk, model.fast._replace(linear=linear), starts, tenures, swaps)
-    return run.cold(_select, model.square, population._replace(key=key), children, chances)
+    def one_round(_: Array, now: Population) -> Population:
+        return _search_round(model.square, model, now, swaps)
+
+    return lax.fori_loop(jnp.int32(0), rounds, one_round, population)  # type: ignore[no-any-return]
 
 
-def _sparse_round(model: Any, population: Population) -> Population:
-    p, cost, key = sparse.walk(model.square, model.facts.scale, population.best, population.key)
+@functools.singledispatch
+def _search_round(square: Any, model: Model, population: Population, swaps: Any) -> Population:
+    """Breed a child of each member, and walk from it. Many short walks beat few long ones."""
+    starts, tenures, linear, chances, key = lax.optimization_barrier(_breed(model, population))
+    walk = jax.vmap(tabu_search, (None, 0, 0, None))
+    children = walk(model.fast._replace(linear=linear), starts, tenures, swaps)
+    return _select(square, population._replace(key=key), children, chances)
+
+
+@_search_round.register
+def _(blocks: Blocks, model: Model, population: Population, swaps: Any) -> Population:
+    p, cost, key = sparse.walk(blocks, model.stats.scale, population.best, population.key)
     return admit(population._replace(key=key), p, cost)
 
 
 def _breed(model: Model, population: Population) -> tuple[Array, ...]:
     square, (members, costs, key) = model.square, population
-    width, n = members.shape[1], point_count(model.square).astype(jnp.float32)
+    width, n = members.shape[1], model.square.points.astype(jnp.float32)
     bits = jax.random.bits(
         jax.random.wrap_key_data(key, impl="threefry2x32"), (_WALKERS, 6, width + 5), jnp.uint32
     )
     noise = (bits >> 8).astype(jnp.float32) * 2.0**-24
-    penalty = square.linear.max() + _PENALTY * n.astype(square.linear.dtype) * model.facts.scale
+    penalty = square.linear.max() + _PENALTY * n.astype(square.linear.dtype) * model.stats.scale
     linear = jnp.where(square.allowed, square.linear, penalty).astype(model.fast.linear.dtype)
 
     def breed(parent: Array, cost: Array, noise: Array) -> tuple[Array, Array]:
@@ -124,13 +127,9 @@ def _breed(model: Model, population: Population) -> tuple[Array, ...]:
     return *jax.vmap(breed)(members, costs, noise), linear, noise[:, 5, 3], bits[:2, 5, 4]
 
 
-def _walk(square: Square, starts: Array, tenures: Array, swaps: Array) -> Array:
-    return jax.vmap(tabu_search, (None, 0, 0, None))(square, starts, tenures, swaps)  # type: ignore[no-any-return]
-
-
 def _select(square: Square, population: Population, children: Array, chances: Array) -> Population:
     members, costs, key = population
-    child_costs = jax.vmap(square_cost, (None, 0))(square, children)
+    child_costs = jax.vmap(square.cost)(children)
     # A child replaces only its own parent, and only if it is new, which keeps the members apart.
     seen = (child_costs[:, None] == costs[None, :]).any(1)
     twin = (

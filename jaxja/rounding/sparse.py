@@ -8,10 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.blocks import Blocks, gradient, matching_cost
-
-LIKE_SIZE = 16
-"""A sparse problem gets the rounds of search that a dense one of this size does."""
+from jaxja.problem.blocks import Blocks
 
 _STEPS = 8
 _SHAKES = 2
@@ -35,9 +32,9 @@ def walk(blocks: Blocks, scale: Array, start: Array, key: Array) -> tuple[Array,
         free = (outranked == 0) | (shaking & (noise[:n, -2:-1] < share))
         held = blocks.columns == p[:, None]
         taken = blocks.at_columns(blocks.over_columns((held & ~free) * 1)) > 0
-        costs = gradient(blocks, p) + shaking * share * 4 * scale * noise[:n, :width]
+        costs = blocks.gradient(p) + shaking * share * 4 * scale * noise[:n, :width]
         found = blocks.assign(jnp.where(held | (free & ~taken), costs, jnp.inf))
         return jnp.where(found.feasible, found.permutation, p), None
 
     p = lax.scan(move, start, (jnp.arange(_STEPS) < _SHAKES, noise[:-1]))[0]
-    return p, matching_cost(blocks, p), bits[-1, 1, :2]
+    return p, blocks.cost(p), bits[-1, 1, :2]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import first_minimum, indices, pick
-from jaxja.problem.pairs import Pairs, entries
-from jaxja.problem.square import Square, point_count
-from jaxja.rounding.frank_wolfe import gradient, plane
+from jaxja.problem.pairs import Pairs, entries, plane
+from jaxja.problem.square import Square
+from jaxja.runtime.control import first_minimum, in_blocks, indices, pick
+from jaxja.runtime.placement import on_device
 
 
 class _Walk(NamedTuple):
@@ -52,7 +52,7 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
     # Swaps among dummies change nothing, and would keep the walk from ever climbing.
     # They are found by comparing indices, since LLVM can abort on broadcasting eight booleans.
     real_rows, real_columns = n - square.dummies.sum(1, dtype=jnp.int32)
-    useful = (i != t) & (jnp.minimum(i, t) < real_rows) & (jnp.maximum(i, t) < point_count(square))
+    useful = (i != t) & (jnp.minimum(i, t) < real_rows) & (jnp.maximum(i, t) < square.points)
 
     def move(step: Array, walk: _Walk) -> _Walk:
         mutual = walk.mutual
@@ -93,7 +93,7 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
     zero = jnp.zeros((), square.linear.dtype)
     walk = _Walk(
         p=start,
-        gain=gradient(square.linear, pairs, start)[:, start],
+        gain=square.gradient(start)[:, start],
         mutual=_mutual(pairs, i, start[:, None], t, start[None, :]),
         swap=jnp.full(2, -1, jnp.int32),
         fresh=jnp.zeros((2, n), zero.dtype),
@@ -102,7 +102,8 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> A
         best=start,
         lowest=zero,
     )
-    return lax.fori_loop(jnp.int32(0), steps, move, walk).best
+    counted = (lambda s: s[0] < steps), (lambda s: (s[0] + 1, move(*s))), (jnp.int32(0), walk)
+    return on_device(lambda: lax.while_loop(*counted), lambda: in_blocks(*counted, n))[1].best
 
 
 def swapped(p: Array, r: Array, s: Array) -> Array:

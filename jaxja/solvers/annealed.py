@@ -10,10 +10,10 @@ from jax.experimental.sparse import BCSR
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from jaxja.programs import Programs
 from jaxja.rounding import annealing
 from jaxja.rounding.frank_wolfe import descend
-from jaxja.solvers.clock import Clock
+from jaxja.runtime.clock import Clock
+from jaxja.runtime.programs import Programs
 
 Layers = list[tuple[Any, Any]]
 """Pairs of n × n CSR arrays in float64."""

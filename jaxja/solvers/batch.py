@@ -1,31 +1,36 @@
 """`solve_batch`: many problems, in chunks that fit a memory budget."""
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, overload
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, overload
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 from jax.typing import DTypeLike
 
-from jaxja.formats.files import PathLike
-from jaxja.placement import current_device, kernels, on_input_device
-from jaxja.problem import checks
-from jaxja.problem.model import Problem, check_problem, square_size
-from jaxja.programs import TINY, Programs
+from jaxja.presolve.presolved import Presolved, densified
+from jaxja.presolve.verdict import Answer, Solution
+from jaxja.problem import checks, stacking
+from jaxja.problem.model import Problem, check_problem
+from jaxja.relaxation import choice
+from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
-from jaxja.rounding.search import search_size
-from jaxja.solvers import host, packing, stepping
-from jaxja.solvers.chunk import AXIS, solve_chunk
-from jaxja.solvers.handover import Handover, first_form
-from jaxja.solvers.options import Request, key_data, make_request, options_for
-from jaxja.solvers.solution import Solution
-from jaxja.solvers.workers import cores, in_threads, progress_bar
+from jaxja.relaxation.protocol import Relaxation
+from jaxja.runtime.batching import LEAST_LANES, Width, map_members
+from jaxja.runtime.control import Runner
+from jaxja.runtime.placement import current_device, kernels, on_input_device
+from jaxja.runtime.programs import TINY, Programs
+from jaxja.runtime.workers import cores, in_threads, progress_bar
+from jaxja.runtime.writing import PathLike
+from jaxja.solvers import rounds
+from jaxja.solvers.policy import Policy, Start, key_data, width_of
+from jaxja.solvers.root import presolved_for
 from jaxja.status import Status
 
-_Job = tuple[host.Plan, Request]
+_AXIS = "problems"
 
 
 @jax.tree_util.register_dataclass
@@ -99,72 +104,115 @@ def solve_batch(
 
     Reference: as for `solve`.
     """
-    given, key, programs = _as_list(problems), key_data(seed), Programs(cache)
-    asked = make_request(relaxation, tol, target_gap, max_sweeps, search_rounds)
-    checks.check_option("memory", memory, positive=True)
+    policy, given = Policy.of(locals()), _as_list(problems)
     usual = jax.local_devices() if jax.default_device.value is None else [current_device()]
-    places = list(usual if devices is None else devices)
-    jobs: dict[int, _Job] = {}
-    for index, problem in enumerate(given):
-        problem, request = first_form(problem, asked)
-        jobs[index] = stepping.plan(problem, request, programs, None, sweep_dtype), request
-    run = functools.partial(_solve_all, key, programs, places, memory, progress)
-    sparse = {i for i, (plan, _) in jobs.items() if plan.reduction.given._layout is not None}
-    dense = {i for i in sparse if jobs[i][1].relaxation.name != "sparse"}
-    results = run({i: job for i, job in jobs.items() if i not in dense})
-    waiting = {i for i in sparse if asked.unnamed and Status(results[i].status)._leaves_gap}
-    ways = {i: Handover(jobs[i][0], None, results.get(i)) for i in dense | waiting}
-    parts = {i: way.problem() for i, way in ways.items() if i in dense or way.fits}
-    jobs = {
-        i: (stepping.plan(p, asked, programs, None, sweep_dtype), asked) for i, p in parts.items()
+    run = functools.partial(
+        _solve_all, policy, list(usual if devices is None else devices), progress
+    )
+    first = {
+        at: presolved_for(p, policy, choice.chosen(relaxation, p)) for at, p in enumerate(given)
     }
-    results |= {i: ways[i].restated(found) for i, found in run(jobs).items()}
-    return _collect([results[index] for index in range(len(given))])
+    results, parts = run(first), {}
+    reduced = functools.partial(presolved_for, policy=policy, relaxation=JohnsonAdams())
+    for at, found in results.items():
+        unsettled = relaxation == "auto" and Status(found.status)._leaves_gap
+        if unsettled and (part := densified(first[at], found, None, reduced)):
+            parts[at] = part
+    results |= run(parts)
+    return _collect([results[at] for at in range(len(given))])
+
+
+class _Chunk(NamedTuple):
+    """Problems of one form and shape. ``places`` has their numbers, and -1 for a filler."""
+
+    places: np.ndarray
+    problems: dict[int, Problem]
+    relaxation: Relaxation
+    width: Width
+
+
+def _form(problem: Problem) -> Any:
+    leaves, form = jax.tree.flatten(problem)
+    return form, *map(np.shape, leaves)
+
+
+def _chunks(
+    policy: Policy, members: dict[int, Presolved], threads: int, devices: int
+) -> Iterator[_Chunk]:
+    """Group the problems that can share a program, and cut each group into equal chunks."""
+    groups = collections.defaultdict[Any, dict[int, Problem]](dict)
+    for at, one in members.items():
+        padded = one.last.problem._padded(one.n, mixed=True)
+        groups[_form(padded), one.precision][at] = padded
+    for problems in groups.values():
+        numbers, first = list(problems), members[next(iter(problems))]
+        own = {at: members[at].last.problem for at in numbers}
+        problems = own if len(set(map(_form, own.values()))) == 1 else problems
+        relaxation = choice.chosen(policy.relaxation, first.last.problem)
+        with first.precision.enabled():
+            memory = policy.memory / threads / devices
+            width = width_of(first.cast(problems[numbers[0]]), relaxation, memory)
+        # Powers of two keep the number of compiled programs small.
+        share = 1 << (-(-len(numbers) // (devices * threads)) - 1).bit_length()
+        size = min(1 << width.chunk.bit_length() - 1, share)
+        size = size if size >= LEAST_LANES else 1
+        places = np.pad(numbers, (0, -len(numbers) % (size * devices)), constant_values=-1)
+        # They are dealt to the devices in turn.
+        for some in places.reshape(-1, size, devices):
+            yield _Chunk(some.T.ravel(), problems, relaxation, Width(min(width.lanes, size), size))
+
+
+def _solve_chunk(members: Any, shared: Any, mesh: Mesh | None, width: Width, **static: Any) -> Any:
+    """Each device takes an equal share, and never waits for another."""
+
+    def one(run: Runner, member: Any, shared: Any) -> Any:
+        (problem, tol), (start, options) = member, shared
+        return rounds.solved(run, problem, start, options._replace(tol=tol), **static)[:2]
+
+    solve: Any = functools.partial(map_members, one, width)
+    if mesh is not None:
+        specs = PartitionSpec(_AXIS), PartitionSpec()
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
+    return solve(members, shared)
 
 
 def _solve_all(
-    key: Any,
-    programs: Programs,
-    places: list[Any],
-    memory: float,
-    progress: bool,
-    jobs: dict[int, _Job],
+    policy: Policy, devices: list[Any], progress: bool, members: dict[int, Presolved]
 ) -> dict[int, Solution]:
-    mesh = None if places == [current_device()] else Mesh(np.array(places), (AXIS,))
-    numbers, plans = list(jobs), [plan for plan, _ in jobs.values()]
-    members = [packing.member_of(plan, request.relaxation) for plan, request in jobs.values()]
-    on_cpu, largest = places[0].platform == "cpu", max((m.bytes for m in members), default=1)
-    threads = max(1, min(cores() // len(places), int(memory // largest))) if on_cpu else 1
-    threads = min(threads, max(len(members), 1))
-    busy = threads * len(places) >= cores() or not kernels.get().split
+    mesh = None if devices == [current_device()] else Mesh(np.array(devices), (_AXIS,))
+    start, programs, threads = Start(key_data(policy.seed)), Programs(policy.cache), 1
+    if members and devices[0].platform == "cpu":
+        largest = max(members.values(), key=lambda one: one.n).last.problem
+        room = width_of(largest, choice.chosen(policy.relaxation, largest), policy.memory).room
+        threads = max(min(cores() // len(devices), len(members), room), 1)
+    busy = threads * len(devices) >= cores() or not kernels.get().split
 
-    def run(chunk: packing.Chunk) -> dict[int, Solution]:
-        slots, (plan, request) = packing.slots(chunk, len(places)), jobs[numbers[chunk.members[0]]]
-        stacked = packing.assemble(
-            [members[i if i >= 0 else chunk.members[0]] for i in slots], chunk
-        )
-        arguments = stacked, slots >= 0, key, options_for(request, search_size(stacked))
-        form = {
-            "relaxation": request.relaxation,
-            "lanes": chunk.lanes,
-            "sweep_dtype": plan.precision.sweeps,
+    def run(chunk: _Chunk) -> dict[int, Solution]:
+        places, first = chunk.places, members[chunk.places[0]]
+        stack = first.cast(stacking.stack([chunk.problems[max(at, places[0])] for at in places]))
+        options = policy.options(chunk.problems[places[0]])
+        # An invalid tolerance ends a member that only fills up before its first round.
+        arguments = (stack, np.where(places < 0, np.float32(-1), options.tol)), (start, options)
+        static = {
+            "relaxation": chunk.relaxation,
+            "dtype": first.precision.sweeps,
+            "width": chunk.width,
         }
-        with plan.precision.enabled():
-            runner = programs.on_one_core(busy or square_size(plan.reduction.problem) <= TINY)
-            best, ends = jax.device_get(runner(solve_chunk, *arguments, mesh=mesh, **form))
-        endings = zip(slots, best, ends.bound, ends.status, ends.sweeps, strict=True)
+        with first.precision.enabled():
+            runner = programs.but(one_core=busy or first.n <= TINY)
+            best, ends = jax.device_get(runner(_solve_chunk, *arguments, mesh=mesh, **static))
+        answers = map(
+            Answer, best, ends.bound, ends.status, ends.status == Status.OPTIMAL, ends.sweeps
+        )
         return {
-            numbers[i]: host.answer(
-                plans[i], p, bound, status == Status.OPTIMAL, status, sweeps, np.int32(1)
-            )
-            for i, p, bound, status, sweeps in endings
-            if i >= 0
+            at: members[at].postsolve(one)
+            for at, one in zip(places, answers, strict=True)
+            if at >= 0
         }
 
     results: dict[int, Solution] = {}
-    chunks = packing.chunks(members, memory / threads / len(places), len(places), threads, on_cpu)
     with progress_bar(progress, "solving", "problem", len(members), 0) as bar:
-        for _, solved in in_threads(run, chunks, threads):
+        for _, solved in in_threads(run, _chunks(policy, members, threads, len(devices)), threads):
             results |= solved
             bar.update(len(solved))
     return results

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem.survey import Model, with_allowed
-from jaxja.relaxation.progress import lp_status
+from jaxja.problem.statistics import Model, with_allowed
+from jaxja.relaxation.progress import SWEEPS_PER_CHECK
 from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.solvers.bounds import Stop, raise_bound
 from jaxja.solvers.pace import affordable_sweeps
-from jaxja.solvers.stepping import Course
-from jaxja.status import RUNNING
+from jaxja.solvers.root import Root, advance
 
 # A loose relaxation spreads each row over most columns. A mixture of optima has a few.
 _MOST_COLUMNS = 10
@@ -27,7 +27,7 @@ _TOL = np.float32(0.02)
 
 def _resume(model: Model, duals: object, gap: Array, relaxation: Relaxation) -> Iterate:
     """The bound should hardly rise, so the sweeps start sharp however poor the answer is."""
-    return relaxation.resume(model, duals, jnp.minimum(gap, model.facts.spread / 256), 0 * gap)
+    return relaxation.resume(model, duals, jnp.minimum(gap, model.stats.spread / 256), 0 * gap)
 
 
 def _is_mixture(x: np.ndarray) -> bool:
@@ -36,40 +36,41 @@ def _is_mixture(x: np.ndarray) -> bool:
     return bool(entropy < math.log(min(_MOST_COLUMNS, len(x) / 3)))
 
 
-def dive(course: Course) -> bool:
-    """Offer the roundings of one dive, within twice the root's work. True if one was better."""
-    run, relaxation, n, now = course.run, course.relaxation, course.n, course.state.iterate
+def dive(root: Root) -> Root:
+    """Offer the roundings of one dive, within twice the root's work. Search on from a gain."""
+    run, relaxation, n, now, clock = (
+        root.run,
+        root.relaxation,
+        root.n,
+        root.state.iterate,
+        root.job.clock,
+    )
     done = int(now.progress.sweeps)
-    work = min(2 * max(done, 200), int(course.options.max_sweeps) - done)
-    if course.sparse or n < _LEAST_SIZE or not done or work <= 0:
-        return False
-    if not _is_mixture(np.asarray(now.x)[:n, :n]):
-        return False
-    allowed, facts = np.array(course.relaxed.square.allowed), course.model.facts
-    points, bound = np.arange(len(allowed)), np.asarray(course.state.schedule.bound)
-    first = cost = np.asarray(course.state.population.costs).min()
+    work = min(2 * max(done, 200), int(root.options.max_sweeps) - done)
+    if not (
+        relaxation.lifted and n >= _LEAST_SIZE and done and _is_mixture(np.asarray(now.x)[:n, :n])
+    ):
+        return root
+    allowed, first = np.array(root.relaxed.square.allowed), root.cost
+    points, bound = np.arange(len(allowed)), np.asarray(root.state.schedule.bound)
     for _ in range(n):
         x = np.nan_to_num(np.asarray(now.x)[:n, :n])
         doubtful = np.where((x.max(1) < _SURE)[:, None] & allowed[:n, :n], x, 0)
-        if not doubtful.any() or work <= 0 or course.clock.stop():
+        if not doubtful.any() or work <= 0 or clock.stop():
             break
         i, j = np.unravel_index(doubtful.argmax(), doubtful.shape)
         allowed[i], allowed[:, j] = points == j, points == i
-        model, real = with_allowed(course.model, allowed.copy()), allowed & (points < n)[:, None]
+        model, real = with_allowed(root.model, allowed.copy()), allowed & (points < n)[:, None]
         duals = relaxation.restricted(relaxation.duals(now), points, points, real)
-        now = run.cold(_resume, model, duals, cost - bound, relaxation=relaxation)
-        while (
-            run.cold(lp_status, now.progress, facts, _TOL, np.int32(work)) == RUNNING
-            and np.asarray(now.progress.certificate.rounded) < cost
-            and cost > bound
-            and not course.clock.stop()
-        ):
-            budget = affordable_sweeps(relaxation.seconds(n), course.clock, min(work, 32))
-            now = relaxation.step(run, model, now, np.int32(budget), course.state.schedule.slack)
-            course.round(now.x)
-            cost = np.asarray(course.state.population.costs).min()
+        now = run.setup(_resume, model, duals, root.cost - bound, relaxation=relaxation)
+        every = np.int32(affordable_sweeps(relaxation.seconds(n), clock, SWEEPS_PER_CHECK))
+        stop = Stop(_TOL, np.int32(work), every, root.state.schedule.slack, cutoff=root.cost)
+        now = raise_bound(run, relaxation, model, now, stop, clock.stop)
+        root = root.rounded(now.x).but(other_sweeps=root.other_sweeps + int(now.progress.sweeps))
         work -= max(int(now.progress.sweeps), 1)
-        course.other_sweeps += int(now.progress.sweeps)
-        if cost <= max(bound, np.asarray(now.progress.certificate.rounded)):
+        if root.cost <= max(bound, np.asarray(now.progress.certificate.rounded)):
             break
-    return bool(cost < first)
+    if root.cost < first:
+        searches = np.int32(root.options.search_rounds > 0)
+        return advance(root.reopened(relaxing=np.int32(0), searches=searches))
+    return root

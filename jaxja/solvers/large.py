@@ -1,6 +1,8 @@
 """Match two graphs that are too large for a lifted relaxation, from sparse matrices."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
@@ -8,18 +10,19 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from jaxja.problem import budget, checks, exact, precision
+from jaxja.presolve.verdict import Answer, Solution, verdict
+from jaxja.problem import checks, exact, precision
 from jaxja.problem.losses import Loss
 from jaxja.problem.model import Problem
-from jaxja.problem.objective import loss_total, relative_gap
-from jaxja.programs import Programs
+from jaxja.problem.objective import loss_total
+from jaxja.problem.precision import Precision
 from jaxja.relaxation import sorted_rows
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
+from jaxja.runtime.clock import Clock, running_clock
+from jaxja.runtime.programs import Programs
 from jaxja.solvers.annealed import Layers, matchings
-from jaxja.solvers.clock import Clock
-from jaxja.solvers.options import Request, make_start
-from jaxja.solvers.solution import Solution
-from jaxja.solvers.solve import solve_on_host
+from jaxja.solvers.pipeline import solve_on_host
+from jaxja.solvers.policy import Policy, key_data
 from jaxja.status import Status
 
 LIFTED_UP_TO = 100
@@ -29,6 +32,7 @@ MAX_NODES = 12_000
 MAX_EDGES = 2**24
 
 _SECONDS_TO_COMPILE = 8.0
+_TOLERANCE = Precision("float64", "float64").tolerance
 
 
 def check_size(nodes: int, edges: int) -> None:
@@ -85,14 +89,33 @@ def _scaled(layers: Layers) -> tuple[Layers, Fraction]:
 
 
 def solve_large(
-    layers: Layers,
-    fixed: np.ndarray,
-    key: np.ndarray,
-    clock: Clock,
-    run: Programs,
-    guess: Any = None,
-) -> Solution:
-    """Minimise minus the `score`, with the Gilmore-Lawler bound. ``fixed`` is (2, seeds)."""
+    layers: Layers, fixed: np.ndarray, policy: Policy, problem: Callable[[], Problem] | None
+) -> tuple[Solution, str]:
+    """Minimise minus the `score`, and name the bound. ``fixed`` is (2, seeds).
+
+    If a gap remains, and there is the room and the time, the pipeline goes on with ``problem()``.
+    """
+    n = layers[0][0].shape[0]
+    with running_clock(policy.time_limit, policy.patient) as clock:
+        found = _annealed(layers, fixed, policy, clock)
+    fits = n - fixed.shape[1] <= checks.MAX_SIZE and n <= checks.MAX_GIVEN_SIZE
+    if not (
+        problem
+        and fits
+        and found.status == Status.CONVERGED
+        and clock.remaining > _SECONDS_TO_COMPILE
+    ):
+        return found, GilmoreLawler.name
+    rest = dataclasses.replace(
+        policy, warm_start=found, time_limit=policy.time_limit and clock.remaining, branch=False
+    )
+    new, name = solve_on_host(problem(), rest, known=found)
+    return new, name if new.lower_bound > found.lower_bound else GilmoreLawler.name
+
+
+def _annealed(layers: Layers, fixed: np.ndarray, policy: Policy, clock: Clock) -> Solution:
+    """The best of a few runs of annealed Sinkhorn, with the Gilmore-Lawler bound."""
+    run = Programs(policy.cache)
     n, (scaled, factor) = layers[0][0].shape[0], _scaled(layers)
     free, p = np.array([np.setdiff1d(np.arange(n), side) for side in fixed]), np.full(n, -1)
     p[fixed[0]] = fixed[1]
@@ -102,46 +125,19 @@ def solve_large(
             layers, p
         )
     whole = all(exact.is_whole(matrix.data) for layer in layers for matrix in layer)
-    bound = Fraction(math.ceil(bound)) if whole else bound
-    best = p.copy()
-    best[free[0]] = free[1]
-    best = best if guess is None else guess
-    cost, status = -score(layers, best), Status.CONVERGED
 
-    def proven() -> bool:
-        return bool(cost - bound <= (0 if whole else max(cost, -cost) * Fraction(1e-9)))
+    def judged(p: np.ndarray) -> Solution:
+        answer = Answer(p.astype(np.int32), bound, Status.CONVERGED, True)
+        return verdict(answer, -score(layers, p), _TOLERANCE, integral=whole)
 
-    for found in () if proven() else matchings(scaled, free, p, key, clock, run):
-        if (new := -score(layers, found)) < cost:
-            best, cost = found, new
-        if proven():
+    first = p.copy()
+    first[free[0]] = free[1]
+    best = judged(first if policy.warm_start is None else policy.warm_start)
+    for found in (
+        () if best.optimal else matchings(scaled, free, p, key_data(policy.seed), clock, run)
+    ):
+        if (best := min(best, judged(found), key=lambda one: (one.cost, not one.optimal))).optimal:
             break
-    status = Status.OPTIMAL if proven() else clock.stop() or status
-    shown, lower = budget.nearest(cost, np.float64), budget.rounded_down(bound, np.float64)
-    if not np.isfinite(shown):
+    if best.status == Status.INVALID_INPUT:
         raise ValueError(Status.INVALID_INPUT.message)
-    numbers = shown, lower, relative_gap(shown, lower), np.bool_(proven())
-    return Solution(best.astype(np.int32), *numbers, np.int32(status), np.int32(0), np.int32(1))
-
-
-def can_refine(found: Solution, n: int, free: int, clock: Clock) -> bool:
-    """Whether a gap remains, and the tabu search has the room and the time to narrow it."""
-    fits = free <= checks.MAX_SIZE and n <= checks.MAX_GIVEN_SIZE
-    return bool(fits and found.status == Status.CONVERGED and clock.remaining > _SECONDS_TO_COMPILE)
-
-
-def refined(
-    found: Solution, problem: Problem, request: Request, seed: Any, clock: Clock, run: Programs
-) -> tuple[Solution, str]:
-    """Go on with `solve` from what was found. Also returns the name of the better bound."""
-    start, limit = (
-        make_start(problem, seed, found),
-        None if clock.limit == math.inf else clock.remaining,
-    )
-    new, name = solve_on_host(problem, request, start, run, limit, float64=True)
-    if new.status >= Status.INFEASIBLE or new.cost > found.cost:
-        return found, GilmoreLawler.name
-    if new.lower_bound >= found.lower_bound or new.optimal:
-        return new, name
-    gap = relative_gap(new.cost, found.lower_bound)
-    return new._replace(lower_bound=found.lower_bound, gap=gap), GilmoreLawler.name
+    return best if best.optimal else best._replace(status=np.int32(clock.stop() or best.status))

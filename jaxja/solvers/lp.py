@@ -1,40 +1,43 @@
-"""`solve_lp`: the relaxation alone."""
+"""`solve_lp` and `solve_dnn`: a relaxation alone."""
 
-from collections.abc import Callable
-from fractions import Fraction
-from typing import Any, NamedTuple, TypeVar
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxja.control import INLINE, when
-from jaxja.placement import on_input_device
+from jaxja.presolve.conversion import in_form
+from jaxja.presolve.presolved import Presolved, presolve
 from jaxja.problem import budget, checks, precision
+from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem, check_problem, square_size
-from jaxja.problem.sparse import as_dense
-from jaxja.problem.survey import EXHAUSTIVE_SIZE, Model, prepare
-from jaxja.programs import TINY, Programs
+from jaxja.problem.statistics import EXHAUSTIVE_SIZE, Model, prepare
 from jaxja.relaxation import gilmore_lawler
+from jaxja.relaxation.dnn.steps import DoublyNonnegative
 from jaxja.relaxation.gradients import with_envelope
-from jaxja.relaxation.johnson_adams import plain
-from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Stage, Warm
+from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Warm
 from jaxja.relaxation.johnson_adams.passes import Potentials
-from jaxja.relaxation.johnson_adams.sweeps import run_from
+from jaxja.relaxation.johnson_adams.plain import PaperSchedule
 from jaxja.relaxation.progress import (
     DEFAULT_MAX_SWEEPS,
     MAX_STAGES,
+    SWEEPS_PER_CHECK,
     lp_status,
     slack_for,
 )
-from jaxja.relaxation.protocol import Iterate
-from jaxja.solvers import host
+from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.runtime.batching import sharded_like, transformable
+from jaxja.runtime.control import INLINE, Runner, when
+from jaxja.runtime.placement import on_input_device
+from jaxja.runtime.programs import TINY, Programs
+from jaxja.runtime.writing import PathLike
+from jaxja.solvers.bounds import Stop, first_iterate, raise_bound
+from jaxja.solvers.policy import as_warm, width_of
 from jaxja.status import RUNNING, Status
-
-_TUNED = JohnsonAdams(energy=True)
-State = TypeVar("State", Iterate, plain.Plain)
 
 
 class History(NamedTuple):
@@ -103,27 +106,176 @@ def solve_lp(
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §3 to §5.
     """
     check_problem(problem)
-    problem = as_dense(problem)
     checks.check_option("tol", tol)
     if schedule not in ("tuned", "paper"):
         raise ValueError(f'schedule must be "tuned" or "paper", not {schedule!r}')
+    limit, tol = checks.as_count("max_sweeps", max_sweeps, positive=True), checks.as_tolerance(tol)
     if schedule == "paper":
         checks.check_size(square_size(problem), stored=True)
         if warm_start is not None or sweep_dtype is not None:
             raise ValueError("the paper's schedule takes no warm_start and no sweep_dtype")
-    limit = checks.as_count("max_sweeps", max_sweeps, positive=True)
-    tol, warm = checks.as_tolerance(tol), as_warm(problem, warm_start)
-    if not checks.on_host(problem, tol, limit, warm) or problem._size is not None:
-        return _traced(problem, tol, limit, warm, schedule=schedule, sweep_dtype=sweep_dtype)
+        return _relaxed(problem, PaperSchedule(), Stop(tol, limit, limit, tol), None, None)
+    stop, warm = Stop(tol, limit, limit, slack_for(tol)), as_warm(problem, warm_start)
+    return _relaxed(problem, JohnsonAdams(energy=True), stop, warm, sweep_dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DNNResult:
+    """The result of `solve_dnn`.
+
+    Attributes:
+        x: (n1, n2), the relaxed matching.
+        lower_bound: never above the optimum of the problem.
+        rounded_bound: ``lower_bound``, rounded up if all costs are integers.
+        iterations: how many eigendecompositions it took.
+        status: a `Status`.
+    """
+
+    x: Array
+    lower_bound: AnyArray
+    rounded_bound: AnyArray
+    iterations: Array
+    status: Array
+
+
+@on_input_device
+def solve_dnn(
+    problem: Problem,
+    tol: ArrayLike = 1e-3,
+    *,
+    max_iterations: ArrayLike = 10_000,
+    sweep_dtype: DTypeLike | None = None,
+    cache: PathLike | None = None,
+) -> DNNResult:
+    """Solve the doubly nonnegative (DNN) relaxation, and certify a lower bound.
+
+    It minimises ``Σ θ x + Σ τ y`` over the Johnson-Adams polytope, where y as an n² × n² matrix
+    must also be positive semidefinite. On hard problems that closes most of the gap of
+    `solve_lp`. Time grows as n⁶, and n is at most 64. ``lower_bound`` has the gradient of the
+    relaxation's optimum.
+
+    Args:
+        problem: the problem to relax.
+        tol: the relative distance of ``lower_bound`` from the relaxation's optimum to aim for.
+        max_iterations: the most iterations. The bound is valid however few.
+        sweep_dtype: ``float32`` iterates on a float64 problem faster. The bound is still
+            certified in the problem's own dtype.
+        cache: as in `solve`.
+
+    >>> from jaxja import koopmans_beckmann
+    >>> result = solve_dnn(koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]]))
+    >>> float(result.rounded_bound)
+    11.0
+
+    Reference: Graham, Hu, Im, Li and Wolkowicz, arXiv 2006.01529.
+    """
+    check_problem(problem)
+    checks.check_option("tol", tol)
+    limit = checks.as_count("max_iterations", max_iterations, positive=True)
+    stop = Stop(checks.as_tolerance(tol), limit, np.int32(4 * SWEEPS_PER_CHECK), np.float32(1))
+    found = _relaxed(problem, DoublyNonnegative(), stop, None, sweep_dtype, cache)
+    return DNNResult(found.x, found.lower_bound, found.rounded_bound, found.sweeps, found.status)
+
+
+def _relaxed(
+    problem: Problem,
+    relaxation: Relaxation,
+    stop: Stop,
+    warm: Warm | None,
+    sweep_dtype: DTypeLike | None,
+    cache: PathLike | None = None,
+) -> LPResult:
+    """Presolve, raise the bound, and postsolve."""
+    if not checks.on_host(problem, stop, warm) or problem._size is not None:
+        return _traced(in_form(problem, relaxation.form), warm, stop, relaxation, sweep_dtype)  # type: ignore[no-any-return]
     # The potentials are about all of the points, so fixed pairs stay in while they fit.
-    plan = host.plan(problem, sweep_dtype, shrink=square_size(problem) > checks.MAX_SIZE)
-    warm = reduced_warm(plan, warm, square_size(plan.reduction.problem))
-    sweeps = None if schedule == "paper" else plan.precision.sweeps
-    with plan.precision.enabled():
-        found = Programs().on_one_core(square_size(plan.reduction.problem) <= TINY)(
-            _solve_lp, plan.problem, tol, limit, warm, schedule=schedule, sweep_dtype=sweeps
+    shrink = relaxation.expensive or square_size(problem) > checks.MAX_SIZE
+    presolved = presolve(problem, relaxation.form, sweep_dtype, shrink=shrink)
+    n, problem, dtype = presolved.n, presolved.last.problem, presolved.precision.sweeps
+    relaxation, run = relaxation.suited(problem), Programs(cache)
+    with presolved.precision.enabled():
+        if relaxation.expensive:
+            run = run.for_size(n)
+            model = run.setup(prepare, presolved.cast(problem._padded(n)), dtype=dtype)
+            relaxation = relaxation.fitted(np.asarray(model.square.allowed)[:n])
+            _drive(run.but(rehearsal=True), model, None, stop, relaxation)
+            found = _drive(run, model, None, stop, relaxation)[0]
+        else:
+            arguments = presolved.cast(problem), reduced_warm(presolved, warm, n), stop
+            found = run.but(one_core=n <= TINY)(
+                _whole, *arguments, relaxation=relaxation, dtype=dtype
+            )
+    return _postsolved(presolved, found, sweep_dtype)
+
+
+def _drive(
+    run: Runner, model: Model, warm: Warm | None, stop: Stop, relaxation: Relaxation
+) -> tuple[LPResult, Iterate]:
+    def stage(now: Iterate, _: None) -> tuple[Iterate, History]:
+        """One doubling of β."""
+        now = raise_bound(
+            run, relaxation, model, now, stop._replace(max_stages=now.progress.stages + 1)
         )
-    return _restated(plan, found, sweep_dtype)
+        beta, at = relaxation.warm_start(now)[1], now.progress
+        return now, History(beta, at.certificate.bound, at.energy, at.residual, at.sweeps)
+
+    last, history = run.setup(first_iterate, model, warm, relaxation=relaxation), None
+    if relaxation.expensive:
+        last = raise_bound(run, relaxation, model, last, stop)
+    else:
+        last, history = lax.scan(stage, last, length=MAX_STAGES)
+    return run.setup(_result, model, last, history, stop, relaxation=relaxation), last
+
+
+def _result(
+    model: Model, last: Iterate, history: Any, stop: Stop, relaxation: Relaxation
+) -> LPResult:
+    progress = last.progress
+    status = lp_status(progress, model.stats, stop.tol, stop.max_sweeps)
+    status = jnp.where(status == RUNNING, Status.STALLED, status).astype(jnp.int32)
+    failed = status >= Status.INFEASIBLE
+    # After an early stop, the Gilmore-Lawler bound may still be the better one.
+    best = when(
+        ~failed & ((status != Status.CONVERGED) | relaxation.expensive),
+        lambda found: jax.tree.map(jnp.maximum, found, gilmore_lawler.certify(model)[0]),
+        progress.certificate,
+    )
+    if history is not None:
+        ended = history.sweeps == progress.sweeps
+        history = history._replace(lower_bound=jnp.where(ended, best.bound, history.lower_bound))
+    bound, rounded = (jnp.where(status == Status.INFEASIBLE, jnp.inf, b) for b in best[:2])
+    return LPResult(
+        jnp.where(failed, jnp.nan, last.x).astype(bound.dtype),
+        bound,
+        rounded,
+        jnp.where(status == Status.INVALID_INPUT, jnp.nan, progress.energy),
+        progress.sweeps,
+        status,
+        *relaxation.warm_start(last),
+        stages=progress.stages,
+        history=history,
+    )
+
+
+def _whole(problem: Problem, warm: Any, stop: Stop, relaxation: Relaxation, dtype: Any) -> LPResult:
+    found = _drive(INLINE, prepare(problem, dtype), warm, stop, relaxation)[0]
+    return found._replace(x=found.x[: problem.shape[0], : problem.shape[1]])
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _traced(
+    problem: Problem, warm: Any, stop: Stop, relaxation: Relaxation, dtype: Any
+) -> LPResult:
+    def drive(run: Runner, problem: Problem, warm: Any, stop: Stop) -> tuple[Any, ...]:
+        model = prepare(problem, dtype)
+        return *_drive(run, model, warm, stop, relaxation), model.square.allowed
+
+    found, last, allowed = transformable(drive, width_of(problem, relaxation), problem, warm, stop)
+    values: Any = with_envelope(
+        relaxation, found[1:4], sharded_like(found.status, problem), allowed, last
+    )
+    return LPResult(found.x[: problem.shape[0], : problem.shape[1]], *values, *found[4:])
 
 
 def _rescaled(values: Any, factor: Any, dtype: DTypeLike) -> Any:
@@ -132,13 +284,13 @@ def _rescaled(values: Any, factor: Any, dtype: DTypeLike) -> Any:
         return jax.tree.map(lambda leaf: (np.asarray(leaf) * scale).astype(dtype), values)
 
 
-def reduced_warm(plan: host.Plan, warm: Warm | None, n: int) -> Warm | None:
+def reduced_warm(presolved: Presolved, warm: Warm | None, n: int) -> Warm | None:
     """A warm start in the units of the reduced problem, padded to size n.
 
     Zeros at β = 0 stand for none, so that a first warm start compiles nothing.
     """
-    factor, dtype = Fraction(plan.reduction.factor), plan.precision.sweeps
-    if warm is None or len(warm[0].r) != square_size(plan.reduction.problem):
+    factor, dtype = presolved.factor, presolved.precision.sweeps
+    if warm is None or len(warm[0].r) != presolved.n:
         if n > EXHAUSTIVE_SIZE:
             return None
         cube, line = np.zeros((n, n, n), dtype), np.zeros(n, dtype)
@@ -148,27 +300,28 @@ def reduced_warm(plan: host.Plan, warm: Warm | None, n: int) -> Warm | None:
     return duals, _rescaled(warm[1], factor, dtype)
 
 
-def _restated(plan: host.Plan, found: LPResult, sweep_dtype: DTypeLike | None) -> LPResult:
+def _postsolved(presolved: Presolved, found: LPResult, sweep_dtype: DTypeLike | None) -> LPResult:
     """The result for a reduced problem as that for the given one."""
-    reduction, factor = plan.reduction, Fraction(plan.reduction.factor)
-    dtype = precision.result_dtype(plan.dtype, reduction.bound(found.lower_bound))
-    shrunk = reduction.problem.shape != reduction.given.shape
-    if (reduction.offset, factor, plan.precision.working, shrunk) == (0, 1, dtype.name, False):
+    factor, shape = presolved.factor, presolved.reductions[0].given.shape
+    dtype = precision.result_dtype(presolved.dtype, presolved.bound(found.lower_bound))
+    same = found.x.shape == presolved.last.problem.shape == shape and found.x.dtype == dtype
+    if same and (presolved.bound(0), factor) == (0, 1):
         return found
 
     def restated(values: Array, round_off: Any = budget.rounded_down) -> Any:
-        given = [round_off(reduction.bound(value), dtype) for value in np.ravel(values)]
+        given = [round_off(presolved.bound(value), dtype) for value in np.ravel(values)]
         return np.reshape(given, values.shape)
 
-    duals, history = dtype if sweep_dtype is None else found.beta.dtype, found.history
+    duals, history = dtype if sweep_dtype is None else presolved.precision.sweeps, found.history
     result = found._replace(
-        x=reduction.soft_matching(found.x, dtype),
+        x=presolved.soft_matching(found.x, dtype),
         lower_bound=restated(found.lower_bound),
         rounded_bound=restated(found.rounded_bound),
         energy=restated(found.energy, budget.nearest),
         potentials=_rescaled(found.potentials, factor, duals),
         beta=_rescaled(found.beta, 1 / factor, duals),
-        history=history._replace(
+        history=history
+        and history._replace(
             beta=_rescaled(history.beta, 1 / factor, duals),
             lower_bound=restated(history.lower_bound),
             energy=restated(history.energy, budget.nearest),
@@ -176,97 +329,3 @@ def _restated(plan: host.Plan, found: LPResult, sweep_dtype: DTypeLike | None) -
         ),
     )
     return jax.tree.map(precision.to_device, result)  # type: ignore[no-any-return]
-
-
-def as_warm(problem: Problem, result: LPResult | None) -> Warm | None:
-    """What a warm start needs from an earlier result."""
-    if result is None:
-        return None
-    if not isinstance(result, LPResult):
-        raise TypeError(f"warm_start must be a result of solve_lp, not {type(result).__name__}")
-    if square_size(problem) <= checks.MAX_SIZE:
-        checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
-    return result.potentials, result.beta
-
-
-def _anneal(
-    model: Model, state: State, advance: Callable[[State, Array], State], tol: Array, limit: Array
-) -> tuple[State, History]:
-    def stage(state: State, _: None) -> tuple[State, History]:
-        stages = state.progress.stages
-        state = lax.while_loop(
-            lambda s: (
-                (s.progress.stages == stages)
-                & (lp_status(s.progress, model.facts, tol, limit) == RUNNING)
-            ),
-            lambda s: advance(s, limit - s.progress.sweeps),
-            state,
-        )
-        now, beta = (
-            state.progress,
-            state.inner.run.beta if isinstance(state, Iterate) else state.beta,
-        )
-        return state, History(beta, now.certificate.bound, now.energy, now.residual, now.sweeps)
-
-    return lax.scan(stage, state, length=MAX_STAGES)
-
-
-def _tuned(model: Model, warm: Warm | None, tol: Array, limit: Array) -> tuple[Iterate, History]:
-    def advance(now: Iterate, budget: Array) -> Iterate:
-        return _TUNED.step(INLINE, model, now, budget, slack_for(tol))
-
-    return _anneal(model, _TUNED.start(model, warm), advance, tol, limit)
-
-
-def _paper(model: Model, tol: Array, limit: Array) -> tuple[Iterate, History]:
-    def advance(state: plain.Plain, budget: Array) -> plain.Plain:
-        return plain.advance(model, state, tol, budget)
-
-    (point, _, beta, progress), history = _anneal(model, plain.start(model), advance, tol, limit)
-    stage = Stage(run_from(plain.potentials(point), beta), beta, jnp.bool_(True))
-    return Iterate(progress, jnp.exp(point.log_x), stage), history
-
-
-def _solve_lp(
-    problem: Problem,
-    tol: Array,
-    limit: Array,
-    warm: Warm | None,
-    schedule: str,
-    sweep_dtype: DTypeLike | None,
-) -> LPResult:
-    model, tol = prepare(problem, sweep_dtype), lax.stop_gradient(tol)
-    last, history = (
-        _tuned(model, warm, tol, limit) if schedule == "tuned" else _paper(model, tol, limit)
-    )
-    progress, x, beta = last.progress, last.x, last.inner.run.beta
-    status = lp_status(progress, model.facts, tol, limit)
-    status = jnp.where(status == RUNNING, Status.STALLED, status).astype(jnp.int32)
-    failed = status >= Status.INFEASIBLE
-    # After an early stop, the Gilmore-Lawler bound may still be the better one.
-    best = when(
-        ~failed & (status != Status.CONVERGED),
-        lambda found: jax.tree.map(jnp.maximum, found, gilmore_lawler.certify(model)[0]),
-        progress.certificate,
-    )
-    ended = history.sweeps == progress.sweeps
-    history = history._replace(lower_bound=jnp.where(ended, best.bound, history.lower_bound))
-    bound, rounded = (jnp.where(status == Status.INFEASIBLE, jnp.inf, b) for b in best[:2])
-    energy = jnp.where(status == Status.INVALID_INPUT, jnp.nan, progress.energy)
-    values = bound, rounded, energy
-    bound, rounded, energy = with_envelope(_TUNED, values, problem, model.square.allowed, last)
-    return LPResult(
-        x=jnp.where(failed, jnp.nan, x[: problem.shape[0], : problem.shape[1]]).astype(bound.dtype),
-        lower_bound=bound,
-        rounded_bound=rounded,
-        energy=energy,
-        sweeps=progress.sweeps,
-        status=status,
-        potentials=_TUNED.duals(last),
-        beta=beta,
-        stages=progress.stages,
-        history=history,
-    )
-
-
-_traced = jax.jit(_solve_lp, static_argnames=("schedule", "sweep_dtype"))

@@ -5,8 +5,9 @@ import time
 
 import numpy as np
 
+from jaxja.relaxation.progress import SWEEPS_PER_CHECK
 from jaxja.rounding import search
-from jaxja.solvers.clock import Clock
+from jaxja.runtime.clock import Clock
 from jaxja.solvers.rounds import Options, State
 from jaxja.status import Status
 
@@ -26,7 +27,7 @@ class Pace:
         self.spent: Status | None = None
 
     def limited(self, state: State, options: Options, first: bool) -> tuple[State, Options]:
-        quick = self._sweep * int(options.budget) < 1 and self._swap * self._n < 0.05
+        quick = self._sweep * SWEEPS_PER_CHECK < 1 and self._swap * self._n < 0.05
         if quick and self._clock.limit > 0:
             return state, options
         now, left = state.schedule, self._clock.remaining
@@ -35,17 +36,17 @@ class Pace:
         if before and int(now.sweeps) > before and left < math.inf:
             self._sweep = (time.monotonic() - began) / (int(now.sweeps) - before + _OVERHEAD)
         self._last = time.monotonic(), int(now.sweeps)
-        budget = min(
+        allowance = min(
             max(_SECONDS_PER_ROUND / self._sweep, 2 * _OVERHEAD), left / self._sweep - _OVERHEAD
         )
-        relaxing = bool(now.relaxing) and (first or budget >= 1)
-        budget = np.clip(budget, 1, int(now.budget) if relaxing else 1)
-        left -= relaxing * (budget + _OVERHEAD) * self._sweep
+        relaxing = bool(now.relaxing) and (first or allowance >= 1)
+        allowance = np.clip(allowance, 1, int(now.allowance) if relaxing else 1)
+        left -= relaxing * (allowance + _OVERHEAD) * self._sweep
         swaps = np.clip(max(left, 0.2) / self._swap / 2, 8, 2 * self._n)
         jumps = np.clip(max(left, 0.3) / (_SECONDS_A_CUBE * self._n**3), 1, options.jumps)
         now = now._replace(
-            relaxing=np.bool_(relaxing),
-            budget=np.int32(budget),
+            relaxing=np.int32(relaxing),
+            allowance=np.int32(allowance),
             searches=np.int32(min(int(now.searches), 1)),
         )
         # No sweep fits in the time that is left, and the search is over too.

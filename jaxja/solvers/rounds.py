@@ -6,21 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.control import Runner, when
-from jaxja.problem.blocks import Blocks
+from jaxja.presolve.verdict import appraise
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem
-from jaxja.problem.objective import relative_gap, traced_cost
-from jaxja.problem.square import point_count, to_matching
-from jaxja.problem.survey import Model
+from jaxja.problem.objective import relative_gap
+from jaxja.problem.statistics import Model, prepare
 from jaxja.relaxation import gilmore_lawler
-from jaxja.relaxation.progress import Certificate, Progress, lp_status, slack_for
+from jaxja.relaxation.progress import SWEEPS_PER_CHECK, Certificate, Progress, lp_status, slack_for
 from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.rounding import search
 from jaxja.rounding.frank_wolfe import MAX_STEPS, frank_wolfe
 from jaxja.rounding.search import Population
-from jaxja.rounding.sparse import LIKE_SIZE
-from jaxja.solvers.solution import Solution, appraise
+from jaxja.runtime.control import Runner, when
 from jaxja.status import RUNNING, Status
 
 # While a proof looks possible, the relaxation goes this much further than its tolerance.
@@ -29,26 +26,24 @@ _SEARCHES_PER_ROUND = 4
 _AMPLE_SWEEPS = 100
 # A tight relaxation has a gap of about 1% after this many sweeps, which falls as their square.
 _FIRST_CHECK = 10
-_LEAST_BUDGET = 3
+_LEAST_SWEEPS = 3
 
 
 class Options(NamedTuple):
     """The settings of `solve`, as arrays.
 
     Attributes:
-        budget: the most sweeps in a round.
         swaps: the most swaps in a walk of the search.
         jumps: the most steps of Frank-Wolfe in a rounding.
-        spare: the search goes on past ``search_rounds`` for as long as the relaxation does.
+        keep_searching: go on past ``search_rounds``, for as long as the relaxation does.
     """
 
     tol: AnyArray
     target_gap: AnyArray
     max_sweeps: AnyArray
     search_rounds: AnyArray
-    budget: AnyArray
     swaps: AnyArray
-    spare: AnyArray
+    keep_searching: AnyArray
     jumps: Any = np.int32(MAX_STEPS)
 
 
@@ -58,7 +53,8 @@ class Schedule(NamedTuple):
     Attributes:
         bound: the best on the cost of any permutation.
         sweeps, searched: the sweeps and the rounds of search before this round.
-        budget, slack: for the relaxation's step, if it is ``relaxing``.
+        relaxing: above 0 if the relaxation takes a step. Like values mean like work.
+        allowance, slack: the most sweeps in that step, and how rough it may be.
         searches: the rounds of search to run.
     """
 
@@ -67,7 +63,7 @@ class Schedule(NamedTuple):
     sweeps: Array
     searched: Array
     relaxing: AnyArray
-    budget: AnyArray
+    allowance: AnyArray
     slack: Array
     searches: AnyArray
 
@@ -79,36 +75,38 @@ class State(NamedTuple):
 
 
 def begin(
-    model: Model, key: Array, warm: Any, options: Options, relaxation: Relaxation
-) -> tuple[State, Certificate]:
-    """The state before the first round, and the Gilmore-Lawler bound that it starts from."""
+    problem: Problem, key: Array, warm: Any, options: Options, relaxation: Relaxation, dtype: Any
+) -> tuple[Model, State, Certificate]:
+    """The model, the state before the first round, and the Gilmore-Lawler bound."""
+    model = prepare(problem, dtype, relaxation.lifted)
     iterate, zero = relaxation.start(model, warm), jnp.int32(0)
     cheap = iterate.progress.certificate
     if relaxation.lifted:
         # That bound takes as long as several sweeps of a short solve, which soon pass it.
         short = (options.target_gap > 0) | (model.kept is not None)
-        wanted = options.spare | ~short | (options.max_sweeps < _AMPLE_SWEEPS)
+        wanted = options.keep_searching | ~short | (options.max_sweeps < _AMPLE_SWEEPS)
         cheap = when(wanted, lambda _: gilmore_lawler.certify(model)[0], cheap)
-    first = jnp.where(options.target_gap > 0, _FIRST_CHECK, options.budget)
+    first = jnp.where(options.target_gap > 0, _FIRST_CHECK, SWEEPS_PER_CHECK)
     valid = (options.tol >= 0) & (options.target_gap >= 0)
-    status = jnp.where(valid, model.facts.status, Status.INVALID_INPUT).astype(jnp.int32)
+    status = jnp.where(valid, model.stats.status, Status.INVALID_INPUT).astype(jnp.int32)
     schedule = Schedule(
         status=status,
         bound=jnp.where(status == RUNNING, cheap.rounded, -jnp.inf),
         sweeps=zero,
         searched=zero,
-        relaxing=status == RUNNING,
-        budget=jnp.minimum(first, options.max_sweeps),
+        relaxing=(status == RUNNING).astype(jnp.int32),
+        allowance=jnp.minimum(first, options.max_sweeps),
         slack=slack_for(options.tol, options.target_gap),
         searches=zero,
     )
-    return State(iterate, search.first_population(model.square, model.facts, key), schedule), cheap
+    population = search.first_population(model.square, model.stats, key)
+    return model, State(iterate, population, schedule), cheap
 
 
 def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Options) -> State:
     """Let the permutation that a soft matching leads to join the population."""
     arguments = state.population, state.schedule, x, state.iterate.progress, options
-    return State(state.iterate, *run.cold(_round, model, *arguments))
+    return State(state.iterate, *run(_round, model, *arguments))
 
 
 def _round(
@@ -124,16 +122,16 @@ def _round(
     )
     bound, cost = jnp.maximum(now.bound, progress.certificate.rounded), population.cost
     open_ = ~(
-        relative_gap(cost, bound, model.facts.constant) <= options.target_gap.astype(cost.dtype)
+        relative_gap(cost, bound, model.stats.constant) <= options.target_gap.astype(cost.dtype)
     )
     # One round of search costs about as much as 100/n sweeps. The first round may be the only
     # one, so it searches unless there is a gap to stop at and no time limit.
-    n = LIKE_SIZE if isinstance(model.square, Blocks) else point_count(model.square)
+    n = model.square.points
     share = (progress.sweeps * n // 600) - (now.sweeps * n // 600)
-    eager = options.spare | (options.target_gap == 0)
+    eager = options.keep_searching | (options.target_gap == 0)
     share = jnp.where(now.sweeps == 0, jnp.where(eager, jnp.maximum(share, 1), 0), share)
     share = jnp.where(
-        options.spare, share, jnp.minimum(share, options.search_rounds - now.searched)
+        options.keep_searching, share, jnp.minimum(share, options.search_rounds - now.searched)
     )
     return population, now._replace(searches=jnp.where((now.status == RUNNING) & open_, share, 0))
 
@@ -142,43 +140,33 @@ def step(
     run: Runner, relaxation: Relaxation, model: Model, state: State, options: Options
 ) -> State:
     """One round. While the relaxation runs, the search takes about a sixth of the time."""
-    iterate, population, schedule = relax(run, relaxation, model, state, options)
-    population = improve(run, model, population, schedule.searches, options)
-    schedule = run.cold(decide, model, iterate.progress, population, schedule, options)
-    return State(iterate, population, schedule)
 
-
-def relax(
-    run: Runner, relaxation: Relaxation, model: Model, state: State, options: Options
-) -> State:
-    def advance(state: State) -> State:
+    def relax(run: Runner, state: State, model: Model, options: Options) -> State:
         now = state.schedule
-        iterate = relaxation.step(run, model, state.iterate, now.budget, now.slack)
+        iterate = relaxation.step(run, model, state.iterate, now.allowance, now.slack)
         return with_rounding(run, model, state._replace(iterate=iterate), iterate.x, options)
 
-    return run.when(state.schedule.relaxing, advance, state)
+    def improve(run: Runner, population: Population, model: Model, *effort: Array) -> Population:
+        return run(search.improve, model, population, *effort)
 
-
-def improve(
-    run: Runner, model: Model, population: Population, count: Array, options: Options
-) -> Population:
-    return run.repeat(
-        count, lambda now: search.search_round(run, model, now, options.swaps), population
-    )
+    iterate, population, now = run.when(state.schedule.relaxing, relax, state, model, options)
+    population = run.when(now.searches, improve, population, model, now.searches, options.swaps)
+    now = run.check(decide, model, iterate.progress, population, now, options)
+    return State(iterate, population, now)
 
 
 def decide(
     model: Model, progress: Progress, population: Population, now: Schedule, options: Options
 ) -> Schedule:
     """Whether to stop, and what the next round does."""
-    facts, searched = model.facts, now.searched + now.searches
+    stats, searched = model.stats, now.searched + now.searches
     cost, _, level, provable = appraise(model, population.best)
     bound = jnp.maximum(now.bound, progress.certificate.rounded)
-    gap, target = relative_gap(cost, bound, facts.constant), options.target_gap.astype(cost.dtype)
-    reach = jnp.where(facts.integral, progress.ceiling + 1, progress.ceiling)
-    within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost + facts.constant))
+    gap, target = relative_gap(cost, bound, stats.constant), options.target_gap.astype(cost.dtype)
+    reach = jnp.where(stats.integral, progress.ceiling + 1, progress.ceiling)
+    within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost + stats.constant))
     tol = jnp.where(within_reach, options.tol * _CLOSING, options.tol)
-    relaxing = lp_status(progress, facts, tol, options.max_sweeps) == RUNNING
+    relaxing = lp_status(progress, stats, tol, options.max_sweeps) == RUNNING
     status = jnp.select(
         [
             now.status != RUNNING,
@@ -195,31 +183,36 @@ def decide(
             RUNNING,
             jnp.where(provable, Status.CONVERGED, Status.STALLED),
         ],
-        lp_status(progress, facts, options.tol, options.max_sweeps),
+        lp_status(progress, stats, options.tol, options.max_sweeps),
     ).astype(jnp.int32)
     # Look again when the gap should have closed.
     needed = progress.sweeps.astype(gap.dtype) * jnp.maximum(jnp.sqrt(gap / target) - 1, 1 / 8)
-    budget = jnp.fmin(needed + 1, options.budget.astype(gap.dtype)).astype(jnp.int32)
-    budget = jnp.minimum(jnp.maximum(budget, _LEAST_BUDGET), options.budget)
+    allowance = jnp.fmin(needed + 1, SWEEPS_PER_CHECK).astype(jnp.int32)
+    allowance = jnp.minimum(jnp.maximum(allowance, _LEAST_SWEEPS), SWEEPS_PER_CHECK)
+    point = 1 + 2 * progress.stages + (progress.sweeps > progress.stage_sweeps).astype(jnp.int32)
     searches = jnp.clip(options.search_rounds - searched, 0, _SEARCHES_PER_ROUND)
     return now._replace(
         status=status,
         bound=jnp.where(now.status == RUNNING, bound, now.bound),
         sweeps=progress.sweeps,
         searched=searched,
-        relaxing=relaxing & (status == RUNNING),
-        budget=jnp.minimum(budget, options.max_sweeps - progress.sweeps),
+        relaxing=jnp.where(relaxing & (status == RUNNING), point, 0),
+        allowance=jnp.minimum(allowance, options.max_sweeps - progress.sweeps),
         searches=jnp.where(status == RUNNING, searches, 0),
     )
 
 
-def solution(problem: Problem, state: State) -> Solution:
-    """The best answer so far, in the problem's numbering and precision."""
-    now = state.schedule
-    failed, infeasible = now.status >= Status.INFEASIBLE, now.status == Status.INFEASIBLE
-    permutation = jnp.where(failed, -1, to_matching(problem, state.population.best))
-    failure = jnp.where(infeasible, jnp.inf, jnp.nan)
-    cost = jnp.where(failed, failure, traced_cost(problem, permutation))
-    bound = jnp.where(infeasible, jnp.inf, jnp.where(cost < now.bound, cost, now.bound))
-    optimal, gap = now.status == Status.OPTIMAL, relative_gap(cost, bound)
-    return Solution(permutation, cost, bound, gap, optimal, now.status, now.sweeps, jnp.int32(1))
+def solved(
+    run: Runner, problem: Problem, start: Any, options: Options, relaxation: Relaxation, dtype: Any
+) -> tuple[Array, Schedule, Iterate, Array]:
+    """All rounds in one program: the best permutation, how they ended, and the allowed pairs."""
+    model, state, _ = begin(problem, start.key, start.duals, options, relaxation, dtype)
+    if start.matching is not None:
+        x = model.square.indicator(start.matching).astype(state.iterate.x.dtype)
+        state = with_rounding(run, model, state, x, options)
+    state = run.loop(
+        lambda state: state.schedule.status == RUNNING,
+        lambda state: step(run, relaxation, model, state, options),
+        state,
+    )
+    return state.population.best, state.schedule, state.iterate, model.square.allowed

@@ -4,11 +4,11 @@ import threading
 
 import numpy as np
 
-from jaxja.placement import inheriting_settings
-from jaxja.problem.survey import Model
-from jaxja.programs import Programs
+from jaxja.problem.statistics import Model
 from jaxja.rounding import search
 from jaxja.rounding.search import Population
+from jaxja.runtime.placement import inheriting_settings
+from jaxja.runtime.programs import Programs
 
 # It ends after this many times the usual search has brought nothing. Small problems get less,
 # since the usual search solves them, and their trees need the core.
@@ -19,27 +19,29 @@ _SECONDS_PER_ROUND = 0.2
 
 
 class Searcher:
-    """It starts at once, and takes no part in any proof."""
+    """It takes no part in any proof."""
 
-    def __init__(self, run: Programs, model: Model, population: Population, n: int) -> None:
+    def __init__(self) -> None:
         self._news: list[np.ndarray] = []
         self._stopped = threading.Event()
-        search = inheriting_settings(lambda: self._search(run, model, population, n))
-        self._thread = threading.Thread(target=search, daemon=True)
-        self._thread.start()
+        self.thread: threading.Thread | None = None
 
-    @property
-    def busy(self) -> bool:
-        return self._thread.is_alive()
+    def start(self, run: Programs, model: Model, population: Population, n: int) -> None:
+        """Unless it has been started before."""
+        if self.thread is None:
+            search = inheriting_settings(lambda: self._search(run, model, population, n))
+            self.thread = threading.Thread(target=search, daemon=True)
+            self.thread.start()
 
     def news(self) -> np.ndarray | None:
         """The best permutation, if it has changed since the last call."""
         found = [self._news.pop(0) for _ in range(len(self._news))]
         return found[-1] if found else None
 
-    def stop(self) -> None:
+    def close(self) -> None:
         self._stopped.set()
-        self._thread.join()
+        if self.thread is not None:
+            self.thread.join()
 
     def _search(self, run: Programs, model: Model, population: Population, n: int) -> None:
         usual, lowest = search.default_rounds(n), np.asarray(population.costs).min()
@@ -47,7 +49,7 @@ class Searcher:
         since_record, since_gain, own = 0, 0, lowest
         patience = _PATIENCE * usual * min(n / _FULL_SIZE, 1) ** 4
         while since_record < patience and not self._stopped.is_set():
-            population = search.search_round(run, model, population, swaps)
+            population = run(search.improve, model, population, np.int32(1), swaps)
             costs = np.asarray(population.costs)
             since_record, since_gain = since_record + 1, since_gain + 1
             if costs.min() < own:

@@ -1,40 +1,28 @@
-"""`solve`: a permutation, its cost and a certified bound."""
+"""`solve` and `solve_exact`: a permutation, its cost and a certified bound."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxja.control import INLINE
-from jaxja.formats.files import PathLike
-from jaxja.placement import on_input_device
-from jaxja.problem.blocks import Blocks
+from jaxja.presolve.conversion import in_form
+from jaxja.presolve.verdict import Solution, traced_verdict
 from jaxja.problem.checks import on_host
-from jaxja.problem.model import Problem, check_problem, square_size
+from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.precision import to_device
-from jaxja.problem.sparse import as_dense
-from jaxja.problem.survey import prepare
-from jaxja.programs import Programs
+from jaxja.relaxation import choice
 from jaxja.relaxation.gradients import with_envelope
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
 from jaxja.relaxation.protocol import Relaxation
-from jaxja.rounding.search import search_size
-from jaxja.solvers import rounds, stepping, strategy
-from jaxja.solvers.clock import running_clock
-from jaxja.solvers.handover import Forms, first_form
+from jaxja.runtime.batching import sharded_like, transformable
+from jaxja.runtime.placement import on_input_device
+from jaxja.runtime.writing import PathLike
+from jaxja.solvers import rounds
 from jaxja.solvers.lp import LPResult
-from jaxja.solvers.options import (
-    Request,
-    Start,
-    make_request,
-    make_start,
-    options_for,
-    preference_of,
-)
-from jaxja.solvers.solution import Solution
-from jaxja.status import RUNNING
+from jaxja.solvers.pipeline import solve_on_host
+from jaxja.solvers.policy import Policy, Start, width_of
 
 
 @on_input_device
@@ -49,7 +37,7 @@ def solve(
     warm_start: ArrayLike | list[int] | Solution | LPResult | None = None,
     sweep_dtype: DTypeLike | None = None,
     time_limit: float | None = None,
-    progress: stepping.Watcher | None = None,
+    progress: Callable[[Solution], None] | None = None,
     relaxation: str = "auto",
     cache: PathLike | None = None,
 ) -> Solution:
@@ -64,8 +52,8 @@ def solve(
         search_rounds: the rounds of tabu search; by default they depend on n.
         warm_start: a permutation, a `Solution`, or a result of `solve_lp`.
         sweep_dtype: as in `solve_lp`.
-        time_limit: seconds, compiling included. The search then goes on for as long as the
-            relaxation does. Not under ``jit`` or ``vmap``.
+        time_limit: seconds, compiling included. They are spent on a longer search and, with
+            ``"auto"``, on the tighter relaxation. Not under ``jit`` or ``vmap``.
         progress: called after every round with the best `Solution` so far, whose status is -1
             until the end. With this or ``time_limit``, Ctrl-C also returns the best so far.
             Not under ``jit`` or ``vmap``.
@@ -83,79 +71,77 @@ def solve(
     problems", SIAM Journal on Imaging Sciences 12(2). arXiv 1707.07285.
     """
     check_problem(problem)
-    request = make_request(relaxation, tol, target_gap, max_sweeps, search_rounds)
-    start = make_start(problem, seed, warm_start)
-    if not on_host(problem, start, request):
-        if time_limit is not None or progress is not None:
-            raise ValueError(
-                "time_limit and progress do not work under jit or vmap: use max_sweeps"
-            )
-        problem, request = first_form(problem, request)
-        if request.relaxation.name != "sparse":
-            problem = as_dense(problem)
-        options = options_for(request, search_size(problem))
-        return _solve(problem, start, options, request.relaxation, sweep_dtype)  # type: ignore[no-any-return]
-
-    def watch(best: Solution) -> None:
-        if progress is not None:
-            progress(jax.tree.map(to_device, best))
-
-    watcher = None if progress is None else watch
-    found = solve_on_host(
-        problem, request, start, Programs(cache), time_limit, watcher, sweep_dtype
-    )
-    return jax.tree.map(to_device, found[0])  # type: ignore[no-any-return]
-
-
-def solve_on_host(
-    problem: Problem,
-    request: Request,
-    start: Start,
-    programs: Programs,
-    time_limit: float | None = None,
-    progress: stepping.Watcher | None = None,
-    sweep_dtype: DTypeLike | None = None,
-    *,
-    float64: bool = False,
-) -> tuple[Solution, str]:
-    """`solve` for known values, with results in NumPy; in ``float64`` whatever JAX's settings.
-
-    Also returns the name of the relaxation that gave the bound.
-    """
-    with running_clock(time_limit, time_limit is not None or progress is not None) as clock:
-        forms = Forms(programs, clock, sweep_dtype, float64)
-        return forms.solve(_finish, problem, request, start, progress)
-
-
-def _finish(course: stepping.Course) -> Solution:
-    strategy.relax(course)
-    strategy.tighten(course)
-    return course.solution
+    policy = Policy.of(locals())
+    if on_host(problem, vars(policy)):
+        watcher: Any = progress and (lambda best, *_: progress(jax.tree.map(to_device, best)))
+        return jax.tree.map(to_device, solve_on_host(problem, policy, watcher)[0])  # type: ignore[no-any-return]
+    if time_limit is not None or progress is not None:
+        raise ValueError("time_limit and progress do not work under jit or vmap: use max_sweeps")
+    chosen = choice.chosen(relaxation, problem)
+    problem = in_form(problem, chosen.form)
+    return _traced(problem, policy.start(problem), policy.options(problem), chosen, sweep_dtype)  # type: ignore[no-any-return]
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def _solve(
-    problem: Problem,
-    start: Start,
-    options: rounds.Options,
-    relaxation: Relaxation,
-    sweep_dtype: DTypeLike | None,
+def _traced(
+    problem: Problem, start: Start, options: rounds.Options, relaxation: Relaxation, dtype: Any
 ) -> Solution:
-    model = prepare(problem, sweep_dtype, relaxation.lifted)
-    start, options = lax.stop_gradient((start, options))
-    state: Any = rounds.begin(model, start.key, start.duals, options, relaxation)[0]
-    if start.matching is not None:
-        if isinstance(model.square, Blocks):
-            x = model.square.columns == start.matching[:, None]
-        else:
-            x = preference_of(problem, start.matching, square_size(problem))
-        x = x.astype(state.iterate.x.dtype)
-        state = rounds.with_rounding(INLINE, model, state, x, options)
-    state = lax.while_loop(
-        lambda state: state.schedule.status == RUNNING,
-        lambda state: rounds.step(INLINE, relaxation, model, state, options),
-        state,
-    )
-    now, allowed = state.schedule, model.square.allowed
-    (bound,) = with_envelope(relaxation, (now.bound,), problem, allowed, state.iterate)
-    return rounds.solution(problem, state._replace(schedule=now._replace(bound=bound)))
+    drive = functools.partial(rounds.solved, relaxation=relaxation, dtype=dtype)
+    width = width_of(problem, relaxation)
+    best, ending, last, allowed = transformable(drive, width, problem, start, options)
+    problem = sharded_like(ending.status, problem)
+    (bound,) = with_envelope(relaxation, (ending.bound,), problem, allowed, last)
+    return traced_verdict(problem, best, bound, ending.status, ending.sweeps)
+
+
+@on_input_device
+def solve_exact(
+    problem: Problem,
+    time_limit: float | None = None,
+    *,
+    node_limit: int | None = None,
+    target_gap: float = 0.0,
+    tol: float = 1e-3,
+    seed: Any = 0,
+    search_rounds: int | None = None,
+    warm_start: Any = None,
+    memory: float = 1e9,
+    progress: Callable[[Solution, int], None] | None = None,
+    relaxation: str = "auto",
+    cache: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+) -> Solution:
+    """Prove a permutation optimal, or stop early with a bound that holds for the whole problem.
+
+    Ctrl-C stops like a limit does. This runs on the host, not under ``jit``. It certifies in
+    float64 where the device has it, and returns NumPy values.
+
+    Args:
+        problem: the problem to solve.
+        time_limit: seconds, compiling included.
+        node_limit: the most relaxations, the root included.
+        target_gap: stop once the gap is this small.
+        memory: bytes for the open nodes. When they are used up, the search goes depth first.
+        progress: called with the best `Solution` so far and the number of open nodes.
+        relaxation: ``"auto"`` starts with Johnson-Adams, and moves to the doubly nonnegative
+            relaxation if a gap remains and the time allows. A sparse problem starts with the
+            sparse relaxation. Any other name keeps to that one.
+        checkpoint: a file that saves the open nodes about every ten seconds. If it exists, the
+            proof goes on from it. The limits count from each call.
+
+    The other arguments are those of `solve`, which handles the root.
+
+    >>> from jaxja import koopmans_beckmann
+    >>> problem = koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]])
+    >>> result = solve_exact(problem, time_limit=60)
+    >>> float(result.cost), bool(result.optimal)
+    (11.0, True)
+
+    Reference: those of `solve` and `solve_dnn`, for the bounds at the nodes.
+    """
+    check_problem(problem)
+    if not on_host(problem):
+        raise ValueError("solve_exact does not work under jit, vmap or grad: use solve there")
+    policy = Policy.of(locals(), max_sweeps=DEFAULT_MAX_SWEEPS, branch=True, float64=True)
+    watcher: Any = progress and (lambda best, waiting, _: progress(best, waiting))
+    return solve_on_host(problem, policy, watcher)[0]

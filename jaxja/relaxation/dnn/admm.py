@@ -15,7 +15,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import indices
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.square import Square
 from jaxja.relaxation.dnn.face import (
@@ -26,6 +25,7 @@ from jaxja.relaxation.dnn.face import (
     project,
     with_diagonal,
 )
+from jaxja.runtime.control import indices
 
 _OVER_RELAXATION = 1.8
 # ρ √n to start with, for costs of norm 1. A warm start trusts its R more, and its Y less.

@@ -8,19 +8,19 @@ solution, the Johnson-Adams bound of the residual problem is the doubly nonnegat
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.control import indices
 from jaxja.problem import budget
 from jaxja.problem.pairs import Stored
-from jaxja.problem.survey import Model, model_of
+from jaxja.problem.statistics import Model, model_of
 from jaxja.relaxation.dnn.admm import Point
 from jaxja.relaxation.dnn.face import Face, as_matrix, multipliers, product
 from jaxja.relaxation.johnson_adams.passes import Potentials, live
+from jaxja.runtime.control import indices
 
 
 def residual_problem(model: Model, face: Face, factor: Array) -> tuple[Model, Array]:
     """The problem ``C - WWᵀ``, with every cost rounded down; and ``WWᵀ``.
 
-    Its survey still says if the *given* costs are integers or nonnegative, since the bound is
+    Its statistics still say if the *given* costs are integers or nonnegative, since the bound is
     about those.
     """
     square, n, size = model.square, len(model.square.linear), len(factor)
@@ -63,7 +63,7 @@ def residual_problem(model: Model, face: Face, factor: Array) -> tuple[Model, Ar
         pairs=Stored(table, jnp.zeros((), info.dtype)),
         accuracy=inexact,
     )
-    return model_of(square, model.facts._replace(lowest=table.min()), face.live.dtype), gram
+    return model_of(square, model.stats._replace(lowest=table.min()), face.live.dtype), gram
 
 
 def potentials_of(residual: Model, face: Face, costs: Array, point: Point) -> Potentials:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import indices
-from jaxja.problem.square import Square, point_count
+from jaxja.problem.square import Square
 from jaxja.relaxation.johnson_adams.passes import real_pairs
+from jaxja.runtime.control import indices
 
 
 class Face(NamedTuple):
@@ -54,7 +54,7 @@ def listed(square: Square, capacity: int) -> Array:
 def face_of(square: Square, pairs: Array) -> Face:
     n, dtype, (rows, columns) = len(square.linear), square.linear.dtype, jnp.maximum(pairs, 0)
     live = ((pairs[0] >= 0) & square.allowed[rows, columns]).astype(dtype)
-    points, count = indices(n)[:, None], point_count(square)
+    points, count = indices(n)[:, None], square.points
     mean = jnp.where(points < count, 1 / count.astype(dtype), 0)
     mean = jnp.concatenate([mean, mean])
     sums = jnp.concatenate([(points == side[None, :]).astype(dtype) for side in (rows, columns)])

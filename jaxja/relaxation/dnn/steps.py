@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.control import Runner
+from jaxja.problem.model import Problem, square_size
 from jaxja.problem.square import Square, in_dtype
-from jaxja.problem.survey import Model, Survey
+from jaxja.problem.statistics import Model, Statistics
 from jaxja.relaxation.dnn import admm, conditioning
 from jaxja.relaxation.dnn.admm import Point
 from jaxja.relaxation.dnn.certificate import potentials_of, residual_problem
@@ -20,7 +20,8 @@ from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import sweep_costs
 from jaxja.relaxation.johnson_adams.sweeps import Goal, Run, run_from, sweep_toward
 from jaxja.relaxation.progress import Progress, no_progress, record
-from jaxja.relaxation.protocol import Iterate
+from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.runtime.control import Runner
 
 MAX_SIZE = 64
 """Largest n. Time grows as n⁶, and memory as n⁴."""
@@ -36,11 +37,11 @@ def _stage_end(progress: Progress) -> Array:
 
 
 def _iterations(
-    model: Model, now: Iterate, budget: Array
+    model: Model, now: Iterate, sweeps: Array
 ) -> tuple[Iterate, Model, Run, Goal, Array]:
     """Iterate, and set up the sweeps on the residual problem. The progress is not yet certified."""
     point, progress = now.inner, now.progress
-    count = jnp.clip(_stage_end(progress) - progress.sweeps, 1, jnp.maximum(budget, 1))
+    count = jnp.clip(_stage_end(progress) - progress.sweeps, 1, jnp.maximum(sweeps, 1))
     face = face_of(model.fast, point.pairs)
     costs = cost_matrix(model.fast, face, point.offsets) / point.scale
     point, split = admm.iterate(face, costs, point, count)
@@ -51,9 +52,9 @@ def _iterations(
     distance = admm.norm(point.y - split.positive)
     violation = point.scale * point.penalty * distance / face.live.sum()
     eps = jnp.finfo(costs.dtype).eps
-    violation = jnp.fmax(violation, 3000 * eps * model.facts.scale.astype(costs.dtype))
+    violation = jnp.fmax(violation, 3000 * eps * model.stats.scale.astype(costs.dtype))
     beta = _FIRST_BETA / violation
-    goal = goal_at(model, _LAST_BETA / violation, jnp.int32(_SWEEPS // 2.5))
+    goal = goal_at(model.stats.scale, _LAST_BETA / violation, jnp.int32(_SWEEPS // 2.5))
     run = run_from(jax.tree.map(lambda leaf: leaf * beta, duals), beta)
     progress = progress._replace(
         sweeps=progress.sweeps + count,
@@ -69,15 +70,15 @@ def _sweeps(square: Square, run: Run, goal: Goal) -> Run:
 
 
 def _certified(
-    square: Square, facts: Survey, progress: Progress, runs: tuple[Run, Run], energy: Array
+    square: Square, stats: Statistics, progress: Progress, runs: tuple[Run, Run], energy: Array
 ) -> Progress:
     """Once the iterations have converged, the sweeps' entropy can only lower the bound."""
     starts = jax.tree.map(lambda *both: jnp.stack(both), *((r.potentials, r.beta) for r in runs))
-    both = jax.lax.map(lambda start: certify(square, facts, *start), starts)
+    both = jax.lax.map(lambda start: certify(square, stats, *start), starts)
     ended = progress.sweeps >= _stage_end(progress)
     progress = record(progress, jax.tree.map(lambda leaf: leaf.max(0), both), energy, ended)
     eps = jnp.finfo(runs[0].beta.dtype).eps
-    level = (progress.sweeps > 200) & (progress.rise <= 2 * eps * facts.spread)
+    level = (progress.sweeps > 200) & (progress.rise <= 2 * eps * stats.spread)
     # The energy of a feasible iterate is above the optimum, however fast the bound last rose.
     feasible = (progress.residual <= 20 * eps) & jnp.isfinite(energy)
     return progress._replace(
@@ -88,21 +89,21 @@ def _certified(
 
 
 @dataclasses.dataclass(frozen=True)
-class DoublyNonnegative:
+class DoublyNonnegative(Relaxation):
     """``capacity`` is the number of rows of Y, or None for n²."""
 
     capacity: int | None = None
     name: ClassVar[str] = "dnn"
     linear: ClassVar[bool] = False
-    lifted: ClassVar[bool] = True
-    heavy: ClassVar[bool] = True
+    expensive: ClassVar[bool] = True
 
-    def check(self, n: int) -> None:
-        if n > MAX_SIZE:
+    def suited(self, problem: Problem) -> "DoublyNonnegative":
+        if (n := square_size(problem)) > MAX_SIZE:
             raise ValueError(
                 f"n = {n} is past the size limit of {MAX_SIZE} for the dnn relaxation, which "
                 f"would need about {4 * DoublyNonnegative().numbers(n) / 1e9:.3g} GB"
             )
+        return self
 
     def fitted(self, allowed: np.ndarray) -> "DoublyNonnegative":
         """The sizes are those of nodes with m free points, and nearby counts share one."""
@@ -112,16 +113,15 @@ class DoublyNonnegative:
 
     def start(self, model: Model, warm: Any) -> Iterate:
         n = len(model.square.linear)
-        self.check(n)
         point = admm.first_point(model.fast, listed(model.square, self.capacity or n * n))
         return self.resume(model, point, None, None)
 
-    def step(self, run: Runner, model: Model, now: Iterate, budget: Array, slack: Array) -> Iterate:
-        now, residual, before, goal, energy = run(_iterations, model, now, budget)
+    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Iterate:
+        now, residual, before, goal, energy = run(_iterations, model, now, sweeps)
         runs = before, run(_sweeps, residual.fast, before, goal)
         return now._replace(
-            progress=run.cold(
-                _certified, residual.square, residual.facts, now.progress, runs, energy
+            progress=run.check(
+                _certified, residual.square, residual.stats, now.progress, runs, energy
             )
         )
 

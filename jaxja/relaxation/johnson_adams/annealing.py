@@ -11,11 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.control import Runner, choose, when
-from jaxja.placement import platform
 from jaxja.problem.dummies import Kept
-from jaxja.problem.square import Square, in_dtype, point_count
-from jaxja.problem.survey import Model
+from jaxja.problem.square import Square, in_dtype
+from jaxja.problem.statistics import Model
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import (
     Potentials,
@@ -27,7 +25,9 @@ from jaxja.relaxation.johnson_adams.passes import (
 )
 from jaxja.relaxation.johnson_adams.sweeps import Goal, Run, run_from, sweep_toward
 from jaxja.relaxation.progress import Progress, no_progress, record
-from jaxja.relaxation.protocol import Iterate
+from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.runtime.control import Runner, choose, when
+from jaxja.runtime.placement import platform
 
 Warm = tuple[Potentials, Array]
 """Potentials in the units of the costs, and the β that they came from."""
@@ -58,13 +58,13 @@ class Stage(NamedTuple):
 
 def cold_start(model: Model, target: Array | None = None) -> Iterate:
     """Start with potentials that take the offsets out of the costs."""
-    facts, square, allowed = model.facts, model.square, real_pairs(model.square)
-    a = jnp.where(live(allowed, square.size)[0], facts.floor[:, :, None] / 4, 0)
+    stats, square, allowed = model.stats, model.square, real_pairs(model.square)
+    a = jnp.where(live(allowed, square.size)[0], stats.floor[:, :, None] / 4, 0)
     r = jnp.where(allowed, square.linear + 2 * a.sum(0), jnp.inf).min(1)
     duals = Potentials(a, jnp.zeros_like(a), jnp.where(jnp.isfinite(r), r, 0), jnp.zeros_like(r))
-    target = _FIRST_TARGET / facts.scale if target is None else target
-    beta = jnp.minimum(_FIRST_BETA / facts.scale, target)
-    return _set_out(model, duals, beta, target, -jnp.log(point_count(square).astype(beta.dtype)))
+    target = _FIRST_TARGET / stats.scale if target is None else target
+    beta = jnp.minimum(_FIRST_BETA / stats.scale, target)
+    return _set_out(model, duals, beta, target, -jnp.log(square.points.astype(beta.dtype)))
 
 
 def _set_out(
@@ -83,80 +83,69 @@ def matching(square: Square, run: Run) -> Array:
     return jnp.where(real_pairs(square), jnp.exp(run.log_x), 0)
 
 
-def goal_at(model: Model, beta: Array, patience: Array, slack: Array | float = 1.0) -> Goal:
+def goal_at(scale: Array, beta: Array, patience: Array, slack: Array | float = 1.0) -> Goal:
     """How closely to follow the way to β.
 
     The tolerance tightens as 1/√β, since with a fixed one the bound levels off short of the
     optimum. ``slack`` above 1 gets a rough bound sooner, and a fine one later.
     """
     slack = jnp.asarray(slack, beta.dtype)
-    residual = _RESIDUAL * jnp.sqrt(slack / (beta * model.facts.scale.astype(beta.dtype)))
+    residual = _RESIDUAL * jnp.sqrt(slack / (beta * scale.astype(beta.dtype)))
     return Goal(beta, residual, slack, patience.astype(beta.dtype))
 
 
-def _aim(model: Model, stage: Stage, done: Array, slack: Array) -> tuple[Goal, Array]:
-    """Where the next sweeps head, and how many this stage has had."""
+def _sweeps(
+    square: Square, scale: Array, stage: Stage, done: Array, most: Array, slack: Array, always: bool
+) -> tuple[Stage, Array, Array, Array, Array]:
+    """Sweep to the end of a stage, or ``most`` times.
+
+    Also returns x, the number of sweeps, the slack that they had, and the entropy of x and y. That
+    takes a pass, and is measured ``always`` or else at the end of a stage alone.
+    """
     before = jnp.where(stage.ended, 0, stage.run.sweeps)
     target = jnp.where(stage.ended, 2 * stage.target, stage.target)
     # Haste pays only if the gap closes soon. Else the potentials fall behind β for good.
     fading = slack * jnp.square(_HASTE / jnp.maximum(done, _HASTE).astype(slack.dtype))
     slack = jnp.maximum(fading, jnp.minimum(slack, 1))
     # No stage takes much longer than all before it together.
-    return goal_at(model, target, _STAGE_SWEEPS + done - before, slack), before
-
-
-def _sweeps(
-    square: Square, kept: Kept | None, run: Run, goal: Goal, budget: Array, always: bool
-) -> tuple[Run, Array]:
-    """Sweep to the end of a stage, or ``budget`` times.
-
-    Also returns the entropy of x and y, which takes a pass: ``always``, or else at the end alone.
-    """
-    costs = sweep_costs(square, kept)
-    run = sweep_toward(costs, run, goal, budget)
+    goal = goal_at(scale, target, _STAGE_SWEEPS + done - before, slack)
+    costs = sweep_costs(square, stage.kept)
+    run = sweep_toward(costs, stage.run._replace(sweeps=before), goal, most)
+    x, ended = matching(square, run), run.beta >= target
 
     def measured(_: Array) -> Array:
-        return entropy(costs, run.potentials, run.beta) - (matching(square, run) * run.log_x).sum()
+        return entropy(costs, run.potentials, run.beta) - (x * run.log_x).sum()
 
-    return run, when(always | (run.beta >= goal.beta), measured, jnp.full_like(run.beta, jnp.inf))
+    spread = when(always | ended, measured, jnp.full_like(run.beta, jnp.inf))
+    return Stage(run, target, ended, stage.kept), x, run.sweeps - before, slack, spread
 
 
 def _certified(
-    model: Model, progress: Progress, run: Run, goal: Goal, before: Array, spread: Array
-) -> tuple[Progress, Array, Array]:
-    square, ended, swept = model.square, run.beta >= goal.beta, run.sweeps - before
-    p, dtype, x = run.potentials, square.linear.dtype, matching(square, run)
+    model: Model, progress: Progress, stage: Stage, swept: Array, slack: Array, spread: Array
+) -> Progress:
+    square, run, ended = model.square, stage.run, stage.ended
+    p, dtype = run.potentials, square.linear.dtype
     # The Lagrangian is off by the square of the residual, and Σθx + Στy by the residual itself.
     total = (p.r.astype(dtype) + p.s.astype(dtype)).sum() + spread.astype(dtype)
     energy = jnp.where(spread == jnp.inf, progress.energy, total / run.beta.astype(dtype))
-    rough = _ROUGH_LOSS * jnp.maximum(goal.slack - 1, 0).astype(dtype)
-    certificate = certify(square, model.facts, p, run.beta, model.kept, rough)
+    rough = _ROUGH_LOSS * jnp.maximum(slack - 1, 0).astype(dtype)
+    certificate = certify(square, model.stats, p, run.beta, model.kept, rough)
     # Every round either sweeps, ends a stage or gives up, so loops over rounds are bounded.
     exhausted = jnp.where(ended, run.noise > _NOISE_LIMIT, swept == 0) | jnp.isnan(run.residual)
-    progress = record(progress, certificate, energy, ended)._replace(
+    return record(progress, certificate, energy, ended)._replace(
         residual=run.residual.astype(dtype),
         exhausted=exhausted,
         sweeps=progress.sweeps + swept,
         stage_sweeps=jnp.where(ended, progress.sweeps + swept, progress.stage_sweeps),
     )
-    return progress, x, ended
 
 
 @dataclasses.dataclass(frozen=True)
-class JohnsonAdams:
+class JohnsonAdams(Relaxation):
     """The tuned Sinkhorn algorithm. With ``energy``, a step within a stage measures that too."""
 
     energy: bool = False
     name: ClassVar[str] = "johnson-adams"
-    linear: ClassVar[bool] = True
-    lifted: ClassVar[bool] = True
-    heavy: ClassVar[bool] = False
-
-    def check(self, n: int) -> None:
-        """It takes every size that a problem can have."""
-
-    def fitted(self, allowed: np.ndarray) -> "JohnsonAdams":
-        return self
 
     def start(self, model: Model, warm: Warm | None) -> Iterate:
         cold = cold_start(model)
@@ -167,12 +156,10 @@ class JohnsonAdams:
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in found.inner.run.potentials]).all()
         return choose(finite & (beta > 0), found, cold)
 
-    def step(self, run: Runner, model: Model, now: Iterate, budget: Array, slack: Array) -> Iterate:
-        goal, before = run.cold(_aim, model, now.inner, now.progress.sweeps, slack)
-        arguments = model.fast, model.kept, now.inner.run._replace(sweeps=before), goal, budget
-        swept, spread = run(_sweeps, *arguments, always=self.energy)
-        progress, x, ended = run.cold(_certified, model, now.progress, swept, goal, before, spread)
-        return Iterate(progress, x, Stage(swept, goal.beta, ended, model.kept))
+    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Iterate:
+        arguments = model.fast, model.stats.scale, now.inner, now.progress.sweeps, sweeps, slack
+        stage, x, *measures = run(_sweeps, *arguments, always=self.energy)
+        return Iterate(run.check(_certified, model, now.progress, stage, *measures), x, stage)
 
     def value(self, square: Square, now: Iterate) -> Array:
         run, square = now.inner.run, in_dtype(square, now.x.dtype)
@@ -183,9 +170,9 @@ class JohnsonAdams:
             now.x,
         )
 
-    def duals(self, now: Iterate) -> Potentials:
+    def warm_start(self, now: Iterate) -> Warm:
         run = now.inner.run
-        return jax.tree.map(lambda leaf: leaf / run.beta, run.potentials)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda leaf: leaf / run.beta, run.potentials), run.beta
 
     def restricted(
         self, duals: Potentials, rows: np.ndarray, columns: np.ndarray, allowed: np.ndarray
@@ -198,7 +185,7 @@ class JohnsonAdams:
     def resume(self, model: Model, duals: Potentials, gap: Array, lag: Array) -> Iterate:
         # Entropy costs the bound about one over β for each two free rows. Start where that is the
         # gap. Potentials that lag would never catch up there, so they set out from a smaller β.
-        free, scale = (model.square.allowed.sum(1) > 1).sum().astype(gap.dtype), model.facts.scale
+        free, scale = (model.square.allowed.sum(1) > 1).sum().astype(gap.dtype), model.stats.scale
         sharpness = free**2 / jnp.stack([gap + lag, gap]) * scale
         beta, target = jnp.fmin(jnp.fmax(sharpness, 1), 2**14) / scale
         return _set_out(model, duals, beta, target)

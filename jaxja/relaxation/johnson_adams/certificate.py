@@ -16,14 +16,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import pick, when
 from jaxja.problem import budget, dummies
 from jaxja.problem.assignment import assign
 from jaxja.problem.budget import Accuracy
 from jaxja.problem.dummies import Kept
 from jaxja.problem.pairs import Pairs, is_symmetric, pad_to, worst_case
 from jaxja.problem.square import Square
-from jaxja.problem.survey import Survey
+from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.johnson_adams.exponential import clamp
 from jaxja.relaxation.johnson_adams.passes import (
     Costs,
@@ -34,6 +33,7 @@ from jaxja.relaxation.johnson_adams.passes import (
     sweep_costs,
 )
 from jaxja.relaxation.progress import Certificate, certificate_of
+from jaxja.runtime.control import pick, when
 
 # Up to this size, a second form of the pass takes longer to compile than it saves.
 _FEW_POINTS = 32
@@ -68,7 +68,7 @@ class _Grid(NamedTuple):
 
 def certify(
     square: Square,
-    facts: Survey,
+    stats: Statistics,
     potentials: Potentials,
     beta: Array,
     kept: Kept | None = None,
@@ -92,7 +92,7 @@ def certify(
     kept_a, kept_b = costs.sides(Potentials(a, b, r, s))[:2]
     lowest_linear = 2 * (square.linear - square.linear_error).min()
     sizes = [jnp.abs(a).max(), jnp.abs(b).max(), jnp.abs(r).max() / n, jnp.abs(s).max() / n]
-    size = jnp.stack([*sizes, -facts.lowest, -lowest_linear / n, facts.scale]).max()
+    size = jnp.stack([*sizes, -stats.lowest, -lowest_linear / n, stats.scale]).max()
     bits = jnp.finfo(dtype).bits
     size = jnp.maximum(size, jnp.finfo(dtype).tiny * 2.0 ** (bits + 24))
     grid = _Grid(jnp.ldexp(jnp.ones((), dtype), jnp.frexp(size)[1] - (bits - 5)), bits)
@@ -127,7 +127,7 @@ def certify(
         (coarse + rest) * (grid.unit / 2),
         -jnp.inf,
     )
-    return certificate_of(square, facts, total, reduced * (grid.unit / 2))
+    return certificate_of(square, stats, total, reduced * (grid.unit / 2))
 
 
 def _least_reduced_costs(

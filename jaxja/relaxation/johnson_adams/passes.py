@@ -16,8 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.control import block, indices, pick
-from jaxja.placement import kernels
 from jaxja.problem import dummies
 from jaxja.problem.dummies import Kept
 from jaxja.problem.pairs import Pairs, pad_to
@@ -30,6 +28,8 @@ from jaxja.relaxation.johnson_adams.exponential import (
     plain_log,
     thrice_exp2,
 )
+from jaxja.runtime.control import block, indices, pick
+from jaxja.runtime.placement import kernels, on_device
 
 T = TypeVar("T")
 Term = Callable[[Array, Array, Array], Array]
@@ -134,13 +134,6 @@ def live(allowed: Array, size: Array | None = None) -> tuple[Array, Array]:
     other = points[:, None] != points[None, :]
     other = other if size is None else other & (points < size)[:, None]
     return allowed[None] & other[:, :, None], allowed[None] & other[:, None, :]
-
-
-def on_device(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
-    """Either is right on any device. Where there is no accelerator, its form is not traced."""
-    if jax.default_backend() == "cpu":
-        return cpu()
-    return lax.platform_dependent(cpu=cpu, default=accelerator)  # type: ignore[no-any-return]
 
 
 def log_x(costs: Costs, p: Potentials, beta: Array) -> Array:

@@ -1,28 +1,35 @@
 """The paper's own schedule, for comparison: a stored y, four plain projections a sweep, a
 fixed inner tolerance, and the product of iterates."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.control import indices
 from jaxja.problem.pairs import entries
-from jaxja.problem.survey import Model
+from jaxja.problem.statistics import Model
+from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Warm
 from jaxja.relaxation.johnson_adams.certificate import certify
-from jaxja.relaxation.johnson_adams.passes import Potentials
-from jaxja.relaxation.johnson_adams.projection import Iterate, alternate, gangster_entries, start_at
-from jaxja.relaxation.progress import Progress, no_progress, record
+from jaxja.relaxation.johnson_adams.passes import Potentials, expected_cost, sweep_costs
+from jaxja.relaxation.johnson_adams.projection import (
+    LogPoint,
+    alternate,
+    gangster_entries,
+    start_at,
+)
+from jaxja.relaxation.progress import no_progress, record
+from jaxja.relaxation.protocol import Iterate
+from jaxja.runtime.control import Runner, indices
 
 
-class Plain(NamedTuple):
+class _Products(NamedTuple):
     """``product`` is u₀: the product of the iterates so far, in logarithms."""
 
-    point: Iterate
-    product: Iterate
+    point: LogPoint
+    product: LogPoint
     beta: Array
-    progress: Progress
 
 
 def _tau(model: Model) -> Array:
@@ -30,15 +37,7 @@ def _tau(model: Model) -> Array:
     return entries(model.square.pairs, *jnp.ix_(points, points, points, points)) / 2
 
 
-def start(model: Model) -> Plain:
-    """u₀ is 1 wherever x and y may be positive. β starts at 1 for costs of unit scale."""
-    allowed, dtype = model.square.allowed, model.square.linear.dtype
-    both = allowed[:, :, None, None] & allowed[None, None] & ~gangster_entries(len(allowed))
-    ones = start_at(*(jnp.where(mask, 0, -jnp.inf).astype(dtype) for mask in (allowed, both)))
-    return Plain(ones, ones, 0.5 / model.facts.scale, no_progress(model.square))
-
-
-def potentials(point: Iterate) -> Potentials:
+def potentials(point: LogPoint) -> Potentials:
     """The symmetric part of the four scalings, in the layout of the tuned path."""
     rows, columns, mirror_rows, mirror_columns = point.scalings
     a = (rows.transpose(2, 0, 1) + mirror_rows) / 2
@@ -46,20 +45,44 @@ def potentials(point: Iterate) -> Potentials:
     return Potentials(a, b, *point.normalisers)
 
 
-def tilted(model: Model, point: Iterate, beta: Array) -> Iterate:
+def tilted(model: Model, point: LogPoint, beta: Array) -> LogPoint:
     """``point · exp(-β c)``."""
     return point._replace(
         log_x=point.log_x - beta * model.square.linear, log_y=point.log_y - beta * _tau(model)
     )
 
 
-def advance(model: Model, state: Plain, tol: Array, budget: Array) -> Plain:
-    """One external iteration: project ``u₀ · exp(-c)`` until no constraint is off by ``tol``."""
-    square, facts, tau, u = model.square, model.facts, _tau(model), state.product
-    point, residual, sweeps = alternate(tilted(model, u, 1 / facts.scale), tol, budget)
-    beta = 2 * state.beta
-    energy = (jnp.exp(point.log_x) * square.linear).sum() + (jnp.exp(point.log_y) * tau).sum()
-    certificate = certify(square, facts, potentials(point), beta)
-    progress = record(state.progress, certificate, energy, residual <= tol)
-    progress = progress._replace(residual=residual, sweeps=progress.sweeps + sweeps)
-    return Plain(point, jax.tree.map(jnp.add, u, point), beta, progress)
+@dataclasses.dataclass(frozen=True)
+class PaperSchedule(JohnsonAdams):
+    """A step is one external iteration, and its slack is the inner tolerance."""
+
+    def start(self, model: Model, warm: Any) -> Iterate:
+        """u₀ is 1 wherever x and y may be positive. β starts at 1 for costs of unit scale."""
+        allowed, dtype = model.square.allowed, model.square.linear.dtype
+        both = allowed[:, :, None, None] & allowed[None, None] & ~gangster_entries(len(allowed))
+        ones = start_at(*(jnp.where(mask, 0, -jnp.inf).astype(dtype) for mask in (allowed, both)))
+        inner = _Products(ones, ones, 0.5 / model.stats.scale)
+        return Iterate(no_progress(model.square), jnp.exp(ones.log_x), inner)
+
+    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Iterate:
+        """Project ``u₀ · exp(-c)`` until no constraint is off by more than the slack."""
+        square, stats, u, beta = model.square, model.stats, now.inner.product, 2 * now.inner.beta
+        point, residual, sweeps = alternate(tilted(model, u, 1 / stats.scale), slack, sweeps)
+        x = jnp.exp(point.log_x)
+        energy = (x * square.linear).sum() + (jnp.exp(point.log_y) * _tau(model)).sum()
+        certificate = certify(square, stats, potentials(point), beta)
+        progress = record(now.progress, certificate, energy, residual <= slack)
+        progress = progress._replace(residual=residual, sweeps=progress.sweeps + sweeps)
+        return Iterate(progress, x, _Products(point, jax.tree.map(jnp.add, u, point), beta))
+
+    def value(self, square: Any, now: Iterate) -> Array:
+        return expected_cost(
+            sweep_costs(square, differentiable=True),
+            potentials(now.inner.point),
+            now.inner.beta,
+            now.x,
+        )
+
+    def warm_start(self, now: Iterate) -> Warm:
+        point, _, beta = now.inner
+        return jax.tree.map(lambda leaf: leaf / beta, potentials(point)), beta

@@ -35,7 +35,7 @@ def closed_form(
     return log_q - normaliser, normaliser.squeeze(axis)
 
 
-class Iterate(NamedTuple):
+class LogPoint(NamedTuple):
     """A point (x, y), with the total rescaling that each of the four polytopes has applied."""
 
     log_x: Array
@@ -58,17 +58,17 @@ class Projection(NamedTuple):
 _SUMMED_AXES = (3, 2, 1, 0)
 
 
-def start_at(log_z: Array, log_w: Array) -> Iterate:
+def start_at(log_z: Array, log_w: Array) -> LogPoint:
     n = len(log_z)
     zeros = functools.partial(jnp.zeros, dtype=log_z.dtype)
-    return Iterate(log_z, log_w, zeros((4, n, n, n)), zeros((2, n)))
+    return LogPoint(log_z, log_w, zeros((4, n, n, n)), zeros((2, n)))
 
 
 def _beside_marginal(x: Array, axis: int) -> Array:
     return x[:, :, None] if axis >= 2 else x[None, :, :]
 
 
-def _project(point: Iterate, axis: int) -> Iterate:
+def _project(point: LogPoint, axis: int) -> LogPoint:
     marginal = jax.nn.logsumexp(point.log_y, axis)
     log_product = marginal.sum(2 if axis >= 2 else 0)
     factors = len(point.log_x) + 1
@@ -76,7 +76,7 @@ def _project(point: Iterate, axis: int) -> Iterate:
     # An empty marginal has x = 0, and its y stays 0.
     empty = jnp.isneginf(marginal)
     scaling = _beside_marginal(log_x, axis) - jnp.where(empty, 0, marginal)
-    return Iterate(
+    return LogPoint(
         log_x,
         point.log_y + jnp.expand_dims(scaling, axis),
         point.scalings.at[3 - axis].add(jnp.where(jnp.isneginf(scaling), 0, scaling)),
@@ -84,17 +84,17 @@ def _project(point: Iterate, axis: int) -> Iterate:
     )
 
 
-def _residual(point: Iterate) -> Array:
+def _residual(point: LogPoint) -> Array:
     x, y = jnp.exp(point.log_x), jnp.exp(point.log_y)
     errors = [x.sum(0) - 1, x.sum(1) - 1]
     errors += [y.sum(axis) - _beside_marginal(x, axis) for axis in _SUMMED_AXES]
     return jnp.stack([jnp.abs(error).max() for error in errors]).max()
 
 
-def alternate(point: Iterate, tol: Array, max_sweeps: Array) -> tuple[Iterate, Array, Array]:
+def alternate(point: LogPoint, tol: Array, max_sweeps: Array) -> tuple[LogPoint, Array, Array]:
     """Sweep over the four projections; returns the point, its residual and the sweeps."""
 
-    def sweep(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+    def sweep(state: tuple[LogPoint, Array, Array]) -> tuple[LogPoint, Array, Array]:
         point = functools.reduce(_project, _SUMMED_AXES, state[0])
         return point, _residual(point), state[2] + 1
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.control import block, indices
-from jaxja.placement import kernels
 from jaxja.problem import dummies
 from jaxja.problem.pairs import Stored, pad_to, simple_parts
-from jaxja.relaxation.johnson_adams.passes import Costs, Pass, on_device
+from jaxja.relaxation.johnson_adams.passes import Costs, Pass
 from jaxja.relaxation.johnson_adams.projection import closed_form
+from jaxja.runtime.control import block, indices
+from jaxja.runtime.placement import kernels, on_device
 
 # A CPU's kernel needs about this many entries to outweigh its call; more to read a stored τ in long
 # runs; and many more to repay the threads that share it.
@@ -99,7 +99,7 @@ def _in_turn(fixed: Pass, side: Side, near: Array, count: int) -> tuple[Side, Ar
             )
         )
 
-    real = m if costs.symmetric is None else (costs.rows > 0).sum(dtype=jnp.int32)
+    real = m if costs.symmetric is None or count == m else (costs.rows > 0).sum(dtype=jnp.int32)
     steps = (real + np.int32(count - 1)) // count
     side = lax.fori_loop(np.int32(0), steps, step, side)
     return side, jnp.asarray(1 + (count - 1) / max(m - 1, 1), side.r.dtype)

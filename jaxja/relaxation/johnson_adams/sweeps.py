@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.control import indices
 from jaxja.problem import dummies
 from jaxja.problem.pairs import pad_to
 from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, live, log_x
 from jaxja.relaxation.johnson_adams.rows import Side, project_rows
+from jaxja.runtime.batching import LEAST_LANES
+from jaxja.runtime.control import indices
 
 # The most that β grows in one sweep, as a share of itself.
 _RISE = 1.15
@@ -25,7 +26,6 @@ _LOOSEST_RESIDUAL = 0.1
 # The dual's remaining climb must be small beside the entropy, which is of the order of n².
 _CLIMB = 0.03
 
-_LEAST_BATCH = 8
 SMALL = 24
 """Up to this n, a batch is faster on a CPU than its members one by one."""
 
@@ -134,12 +134,12 @@ def _behind(number: Array, array: Array) -> Array:
     return jnp.expand_dims(number, range(array.ndim - number.ndim))
 
 
-def _loop(rows: Costs, columns: Costs, run: Run, goal: Goal, budget: Array) -> Run:
+def _loop(rows: Costs, columns: Costs, run: Run, goal: Goal, most: Array) -> Run:
     first, arrived = run.sweeps, run.beta >= goal.beta
 
     def busy(run: Run) -> Array:
         unfinished = jnp.where(arrived, ~run.settled, run.beta < goal.beta)
-        return unfinished & (run.sweeps - first < budget) & ~jnp.isnan(run.residual)
+        return unfinished & (run.sweeps - first < most) & ~jnp.isnan(run.residual)
 
     def sweep(run: Run) -> Run:
         new = _sweep(rows, columns, run, goal)
@@ -188,18 +188,18 @@ def _whole(costs: Costs, run: Run, n: int) -> Run:
     return run._replace(potentials=p, previous=spread(run.previous), log_x=x, noise=noise)
 
 
-def _wide_loop(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
-    return _whole(costs, _loop(*_sides(costs, run, True), goal, budget), len(run.log_x))
+def _wide_loop(costs: Costs, run: Run, goal: Goal, most: Array) -> Run:
+    return _whole(costs, _loop(*_sides(costs, run, True), goal, most), len(run.log_x))
 
 
-def _sweep_toward(costs: Costs, run: Run, goal: Goal, budget: Array) -> Run:
-    return _wide_loop(costs.balanced(), run, goal, budget)
+def _sweep_toward(costs: Costs, run: Run, goal: Goal, most: Array) -> Run:
+    return _wide_loop(costs.balanced(), run, goal, most)
 
 
 sweep_toward = jax.custom_batching.custom_vmap(_sweep_toward)
 """Sweep until β reaches the goal or, if it is there already, until the run settles.
 
-Either way it stops after ``budget`` sweeps.
+Either way it stops after ``most`` sweeps.
 """
 
 
@@ -208,7 +208,7 @@ def _sweep_toward_batch(size: int, batched: list[Any], *arguments: Any) -> tuple
     """Small problems cannot fill SIMD vectors alone, so their batch becomes the innermost axis."""
     everything = jax.tree.map(lambda _: True, arguments[1])
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    if size < _LEAST_BATCH or max(arguments[0].linear.shape[-2:]) > SMALL:
+    if size < LEAST_LANES or max(arguments[0].linear.shape[-2:]) > SMALL:
         # Looking for symmetry is left out: under vmap, both forms of the pass would run.
         return jax.vmap(_wide_loop, axes)(*arguments), everything
 

@@ -1,9 +1,9 @@
 """`match_collection`: all pairs of a folder of meshes, resumably."""
 
-import collections
 import dataclasses
 import itertools
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,17 +12,22 @@ import numpy as np
 from jaxja.formats.files import PathLike, unpacked_name
 from jaxja.formats.labels import read_labels
 from jaxja.formats.meshes import SUFFIXES
-from jaxja.shapes.collection import cautions, executors, outputs, store
+from jaxja.runtime import jobs
+from jaxja.runtime.placement import platform
+from jaxja.shapes.collection import cautions, outputs, store
 from jaxja.shapes.collection.classification import Score, score
 from jaxja.shapes.collection.matched import Matched
-from jaxja.shapes.collection.points import Layout
+from jaxja.shapes.collection.points import Placing
 from jaxja.shapes.collection.preparation import meshes_in, prepare
-from jaxja.shapes.pair.fit import Fit
+from jaxja.shapes.pair.fit import Fit, fit_pairs
+from jaxja.shapes.pair.poses import is_symmetric
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 from jaxja.shapes.surface.shape import Shape
-from jaxja.solvers.workers import progress_bar
 
+Pair = tuple[str, str]
+
+_ACCELERATOR_GROUP = 64
 _log = logging.getLogger("jaxja")
 
 
@@ -122,19 +127,21 @@ def match_collection(
             raise ValueError(f"{folder}: fewer than two meshes could be read")
         if anchor is not None and anchor not in digests:
             raise ValueError(f"{anchor}: the reference could not be read")
-        matched, computed = _match_all(digests, shapes, saved, chosen, scheduler, progress, cache)
+        matched, computed = _match_all(
+            digests, shapes, saved, chosen, jobs.Venue("matching", progress, scheduler, cache)
+        )
         if table is not None:
             table = table.for_only([file in digests for file in files])
         for words in (warnings := list(cautions.cautions(matched, chosen))):
             _log.warning("%s", words)
-        layout = Layout(matched, chosen, None if anchor is None else matched.files.index(anchor))
-        outputs.write_all(out, matched, saved, layout, table, chosen, skipped, warnings, ascii_ply)
+        placing = Placing(matched, chosen, None if anchor is None else matched.files.index(anchor))
+        outputs.write_all(out, matched, saved, placing, table, chosen, skipped, warnings, ascii_ply)
     distances = matched.matrix("distance")
     scores = [] if table is None else score(distances, table)
     result = Collection(
         matched.names, distances, matched.matrix("procrustes"), computed, skipped, scores
     )
-    result.energy, result.reference = str(chosen.energy), matched.names[layout.reference]
+    result.energy, result.reference = str(chosen.energy), matched.names[placing.reference]
     result.symmetric = tuple(file.name for file in digests if digests[file] in matched.symmetric)
     return result
 
@@ -144,37 +151,48 @@ def _match_all(
     shapes: dict[str, Shape],
     saved: store.Store,
     settings: Settings,
-    scheduler: str | None,
-    progress: bool,
-    cache: PathLike | None,
+    venue: jobs.Venue,
 ) -> tuple[Matched, int]:
     """Every pair, and how many of them had to be computed."""
     subjects = {digest: Subject(shapes[digest]) for digest in digests.values()}
     symmetric = cautions.unmirrored(subjects, settings)
-    # A pair that only its company keeps from being mirrored is saved as one with no reflections.
-    plain, groups = dataclasses.replace(settings, reflections=False), collections.defaultdict(list)
+    plain, rules = dataclasses.replace(settings, reflections=False), {}
     # Ordering by digest makes a result independent of the files' names.
-    wanted = sorted(set(itertools.combinations(sorted(digests.values()), 2)))
-    for pair in wanted:
-        held = symmetric.intersection(pair) and not any(subjects[one].symmetric for one in pair)
-        groups[plain if held else settings].append(pair)
-    stored = {group: saved.fits(group) for group in groups}
-    missing = {
-        group: [pair for pair in groups[group] if pair not in stored[group]] for group in groups
-    }
-    count, fits = sum(map(len, missing.values())), dict[tuple[str, str], Fit]()
-    with progress_bar(progress, "matching", "pair", len(wanted), len(wanted) - count) as bar:
-        for group, pairs in missing.items():
-            if scheduler:
-                results = executors.on_cluster(pairs, subjects, group, scheduler)
-            else:
-                results = executors.locally(pairs, subjects, group, cache)
-            for pair, fit in results:
-                saved.save_fit(pair, fit, group)
-                bar.update()
-            finished = saved.fits(group)
-            fits |= {pair: finished[pair] for pair in groups[group]}
-    return Matched(list(digests), list(digests.values()), shapes, fits, symmetric), count
+    for pair in sorted(set(itertools.combinations(sorted(digests.values()), 2))):
+        # A pair that only its company keeps unmirrored is saved as one with no reflections.
+        held = symmetric.intersection(pair) and not any(is_symmetric(subjects[one]) for one in pair)
+        rules[pair] = plain if held else settings
+
+    def stored() -> dict[Pair, Fit]:
+        found = {rule: saved.fits(rule) for rule in set(rules.values())}
+        return {pair: found[rule][pair] for pair, rule in rules.items() if pair in found[rule]}
+
+    def groups(pairs: list[Pair]) -> Iterator[list[Pair]]:
+        """A CPU takes one pair to a core, and an accelerator a whole batch."""
+        size = 1 if venue.scheduler or platform() == "cpu" else _ACCELERATOR_GROUP
+        for rule in dict.fromkeys(rules.values()):
+            alike = [pair for pair in pairs if rules[pair] == rule]
+            yield from (alike[at : at + size] for at in range(0, len(alike), size))
+
+    def shapes_of(pair: Pair) -> tuple[tuple[Subject, Subject], Settings]:
+        for one in pair if venue.scheduler and settings.energy == "shape" else ():
+            subjects[one].cells(settings.points)  # Once here, and not in every job.
+        return (subjects[pair[0]], subjects[pair[1]]), rules[pair]
+
+    def save(fits: dict[Pair, Fit]) -> None:
+        for pair, fit in fits.items():
+            saved.save_fit(pair, fit, rules[pair])
+
+    count = jobs.resumable_map(
+        [jobs.Method(_fit_all, groups)], list(rules), shapes_of, stored(), save, venue
+    )[1]
+    return Matched(list(digests), list(digests.values()), shapes, stored(), symmetric), count
+
+
+def _fit_all(
+    work: list[tuple[tuple[Subject, Subject], Settings]], cache: PathLike | None
+) -> list[Fit]:
+    return fit_pairs([pair for pair, _ in work], work[0][1], None, cache)
 
 
 def _mesh_files(folder: Path, out: Path, labels: PathLike | None) -> list[Path]:

@@ -2,13 +2,12 @@
 
 import collections
 from collections.abc import Iterator, Mapping
-from functools import partial
-from operator import attrgetter
 
+from jaxja.runtime.workers import on_cores
 from jaxja.shapes.collection.matched import Matched
-from jaxja.shapes.pair.subject import SYMMETRIC, Subject
+from jaxja.shapes.pair.poses import SYMMETRIC, asymmetry, is_symmetric
+from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
-from jaxja.solvers.cluster import run_jobs
 
 # Among symmetric specimens, one that is up to this much less so is taken to be damaged or worn.
 _LEEWAY = 2.5
@@ -17,12 +16,15 @@ _LISTED = 8
 
 def unmirrored(subjects: Mapping[str, Subject], settings: Settings) -> set[str]:
     """The symmetric specimens; and if those are most, the ones that are nearly so too."""
-    tests = ((digest, partial(attrgetter("symmetric"), one)) for digest, one in subjects.items())
-    symmetric = {digest for digest, is_symmetric in run_jobs(tests) if is_symmetric}
+    symmetric = {
+        name
+        for name, found in on_cores(lambda name: is_symmetric(subjects[name]), subjects)
+        if found
+    }
     if 2 * len(symmetric) <= len(subjects) or settings.energy == "distances":
         return symmetric
     return {
-        digest for digest, subject in subjects.items() if subject.asymmetry < _LEEWAY * SYMMETRIC
+        digest for digest, subject in subjects.items() if asymmetry(subject) < _LEEWAY * SYMMETRIC
     }
 
 

@@ -1,6 +1,5 @@
 """What a finished collection writes."""
 
-import functools
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -14,8 +13,9 @@ from jaxja.formats.meshes import read_mesh, write_ply
 from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
 from jaxja.formats.tps import write_tps
+from jaxja.runtime.workers import on_cores
 from jaxja.shapes.collection.matched import Matched
-from jaxja.shapes.collection.points import Layout
+from jaxja.shapes.collection.points import Placing
 from jaxja.shapes.collection.preparation import distinct_stems
 from jaxja.shapes.collection.store import Store
 from jaxja.shapes.landmarks import space
@@ -26,7 +26,6 @@ from jaxja.shapes.report import doubts, page, sections, viewer
 from jaxja.shapes.report.picture import Specimen, lightened, write_picture
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cleaning import checked
-from jaxja.solvers.cluster import run_jobs
 
 _PICTURED = 24
 
@@ -45,7 +44,7 @@ def write_all(
     out: Path,
     matched: Matched,
     saved: Store,
-    layout: Layout,
+    placing: Placing,
     labels: Labels | None,
     settings: Settings,
     skipped: dict[str, str],
@@ -53,7 +52,7 @@ def write_all(
     ascii_ply: bool,
 ) -> None:
     _write_pairs(out, matched, settings)
-    found, names = _write_aligned(out, matched, saved, layout, ascii_ply), matched.names
+    found, names = _write_aligned(out, matched, saved, placing, ascii_ply), matched.names
     stems, own = (
         [unpacked_name(f).stem for f in matched.files],
         np.array([one.own for one in found]),
@@ -70,16 +69,16 @@ def write_all(
     write_tps(out / "points_original.tps", stems, own)
     specimens = [one.shown for one in found]
     analysed = space.shape_space(
-        layout.unit * np.array([s.points for s in specimens]), settings.scale
+        placing.unit * np.array([s.points for s in specimens]), settings.scale
     )
     space.write_tables(out, names, numbers, own, mirrored, analysed, "point")
     write_picture(out / "aligned.png", specimens[:_PICTURED])
-    scene = viewer.Scene(specimens, [], analysed, reference=layout.reference)
+    scene = viewer.Scene(specimens, [], analysed, reference=placing.reference)
     checks = doubts.of_collection(
         matched, [one.motion for one in found], analysed, settings.partial
     )
     summary, charts, more = sections.of_collection(
-        matched, mirrored, labels, settings, layout.reference
+        matched, mirrored, labels, settings, placing.reference
     )
     text = page.explorer(
         "Shape collection", summary, scene, checks, cautions, skipped, labels, charts, more
@@ -113,7 +112,7 @@ def _write_pairs(out: Path, matched: Matched, settings: Settings) -> None:
 
 
 def _write_aligned(
-    out: Path, matched: Matched, saved: Store, layout: Layout, ascii_ply: bool
+    out: Path, matched: Matched, saved: Store, placing: Placing, ascii_ply: bool
 ) -> list[_Placed]:
     folder, targets = out / "aligned", [f"{stem}.ply" for stem in distinct_stems(matched.files)]
     folder.mkdir(exist_ok=True)
@@ -125,7 +124,7 @@ def _write_aligned(
         file, shape = matched.files[index], matched.shape(index)
         with naming(file):
             mesh = checked(read_mesh(file))
-        motion, places, vertices = layout.frame(index)
+        motion, places, vertices = placing.frame(index)
         own = places * shape.scale + shape.centre
         if vertices is None:
             own, vertices = on_surface(mesh, own)
@@ -133,10 +132,10 @@ def _write_aligned(
         write_ply(folder / targets[index], laid, ascii_ply)
         snapped = np.where(vertices[:, None] >= 0, laid.vertices[vertices], np.nan)
         drawn = lightened(
-            laid._replace(vertices=laid.vertices / layout.unit), viewer.budget(len(targets))
+            laid._replace(vertices=laid.vertices / placing.unit), viewer.budget(len(targets))
         )
-        points = motion((own - shape.centre) / shape.scale) / layout.unit
+        points = motion((own - shape.centre) / shape.scale) / placing.unit
         return _Placed(motion, own, vertices, snapped, Specimen(file.name, drawn, points))
 
-    found = dict(run_jobs((at, functools.partial(place, at)) for at in range(len(targets))))
+    found = dict(on_cores(place, range(len(targets))))
     return [found[at] for at in range(len(targets))]

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from jaxja.formats.files import describe, unpacked_name
 from jaxja.formats.meshes import is_mesh
+from jaxja.runtime.workers import cores, progress_bar
 from jaxja.shapes.collection import store
 from jaxja.shapes.collection.isolation import in_processes
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape, load
-from jaxja.solvers.workers import cores, progress_bar
 
 _log = logging.getLogger("jaxja")
 

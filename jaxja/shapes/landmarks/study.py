@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from jaxja.formats.meshes import read_mesh, space_of
 from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
 from jaxja.formats.tps import write_tps
+from jaxja.runtime.jobs import Method, Venue, resumable_map
 from jaxja.shapes.collection import preparation, store
 from jaxja.shapes.landmarks import space, transfer
 from jaxja.shapes.landmarks.transfer import Estimate, Landmarks, Template
@@ -27,8 +28,6 @@ from jaxja.shapes.report.picture import Specimen, lightened
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cleaning import checked
 from jaxja.shapes.surface.shape import Shape
-from jaxja.solvers.cluster import run_jobs
-from jaxja.solvers.workers import progress_bar
 
 
 class Study(NamedTuple):
@@ -47,6 +46,12 @@ def _packed(found: Estimate) -> bytes:
     data, fields = io.BytesIO(), found._asdict()
     np.savez(data, **fields.pop("motion")._asdict(), **fields)
     return data.getvalue()
+
+
+def _estimated(
+    pairs: list[tuple[Template, Subject]], settings: Settings, cache: Any
+) -> list[bytes]:
+    return [_packed(transfer.estimate(*pair, settings, cache)) for pair in pairs]
 
 
 def _unpacked(data: bytes) -> Estimate:
@@ -106,34 +111,27 @@ def run_study(
         for at, origin in enumerate(origins)
     }
     with database.opened(out / "landmarks.sqlite", [_to_version_1]) as sql:
-        done = {key for (key,) in sql("SELECT task FROM estimates")}
-        missing = {key: task for task, key in keys.items() if key not in done}
+        subject = functools.lru_cache(4)(lambda digest: Subject(shapes[digest]))
+        tasks, rows = {key: task for task, key in keys.items()}, sql("SELECT * FROM estimates")
 
-        def jobs() -> Iterator[tuple[str, Any]]:
-            subject = functools.lru_cache(4)(lambda digest: Subject(shapes[digest]))
-            for key, (file, at) in missing.items():
-                arguments = (
-                    ready[at],
-                    subject(digests[file]),
-                    settings,
-                    None if scheduler else cache,
-                )
-                yield key, functools.partial(transfer.estimate, *arguments)
+        def save(new: dict[str, bytes]) -> None:
+            for row in new.items():
+                sql("REPLACE INTO estimates VALUES (?, ?)", row)
 
-        with progress_bar(progress, "placing", "pair", len(keys), len(keys) - len(missing)) as bar:
-            for key, found in run_jobs(jobs(), scheduler):
-                sql("REPLACE INTO estimates VALUES (?, ?)", (key, _packed(found)))
-                bar.update()
-        query = "SELECT arrays FROM estimates WHERE task = ?"
-        estimates = {
-            file: [
-                _unpacked(sql(query, (keys[file, at],)).fetchone()[0]) for at in range(len(ready))
-            ]
-            for file in digests
-        }
+        found, computed = resumable_map(
+            [Method(functools.partial(_estimated, settings=settings))],
+            list(tasks),
+            lambda key: (ready[tasks[key][1]], subject(digests[tasks[key][0]])),
+            dict(rows),
+            save,
+            Venue("placing", progress, scheduler, cache),
+        )
+    estimates = {
+        file: [_unpacked(found[keys[file, at]]) for at in range(len(ready))] for file in digests
+    }
     prepared = {file: shapes[digest] for file, digest in digests.items()}
     results = _write(out, estimates, prepared, sources, ready[0], settings, skipped)
-    return Study(results, len(missing), skipped)
+    return Study(results, computed, skipped)
 
 
 def _write(

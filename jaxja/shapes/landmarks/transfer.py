@@ -14,6 +14,7 @@ from jaxja.formats.files import PathLike
 from jaxja.formats.landmarks import Marks, marks_of, read_landmarks
 from jaxja.formats.meshes import Mesh, space_of
 from jaxja.formats.slicer import FLIP
+from jaxja.runtime.workers import on_cores
 from jaxja.shapes.landmarks.space import centroid_size
 from jaxja.shapes.landmarks.warp import on_surface, warp
 from jaxja.shapes.pair.alignment import Motion, offsets_to
@@ -21,7 +22,6 @@ from jaxja.shapes.pair.fit import fit_pairs
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load
-from jaxja.solvers.cluster import run_jobs
 
 # The distance of a landmark from its own surface, of unit area, that is too far.
 _FAR = 0.03
@@ -140,8 +140,6 @@ def estimate(
     template: Template, target: Subject, settings: Settings, cache: PathLike | None
 ) -> Estimate:
     (fit,) = fit_pairs([(target, template.subject)], settings, None, cache)
-    if fit.status == "interrupted":
-        raise KeyboardInterrupt
     count, known = len(template.points), ~np.isnan(template.points[:, :1])
     carried = np.vstack([np.where(known, template.points, 0), template.subject.shape.points])
     moved, missing = warp(template.subject, target, fit.motion, carried, fit.broken(settings))
@@ -229,7 +227,7 @@ def transfer_landmarks(
     )
     mesh, shape = load(target, chosen)
     job = functools.partial(estimate, target=Subject(shape), settings=chosen, cache=cache)
-    found = dict(run_jobs((at, functools.partial(job, one)) for at, one in enumerate(prepared)))
+    found = dict(on_cores(lambda at: job(prepared[at]), range(len(prepared))))
     if any(one.partial for one in found.values()):
         _log.warning("a pair looks partial: if a specimen is broken, use --partial")
     return consensus([found[at] for at in sorted(found)], prepared[0].names, mesh, shape)

@@ -1,12 +1,11 @@
 """Rigid motions: Procrustes analysis of matched points, and its refinement on the surfaces."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-if TYPE_CHECKING:
-    from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.pair.subject import Subject
 
 _MAX_STEPS = 40
 _SETTLED = 1e-3
@@ -63,7 +62,7 @@ def procrustes(moving: np.ndarray, fixed: np.ndarray, reflections: bool = True) 
     return Pose(motion, float(np.sqrt(np.square(motion(moving) - fixed).sum(1).mean())))
 
 
-def offsets_to(points: np.ndarray, surface: "Subject") -> np.ndarray:
+def offsets_to(points: np.ndarray, surface: Subject) -> np.ndarray:
     """From the nearest disc of a surface to each point."""
     shape, nearest = surface.shape, surface.tree.query(points)[1]
     offset, normal = points - shape.discs.take(nearest, 0), shape.normals.take(nearest, 0)
@@ -97,12 +96,12 @@ def gauss_newton(
     return Motion(Rotation.from_rotvec(step[:3]).as_matrix(), step[3:6], scale)
 
 
-def refine(fixed: "Subject", moving: "Subject", motion: Motion) -> Pose:
+def refine(fixed: Subject, moving: Subject, motion: Motion) -> Pose:
     """Minimise the RMS distance between two surfaces, both ways. Few probes do the long steps."""
     return _refined(fixed, moving, _refined(fixed, moving, motion, _FEW_PROBES).motion, None)
 
 
-def _refined(fixed: "Subject", moving: "Subject", motion: Motion, count: int | None) -> Pose:
+def _refined(fixed: Subject, moving: Subject, motion: Motion, count: int | None) -> Pose:
     probes, own = fixed.shape.probes[:count], moving.shape.probes[:count]
     weights = np.concatenate([moving.shape.weights[:count], fixed.shape.weights[:count]])
     weights = weights / weights.sum() if count is None else np.full_like(weights, 1 / len(weights))

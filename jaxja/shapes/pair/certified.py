@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 from jaxja.formats.files import PathLike
-from jaxja.placement import one_core_each
+from jaxja.presolve.verdict import Solution
 from jaxja.problem.precision import high_precision
+from jaxja.runtime.placement import with_kernels
 from jaxja.shapes.pair.energy import Energy
 from jaxja.shapes.settings import Settings
 from jaxja.solvers.batch import solve_batch
-from jaxja.solvers.exact import solve_exact
-from jaxja.solvers.solution import Solution
-from jaxja.solvers.solve import solve
+from jaxja.solvers.solve import solve, solve_exact
 
 DEFAULT_GAP = 0.01
 
@@ -59,7 +58,7 @@ def solve_all(
         if settings.partial:
             return [jax.device_get(solve(problem, **options)) for problem in some]
         # Other pairs keep the other cores busy, and a pair's result must not depend on that.
-        with one_core_each():
+        with with_kernels(split=False):
             return list(solve_batch(some, **options))
 
     with jax.enable_x64(False):

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from jaxja.problem.model import Problem, distortion
+from jaxja.problem.dense import distortion
+from jaxja.problem.model import Problem
 from jaxja.problem.sums import combine
 from jaxja.rounding.frank_wolfe import descend
 from jaxja.shapes.pair.alignment import Motion, procrustes

@@ -8,14 +8,14 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from jaxja.formats.files import PathLike
+from jaxja.presolve.verdict import Solution
 from jaxja.problem.objective import relative_gap
 from jaxja.shapes.pair import bending, certified, correspondence, fragments, poses
 from jaxja.shapes.pair.alignment import Motion, Pose, procrustes, refine
 from jaxja.shapes.pair.energy import Energy, energy_of
-from jaxja.shapes.pair.subject import SYMMETRIC, Subject
+from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import distances
-from jaxja.solvers.solution import Solution
 from jaxja.status import Status
 
 
@@ -86,7 +86,7 @@ class _Setup(NamedTuple):
 
 
 def _set_up(a: Subject, b: Subject, settings: Settings) -> _Setup:
-    reflections = settings.reflections and not (a.symmetric or b.symmetric)
+    reflections = settings.reflections and not any(map(poses.is_symmetric, (a, b)))
     ratio = float(a.shape.scale / b.shape.scale)
     if not settings.partial:
         if settings.scale:
@@ -149,7 +149,7 @@ def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Sett
     pose = holder
     if pose is None or settings.check_pose:
         # The nearer a shape is to its mirror image, the more clearly a mirror has to win.
-        doubt = 1 + (SYMMETRIC / min(a.asymmetry, b.asymmetry)) ** 4 if reflections else 1
+        doubt = 1 + (poses.SYMMETRIC / min(map(poses.asymmetry, (a, b)))) ** 4 if reflections else 1
         pose = poses.best(a, b, holder, reflections, None if plain else doubt)
     if p is None or pose is not holder:
         p = correspondence.from_pose(a.shape.points, pose.motion(b.shape.points))

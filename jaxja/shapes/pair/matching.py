@@ -13,6 +13,7 @@ from jaxja.formats.meshes import Mesh, space_of, write_ply
 from jaxja.formats.tables import write_csv
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.poses import is_symmetric
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.report import page
 from jaxja.shapes.report.picture import Specimen, lightened, write_picture
@@ -170,7 +171,7 @@ def match(
     )
     result.energy, result.overlap = str(chosen.energy), fit.overlap
     result.returned_cost, result.returned_gap = fit.returned_cost, fit.returned_gap
-    result.symmetric = any(subject.symmetric for subject in subjects)
+    result.symmetric = any(map(is_symmetric, subjects))
     return result
 
 

@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from jaxja.shapes.pair.alignment import Motion, Pose, best_rotations, refine
+from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import Shape
 
-if TYPE_CHECKING:
-    from jaxja.shapes.pair.subject import Subject
+SYMMETRIC = 0.008
+"""A shape that is nearer than this to its own mirror image has no handedness that can be told."""
 
 APART = 0.04
 """Two poses differ if they move the points by more than this on average, for unit area."""
@@ -36,7 +36,7 @@ _MARGIN = 1.1
 _PROMISING = 1.1
 
 
-def _rough_poses(a: "Subject", b: "Subject", hands: tuple[int, ...]) -> list[Motion]:
+def _rough_poses(a: Subject, b: Subject, hands: tuple[int, ...]) -> list[Motion]:
     """Iterate closest points from many turns of the principal axes, all at once. Best first."""
     rotations = a.axes @ AXIS_TURNS @ b.axes.T
     rotations = rotations[np.isin(np.sign(np.linalg.det(rotations)), hands)]
@@ -66,8 +66,16 @@ def distinct(shape: Shape, motions: Iterable[Motion], most: int, apart: float = 
     return kept
 
 
-def mirror_distance(subject: "Subject") -> float:
-    """The RMS distance between a surface and its own best mirror image."""
+def asymmetry(subject: Subject) -> float:
+    """The RMS distance between a surface and its own best mirror image, for unit area."""
+    return subject.derived(_mirror_distance)
+
+
+def is_symmetric(subject: Subject) -> bool:
+    return asymmetry(subject) < SYMMETRIC
+
+
+def _mirror_distance(subject: Subject) -> float:
     rough = distinct(subject.shape, _rough_poses(subject, subject, (-1,)), 2)
     return min(refine(subject, subject, motion).distance for motion in rough)
 
@@ -93,7 +101,7 @@ def _mismatch(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> f
 
 
 def best(
-    a: "Subject", b: "Subject", holder: Pose | None, reflections: bool, doubt: float | None
+    a: Subject, b: Subject, holder: Pose | None, reflections: bool, doubt: float | None
 ) -> Pose:
     """The refined pose that fits best: ``holder`` itself unless it is beaten.
 

@@ -1,19 +1,18 @@
 """A shape with all that matching derives from it, each part computed once and only when needed."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxja.shapes.pair import poses
 from jaxja.shapes.surface.cells import Cells, cells_of
 from jaxja.shapes.surface.grid import Grid, grid_of, principal_axes
 from jaxja.shapes.surface.orientation import outward_normals
 from jaxja.shapes.surface.shape import Shape
 
-SYMMETRIC = 0.008
-"""A shape that is nearer than this to its own mirror image has no handedness that can be told."""
+T = TypeVar("T")
 
 _LENGTHS = ("points", "geodesics", "discs", "radii", "probes")
 
@@ -23,22 +22,25 @@ class Subject:
 
     def __init__(self, shape: Shape, original: "Subject | None" = None, size: float = 1.0) -> None:
         self.shape, self._original, self.size = shape, original, size
-        # In Python 3.11, `cached_property` would let only one thread at a time compute these.
-        self._cells: dict[int, Cells] = {}
-        self._grid: Grid | None = None
-        self._asymmetry: float | None = None
+        self._derived: dict[Any, Any] = {}
+
+    def derived(self, function: Callable[..., T], *arguments: Any) -> T:
+        """``function(subject, *arguments)`` at unit area, computed once.
+
+        In Python 3.11, `cached_property` would let only one thread at a time compute such things.
+        """
+        owner, key = self._original or self, (function, *arguments)
+        if key not in owner._derived:
+            owner._derived[key] = function(owner, *arguments)
+        return owner._derived[key]  # type: ignore[no-any-return]
 
     def resized(self, size: float) -> "Subject":
         changes: dict[str, Any] = {name: size * getattr(self.shape, name) for name in _LENGTHS}
         return Subject(self.shape._replace(**changes), self, size)
 
     def cells(self, count: int) -> Cells:
-        if self._original is not None:
-            cells = self._original.cells(count)
-            return cells._replace(centres=self.size * cells.centres)
-        if count not in self._cells:
-            self._cells[count] = cells_of(self.shape, count)
-        return self._cells[count]
+        cells = self.derived(_cells, count)
+        return cells._replace(centres=self.size * cells.centres)
 
     @cached_property
     def tree(self) -> KDTree:
@@ -50,21 +52,7 @@ class Subject:
 
     def nearest_probes(self, places: np.ndarray) -> np.ndarray:
         """Roughly, and among the first few hundred."""
-        owner = self._original or self
-        owner._grid = owner._grid or grid_of(owner.shape)
-        return owner._grid.nearest(places / self.size)
-
-    @property
-    def asymmetry(self) -> float:
-        """The distance from the surface to its own best mirror image, for unit area."""
-        owner = self._original or self
-        if owner._asymmetry is None:
-            owner._asymmetry = poses.mirror_distance(owner)
-        return owner._asymmetry
-
-    @property
-    def symmetric(self) -> bool:
-        return self.asymmetry < SYMMETRIC
+        return self.derived(_grid).nearest(places / self.size)
 
     @cached_property
     def normals(self) -> np.ndarray:
@@ -73,3 +61,11 @@ class Subject:
     def __getstate__(self) -> dict[str, Any]:
         """A worker builds the tree faster than it could be sent."""
         return {name: value for name, value in vars(self).items() if name != "tree"}
+
+
+def _cells(subject: Subject, count: int) -> Cells:
+    return cells_of(subject.shape, count)
+
+
+def _grid(subject: Subject) -> Grid:
+    return grid_of(subject.shape)

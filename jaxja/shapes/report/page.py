@@ -4,16 +4,13 @@ import itertools
 from collections.abc import Mapping, Sequence
 from html import escape
 from importlib import resources
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxja.formats.labels import Labels
 from jaxja.shapes.report import charts, viewer
+from jaxja.shapes.report.doubts import Doubt
 from jaxja.shapes.report.markup import folded, paragraph, table
-
-if TYPE_CHECKING:
-    from jaxja.shapes.report.doubts import Doubt
 
 _OPEN, _LISTED = 6, 200
 # Plotly compiles its shaders with eval.
@@ -27,7 +24,7 @@ _PANE = (
 )
 
 
-def _doubts(doubts: Sequence["Doubt"]) -> str:
+def _doubts(doubts: Sequence[Doubt]) -> str:
     parts = []
     for kind in dict.fromkeys(doubt.kind for doubt in doubts):
         some = [doubt for doubt in doubts if doubt.kind == kind]
@@ -73,7 +70,7 @@ def explorer(
     title: str,
     summary: str,
     scene: viewer.Scene,
-    doubts: Sequence["Doubt"] | None = None,
+    doubts: Sequence[Doubt] | None = None,
     cautions: Sequence[str] = (),
     skipped: Mapping[str, str] | None = None,
     labels: Labels | None = None,

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.control import Runner, indices
 from jaxja.problem.square import Square
-from jaxja.problem.survey import compatible
+from jaxja.problem.statistics import compatible
+from jaxja.runtime.control import Runner, indices
 from jaxja.solvers.branching.symmetry import symmetries
 
 # Partners with less than this share of a point's mass go into one child together.
@@ -65,7 +65,7 @@ class Chooser:
 
     def __init__(self, run: Runner, square: Square) -> None:
         self.symmetries = symmetries(jax.device_get(square))
-        *self.interactions, self.even = jax.device_get(run.cold(_interactions, square))
+        *self.interactions, self.even = jax.device_get(run.setup(_interactions, square))
         # Orbits need nodes that only fix pairs, so a symmetric problem gets no shared children.
         n, nothing = len(square.linear), np.zeros(0, int)
         self.symmetric = any(len(set(side.orbits(nothing))) < n for side in self.symmetries)

@@ -1,86 +1,95 @@
 """Plant a tree on the root that a solve has reached, and evaluate its nodes in waves."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxja.problem.blocks import Blocks
+from jaxja.runtime.clock import Clock
+from jaxja.runtime.workers import cores
 from jaxja.solvers.branching import kernel
 from jaxja.solvers.branching.frontier import Frontier, Node
-from jaxja.solvers.branching.kernel import Outcome
+from jaxja.solvers.branching.kernel import Evaluation
 from jaxja.solvers.branching.sparse import SparseTree
 from jaxja.solvers.branching.tree import Tree
-from jaxja.solvers.clock import Clock
 from jaxja.solvers.pace import affordable_sweeps
-from jaxja.solvers.stepping import Course
-from jaxja.solvers.workers import cores
+from jaxja.solvers.root import Root
 
 # Every size of subproblem is one compilation, and a sweep costs its fourth power.
 _SIZES = (8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
 _BATCHED_UP_TO = 16
 _LANES = 16
 # Heavy nodes differ much in their work, so each core gets several to even that out.
-_HEAVY_NODES = 6
+_EXPENSIVE_NODES = 6
 _NODE_SWEEPS = 300
+# Choosing a branch begins with a few passes over all pair costs.
+_SECONDS_PER_ENTRY = 1e-8
 
 
-def plant(course: Course, memory: float) -> Tree:
-    """A tree whose root has the outcome of the course, without its padding."""
-    if course.sparse:
-        return _plant_sparse(course, memory)
-    n, relaxation, iterate = course.n, course.relaxation, course.state.iterate
+def plant(root: Root) -> Tree | None:
+    """A tree whose first node is the root, or None if there is no time for one."""
+    return _plant(root.model.square, root)
+
+
+@functools.singledispatch
+def _plant(form: Any, root: Root) -> Tree | None:
+    """The tree has no padding."""
+    if root.n > 64 and root.job.clock.remaining < _SECONDS_PER_ENTRY * root.n**4:
+        return None
+    n, relaxation, iterate = root.n, root.relaxation, root.state.iterate
     padded, points = len(iterate.x), np.arange(n, dtype=np.int32)
 
     def trimmed(leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)
         return leaf[tuple(slice(n if size == padded else None) for size in leaf.shape)]
 
-    model = course.model._replace(square=course.model.square._replace(size=None))
+    model = root.model._replace(square=root.model.square._replace(size=None))
     model = model._replace(narrowed=model.narrowed and model.narrowed._replace(size=None))
-    found = model, course.certificate, iterate.x, course.relaxed.square.allowed
+    found = model, root.certificate, iterate.x, root.relaxed.square.allowed
     model, (bound, _, pair_bounds), x, allowed = jax.tree.map(trimmed, found)
     duals = jax.device_get(relaxation.duals(iterate))
     x, duals = jax.tree.map(
         lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0),
         (x, relaxation.restricted(duals, points, points, allowed)),
     )
-    sizes = [] if relaxation.heavy else [size for size in _SIZES if size < 0.85 * n]
-    frontier, best = Frontier(memory, [*sizes, n]), course.best[:n]
-    gap, run = float(course.request.target_gap), course.run.for_size(n)
+    sizes = [] if relaxation.expensive else [size for size in _SIZES if size < 0.85 * n]
+    frontier, best = Frontier(root.job.policy.memory, [*sizes, n]), root.best[:n]
+    gap, run = float(root.job.policy.target_gap), root.run.for_size(n)
     tree = Tree(run, relaxation, jax.device_put(model), best, gap, frontier, duals)
-    outcome = Outcome(bound, pair_bounds, x, duals, best, math.inf, 0)
-    known = float(course.state.schedule.bound)
+    outcome = Evaluation(bound, pair_bounds, x, duals, best, math.inf, 0)
+    known = float(root.state.schedule.bound)
     tree.absorb(points, points, np.full_like(points, -1), outcome, known)
     return tree
 
 
-def _plant_sparse(course: Course, memory: float) -> Tree:
-    iterate, gap = course.state.iterate, float(course.request.target_gap)
-    x, duals = jax.device_get((iterate.x, course.relaxation.duals(iterate)))
-    frontier, points = Frontier(memory, [course.n]), np.arange(len(x), dtype=np.int32)
-    tree = SparseTree(
-        course.run, course.relaxation, course.model, course.best, gap, frontier, duals
-    )
-    bound, _, pair_bounds = course.certificate
-    outcome = Outcome(bound, pair_bounds, x, duals, course.best, math.inf, 0)
-    tree.absorb(points, points, points, outcome, float(course.state.schedule.bound))
+@_plant.register
+def _(form: Blocks, root: Root) -> Tree:
+    iterate, gap = root.state.iterate, float(root.job.policy.target_gap)
+    x, duals = jax.device_get((iterate.x, root.relaxation.duals(iterate)))
+    frontier, points = Frontier(root.job.policy.memory, [root.n]), np.arange(len(x), dtype=np.int32)
+    tree = SparseTree(root.run, root.relaxation, root.model, root.best, gap, frontier, duals)
+    bound, _, pair_bounds = root.certificate
+    outcome = Evaluation(bound, pair_bounds, x, duals, root.best, math.inf, 0)
+    tree.absorb(points, points, points, outcome, float(root.state.schedule.bound))
     return tree
 
 
 def grow(tree: Tree, clock: Clock, most: float) -> tuple[int, int, float]:
     """Evaluate one wave of at most so many nodes. Returns its nodes, sweeps and nominal seconds."""
-    frontier, heavy, size = tree.frontier, tree.relaxation.heavy, tree.frontier.next_size()
-    lanes = _HEAVY_NODES if heavy else _LANES if size <= _BATCHED_UP_TO else 1
+    frontier, expensive, size = tree.frontier, tree.relaxation.expensive, tree.frontier.next_size()
+    lanes = _EXPENSIVE_NODES if expensive else _LANES if size <= _BATCHED_UP_TO else 1
     wave: list[Node] = []
     while len(wave) < min(lanes * cores(), most) and (node := frontier.pop(size)):
         wave += [] if tree.prunes(node.bound) else [node]
     seconds = tree.relaxation.seconds(size)
-    budget = _NODE_SWEEPS if heavy else affordable_sweeps(seconds, clock, _NODE_SWEEPS)
-    tasks = [tree.task(node, size, budget) for node in wave]
+    sweeps_each = _NODE_SWEEPS if expensive else affordable_sweeps(seconds, clock, _NODE_SWEEPS)
+    tasks = [tree.task(node, size, sweeps_each) for node in wave]
     outcomes: list[Any]
-    if heavy:
-        outcomes = kernel.evaluate_heavy(tree.run, tree.model, tasks, clock.stop)
+    if expensive:
+        outcomes = kernel.evaluate_expensive(tree.run, tree.model, tasks, clock.stop)
     else:
         batch = [task for _, task in tasks]
         outcomes = kernel.evaluate(tree.run, tree.relaxation, tree.model, batch, lanes)

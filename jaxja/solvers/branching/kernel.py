@@ -1,5 +1,6 @@
 """The work at one node: cut out its subproblem, and relax that as far as it is useful."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,24 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.control import INLINE, Runner, indices, pick
 from jaxja.problem import budget
 from jaxja.problem.assignment import usable_pairs
-from jaxja.problem.blocks import Blocks
-from jaxja.problem.checks import AnyArray, namespace
-from jaxja.problem.square import Square, square_cost
-from jaxja.problem.survey import Model, Survey, model_of
-from jaxja.programs import Programs
+from jaxja.problem.checks import AnyArray
+from jaxja.problem.square import Square
+from jaxja.problem.statistics import Model, Statistics, model_of
 from jaxja.relaxation.progress import Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.rounding.frank_wolfe import nearest
-from jaxja.solvers.workers import cores, in_threads
+from jaxja.runtime.control import INLINE, Runner, indices, pick
+from jaxja.runtime.programs import Programs
+from jaxja.runtime.workers import cores, in_threads
+from jaxja.solvers.bounds import Stop, raise_bound
 
 _SWEEPS_PER_CHECK = 16
 _MAX_STAGES = 7
 
 
-class Task(NamedTuple):
+class Subproblem(NamedTuple):
     """A node, as arrays.
 
     Attributes:
@@ -50,7 +50,7 @@ class Task(NamedTuple):
     max_sweeps: AnyArray
 
 
-class Outcome(NamedTuple):
+class Evaluation(NamedTuple):
     """Bounds and costs are those of the whole problem. ``permutation`` is the subproblem's."""
 
     bound: AnyArray
@@ -62,11 +62,9 @@ class Outcome(NamedTuple):
     sweeps: AnyArray
 
 
-def _cut(root: Square, facts: Survey, task: Task) -> tuple[Square, Survey, Array]:
+@functools.singledispatch
+def cut(root: Any, stats: Statistics, task: Subproblem) -> tuple[Any, Statistics, Array]:
     """The subproblem, and a lower bound on the cost among the folded rows themselves."""
-    if isinstance(root, Blocks):
-        facts = facts._replace(integral=jnp.bool_(False))
-        return root._replace(allowed=task.allowed), facts, jnp.zeros_like(task.bound)
     n, points = len(root.linear), indices(len(root.linear))
 
     def fold(k: Array, sums: Array) -> Array:
@@ -93,104 +91,103 @@ def _cut(root: Square, facts: Survey, task: Task) -> tuple[Square, Survey, Array
         pairs=root.pairs.take(task.rows, task.columns),
         dummies=jnp.stack([root.dummies[0][task.rows], root.dummies[1][task.columns]]),
     )
-    floor = facts.floor[jnp.ix_(task.rows, task.rows)]
-    return square, facts._replace(floor=floor, integral=jnp.bool_(False), start=task.rows), constant
+    floor = stats.floor[jnp.ix_(task.rows, task.rows)]
+    return square, stats._replace(floor=floor, integral=jnp.bool_(False), start=task.rows), constant
 
 
 def _set_out(
-    square: Square, facts: Survey, task: Task, relaxation: Relaxation, dtype: str
-) -> tuple[Model, Iterate]:
-    model = model_of(square, facts, dtype)
-    return model, relaxation.resume(model, task.duals, task.cutoff - task.bound, task.lag)
-
-
-def _is_useful(
-    allowed: Array, now: Progress, constant: Array, cutoff: Array, max_sweeps: Array, heavy: bool
-) -> Array:
-    """Whether more sweeps may prune the node. A heavy relaxation's stages are shorter."""
-    cutoff = cutoff - constant
-    hopeless = (now.stages > 0) & (now.sweeps == now.stage_sweeps) & (now.ceiling < cutoff)
-    spent = (now.sweeps >= max_sweeps) | now.exhausted | (now.stages >= _MAX_STAGES * (1 + heavy))
-    return allowed.any() & (now.certificate.bound < cutoff) & ~hopeless & ~spent
+    parts: tuple[Square, Statistics, Array, Subproblem], relaxation: Relaxation, dtype: str
+) -> tuple[Model, Iterate, Stop]:
+    """Sweeps go on while they may prune the node. An expensive relaxation's stages are shorter."""
+    square, stats, constant, task = parts
+    model, cutoff = model_of(square, stats, dtype), task.cutoff - constant
+    most, stages = (
+        jnp.where(square.allowed.any(), task.max_sweeps, 0),
+        _MAX_STAGES * (1 + relaxation.expensive),
+    )
+    stop = Stop(
+        jnp.float32(0),
+        most,
+        jnp.int32(_SWEEPS_PER_CHECK),
+        jnp.float32(1),
+        jnp.int32(stages),
+        cutoff,
+        cutoff,
+    )
+    return model, relaxation.resume(model, task.duals, task.cutoff - task.bound, task.lag), stop
 
 
 def _relax(
     run: Runner,
-    parts: tuple[Square, Survey, Array, Task],
+    parts: tuple[Square, Statistics, Array, Subproblem],
     relaxation: Relaxation,
     dtype: str,
-    stop: Callable[[], Any] = bool,
-) -> Outcome:
+    interrupted: Callable[[], Any] = bool,
+) -> Evaluation:
     import chex  # Slow to import.
 
-    square, facts, constant, task = parts
-    model, start = run.cold(_set_out, square, facts, task, relaxation=relaxation, dtype=dtype)
-    sweeps = namespace(task).minimum(np.int32(_SWEEPS_PER_CHECK), task.max_sweeps)
-
-    def useful(state: Iterate) -> Any:
-        limits = constant, task.cutoff, task.max_sweeps
-        heavy = relaxation.heavy
-        return not stop() and run.cold(
-            _is_useful, square.allowed, state.progress, *limits, heavy=heavy
-        )
-
-    def advance(state: Iterate) -> Iterate:
-        return relaxation.step(run, model, state, sweeps, jnp.float32(1))
-
-    state = run.loop(useful, advance, start)
-    outcome = run.cold(_outcome, square, constant, state._replace(inner=None))
+    square, _, constant, task = parts
+    state = raise_bound(
+        run,
+        relaxation,
+        *run.setup(_set_out, parts, relaxation=relaxation, dtype=dtype),
+        interrupted,
+    )
+    outcome = run.setup(_outcome, square, constant, state.progress, state.x)
     # The tree indexes these on the host, where a relaxation's wrong shape would be hard to trace.
     chex.assert_equal_shape([square.linear, outcome.x, outcome.pair_bounds])
     chex.assert_trees_all_equal_shapes(duals := relaxation.duals(state), task.duals)
     return outcome._replace(duals=duals)
 
 
-def _outcome(square: Square, constant: Array, state: Iterate) -> Outcome:
+def _outcome(square: Square, constant: Array, progress: Progress, x: Array) -> Evaluation:
     def whole(bound: Array) -> Array:
         return budget.lowered(bound + constant)
 
     feasible = square.allowed.any()
-    certificate, x = state.progress.certificate, jnp.nan_to_num(state.x)
-    permutation = nearest(square, -x)
-    return Outcome(
+    certificate, x = progress.certificate, jnp.nan_to_num(x)
+    permutation = square.assign(-x).permutation
+    return Evaluation(
         bound=jnp.where(feasible, whole(certificate.bound), jnp.inf),
         pair_bounds=jnp.where(square.allowed, whole(certificate.pair_bounds), jnp.inf),
         x=x,
         duals=None,
         permutation=permutation,
-        cost=square_cost(square, permutation) + constant,
-        sweeps=state.progress.sweeps,
+        cost=square.cost(permutation) + constant,
+        sweeps=progress.sweeps,
     )
 
 
 # Two programs, so that the larger one serves every problem with nodes of its size.
-def _cut_all(root: Square, facts: Survey, tasks: Task) -> tuple[Square, Survey, Array]:
-    return jax.vmap(_cut, (None, None, 0))(root, facts, tasks)  # type: ignore[no-any-return]
+def _cut_all(
+    root: Square, stats: Statistics, tasks: Subproblem
+) -> tuple[Square, Statistics, Array]:
+    return jax.vmap(cut, (None, None, 0))(root, stats, tasks)  # type: ignore[no-any-return]
 
 
 def _relax_all(
-    parts: tuple[Square, Survey, Array, Task], relaxation: Relaxation, dtype: str
-) -> Outcome:
-    def relax(parts: tuple[Square, Survey, Array, Task]) -> Outcome:
+    parts: tuple[Square, Statistics, Array, Subproblem], relaxation: Relaxation, dtype: str
+) -> Evaluation:
+    def relax(parts: tuple[Square, Statistics, Array, Subproblem]) -> Evaluation:
         return _relax(INLINE, parts, relaxation, dtype)
 
     return lax.map(relax, parts) if len(parts[2]) == 1 else jax.vmap(relax)(parts)  # type: ignore[no-any-return]
 
 
 def evaluate(
-    programs: Runner, relaxation: Relaxation, model: Model, tasks: list[Task], lanes: int
-) -> list[Outcome]:
+    programs: Runner, relaxation: Relaxation, model: Model, tasks: list[Subproblem], lanes: int
+) -> list[Evaluation]:
     """Evaluate nodes of one size, ``lanes`` to a batch and one batch to a thread."""
 
-    def run(first: int) -> Outcome:
+    def run(first: int) -> Evaluation:
         batch = tasks[first : first + lanes]
         idle = batch[0]._replace(max_sweeps=np.int32(0))
         stack = jax.tree.map(
             lambda *leaves: np.stack(leaves), *batch, *[idle] * (lanes - len(batch))
         )
-        cut = programs(_cut_all, model.square, model.facts, stack)
-        parts, dtype = (*cut, stack._replace(folded=stack.rows)), model.fast.linear.dtype.name
-        return Outcome(
+        cuts = programs(_cut_all, model.square, model.stats, stack)
+        parts, dtype = (*cuts, stack._replace(folded=stack.rows)), model.fast.linear.dtype.name
+        return Evaluation(
             *jax.device_get(programs(_relax_all, parts, relaxation=relaxation, dtype=dtype))
         )
 
@@ -202,19 +199,22 @@ def evaluate(
     ]
 
 
-def evaluate_heavy(
-    programs: Programs, model: Model, tasks: list[tuple[Relaxation, Task]], stop: Callable[[], Any]
-) -> list[Outcome | None]:
+def evaluate_expensive(
+    programs: Programs,
+    model: Model,
+    tasks: list[tuple[Relaxation, Subproblem]],
+    stop: Callable[[], Any],
+) -> list[Evaluation | None]:
     """Evaluate nodes step by step, one to a core. Those that a ``stop`` cuts short give None."""
 
-    def run(at: int) -> Outcome | None:
+    def run(at: int) -> Evaluation | None:
         if stop():
             return None
         relaxation, task = tasks[at]
-        cut = programs.cold(_cut, model.square, model.facts, task._replace(duals=None))
+        parts = programs.setup(cut, model.square, model.stats, task._replace(duals=None))
         dtype = model.fast.linear.dtype.name
         try:
-            found = _relax(programs.until(stop), (*cut, task), relaxation, dtype, stop)
+            found = _relax(programs.but(stop=stop), (*parts, task), relaxation, dtype, stop)
         except TimeoutError:
             return None
         outcome = jax.device_get(found)

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxja.formats.checkpoints import Checkpoint, read_checkpoint
 from jaxja.formats.files import PathLike
+from jaxja.presolve.reduction import Reduction
 from jaxja.problem import budget
 from jaxja.problem.model import Problem, exact_numbers
 from jaxja.problem.objective import user_terms
-from jaxja.problem.reduction import Reduction
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Frontier, Node
 from jaxja.solvers.branching.tree import Tree
@@ -27,7 +27,7 @@ def _described(problem: Problem) -> list[object]:
     found: list[object] = [loss and (loss.kind, loss.negated), problem.shape]
     arrays = [np.zeros(0) if part is None else part for part in numbers[:1]]
     arrays += [*numbers.quadratic, *(numbers.unmatched or ())]
-    arrays += [] if problem._layout is None else map(np.asarray, problem._layout.indices())
+    arrays += problem._indices()
     if loss is not None and loss.function is not None:
         left, right = (np.unique(matrix) for matrix in numbers.quadratic)
         arrays += [user_terms(loss, np.full_like(right, value), right)[0] for value in left]

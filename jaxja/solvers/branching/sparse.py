@@ -4,20 +4,30 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxja.problem.blocks import Blocks
 from jaxja.problem.checks import AnyArray
+from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node
-from jaxja.solvers.branching.kernel import Outcome, Task
+from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut
 from jaxja.solvers.branching.tree import Tree
+
+
+@cut.register
+def _(root: Blocks, stats: Statistics, task: Subproblem) -> tuple[Blocks, Statistics, Array]:
+    stats = stats._replace(integral=jnp.bool_(False))
+    return root._replace(allowed=task.allowed), stats, jnp.zeros_like(task.bound)
 
 
 class SparseTree(Tree):
     def _look_at_costs(self) -> None:
         blocks: Any = self.model.square
-        self.unit, self.columns = int(self.model.facts.integral), np.asarray(blocks.columns)
+        self.unit, self.columns = int(self.model.stats.integral), np.asarray(blocks.columns)
         self.degree = np.bincount(np.ravel(blocks.ends), minlength=len(self.columns) + 1)[:-1]
 
     def _propagated(self, allowed: np.ndarray) -> np.ndarray:
@@ -31,15 +41,15 @@ class SparseTree(Tree):
             allowed = allowed & ~lost
         return allowed
 
-    def task(self, node: Node, size: int, max_sweeps: int) -> tuple[Relaxation, Task]:
+    def task(self, node: Node, size: int, max_sweeps: int) -> tuple[Relaxation, Subproblem]:
         family, allowed = node.family, node.family.allowed.copy()
         allowed[node.child.point] &= np.isin(np.arange(allowed.shape[1]), node.child.partners)
         points, limits = family.rows, self._limits(node, max_sweeps)
-        task = Task(points, points, points, self._propagated(allowed), family.duals, *limits)
+        task = Subproblem(points, points, points, self._propagated(allowed), family.duals, *limits)
         return self.relaxation, task
 
     def _branch(
-        self, rows: AnyArray, columns: AnyArray, folded: AnyArray, outcome: Outcome, known: float
+        self, rows: AnyArray, columns: AnyArray, folded: AnyArray, outcome: Evaluation, known: float
     ) -> None:
         if outcome.cost < self.cost:
             self.offer(outcome.permutation)

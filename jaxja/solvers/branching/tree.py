@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxja.presolve.verdict import appraise
 from jaxja.problem.checks import AnyArray
-from jaxja.problem.survey import Model
-from jaxja.programs import Programs
+from jaxja.problem.statistics import Model
 from jaxja.relaxation.protocol import Relaxation
+from jaxja.runtime.programs import Programs
 from jaxja.solvers.branching.choice import Child, Chooser
 from jaxja.solvers.branching.forecast import Forecast
 from jaxja.solvers.branching.frontier import Family, Frontier, Node
-from jaxja.solvers.branching.kernel import Outcome, Task
-from jaxja.solvers.solution import appraise
+from jaxja.solvers.branching.kernel import Evaluation, Subproblem
 
 
 class Tree:
@@ -35,19 +35,19 @@ class Tree:
         self.model, self.target_gap, self.frontier = model, target_gap, frontier
         self._look_at_costs()
         self.discarded, self.cost, self.best = math.inf, math.inf, p
-        self.constant = float(model.facts.constant)
+        self.constant = float(model.stats.constant)
         self.root_duals, self.forecast = root_duals, Forecast()
         self.offer(p)
 
     def _look_at_costs(self) -> None:
         """Every cost is a multiple of ``unit``, unless that is 0."""
         self.chooser = Chooser(self.run, self.model.square)
-        self.unit: int = (2 if self.chooser.even else 1) if self.model.facts.integral else 0
+        self.unit: int = (2 if self.chooser.even else 1) if self.model.stats.integral else 0
 
     def offer(self, p: AnyArray) -> float:
         """Keep a permutation if it is the best so far. Returns a lower bound on its cost."""
         cost, error, level, provable = map(
-            float, jax.device_get(self.run.cold(appraise, self.model, p.astype(np.int32)))
+            float, jax.device_get(self.run.check(appraise, self.model, p.astype(np.int32)))
         )
         if cost < self.cost:
             self.cost, self.best, self.level, self.provable = cost, p, level, bool(provable)
@@ -79,7 +79,7 @@ class Tree:
         points = np.arange(len(allowed), dtype=np.int32)
         return Family(allowed, points, points, self.root_duals, borrowed=True)
 
-    def task(self, node: Node, size: int, max_sweeps: int) -> tuple[Relaxation, Task]:
+    def task(self, node: Node, size: int, max_sweeps: int) -> tuple[Relaxation, Subproblem]:
         """A node's relaxation and subproblem. Decided rows fill it up to ``size``."""
         family = node.family
         allowed = family.allowed.copy()
@@ -96,12 +96,12 @@ class Tree:
         places = np.flatnonzero(~np.isin(family.columns, folded))
         columns = family.columns[places]
         allowed = allowed[np.ix_(rows, columns)]
-        if self.relaxation.heavy:
+        if self.relaxation.expensive:
             _propagate(allowed)
         relaxation = self.relaxation.fitted(allowed)
         duals = relaxation.restricted(family.duals, keep, places, allowed)
         limits = self._limits(node, max_sweeps)
-        return relaxation, Task(rows, columns, folded, allowed, duals, *limits)
+        return relaxation, Subproblem(rows, columns, folded, allowed, duals, *limits)
 
     def _limits(self, node: Node, max_sweeps: int) -> tuple[Any, Any, Any, Any]:
         """The last four fields of its task."""
@@ -114,7 +114,7 @@ class Tree:
         rows: AnyArray,
         columns: AnyArray,
         folded: AnyArray,
-        outcome: Outcome,
+        outcome: Evaluation,
         known: float,
     ) -> None:
         """Take in the outcome of a node whose bound was ``known``, and branch if it stays open."""
@@ -128,7 +128,7 @@ class Tree:
         return self.forecast.nodes(self.enough - np.array([node.bound for node in self.frontier]))
 
     def _branch(
-        self, rows: AnyArray, columns: AnyArray, folded: AnyArray, outcome: Outcome, known: float
+        self, rows: AnyArray, columns: AnyArray, folded: AnyArray, outcome: Evaluation, known: float
     ) -> None:
         n, p, block = len(folded), folded.copy(), np.ix_(rows, columns)
         allowed = p[:, None] == np.arange(n)
@@ -160,7 +160,7 @@ class Tree:
         allowed: np.ndarray,
         rows: AnyArray,
         columns: AnyArray,
-        outcome: Outcome,
+        outcome: Evaluation,
         known: float,
         children: list[Child],
         free: int,

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxja.problem import budget, exact, given, offsets, scaling, shrinking, stacking
+from jaxja.presolve import offsets, scaling, shrinking
+from jaxja.problem import budget, exact, given, stacking
 from jaxja.problem.given import Numbers
-from jaxja.problem.model import Problem, check_fits, exact_numbers, terms_of
-from jaxja.problem.objective import true_cost
-from jaxja.problem.shrinking import Free
+from jaxja.problem.model import Free, Problem, all_points, exact_numbers, terms_of
 from jaxja.problem.sums import summed
 
 
@@ -45,9 +44,8 @@ class Reduction:
         """Whether every cost is an integer. A user's loss can make fractions of any numbers."""
         return self.whole and not any(t._loss and t._loss.function for t in terms_of(self.given))
 
-    def bound(self, reduced: Any) -> Any:
-        """A value of the reduced problem in the given terms, exactly."""
-        value = exact.number(float(reduced))
+    def bound(self, value: Any) -> Any:
+        """An exact value of the reduced problem in the given terms."""
         return value if isinstance(value, float) else self.offset + self.factor * value
 
     def matching(self, p: np.ndarray) -> np.ndarray:
@@ -65,9 +63,20 @@ class Reduction:
         found[np.ix_(rows, columns)] = np.asarray(x)[: len(rows), : len(columns)]
         return found
 
-    def cost(self, p: np.ndarray) -> tuple[Any, Any]:
-        """The true cost of a `matching`, and its error."""
-        return true_cost(self.given, p[: self.given.n])
+    def reduced_matching(self, matching: np.ndarray) -> np.ndarray:
+        """The other way. A last pair that stands for the points taken out is matched too."""
+        rows, columns, _ = self.free
+        place = np.full(max(self.given.shape[1], matching.max() + 1) + 1, -1, np.int32)
+        place[columns] = np.arange(len(columns))
+        spare = self.problem.n - len(rows)
+        return np.pad(place[matching[rows]], (0, spare), constant_values=len(columns))
+
+
+def converted(given: Problem, problem: Problem, free: Free | None = None) -> Reduction:
+    """To a problem of another form, on the same points or on some ``free`` ones."""
+    trimmed = stacking.trimmed(given)
+    whole = all(map(exact.is_whole, jax.tree.leaves(exact_numbers(trimmed))))
+    return Reduction(trimmed, problem, 0, 1, whole, free or all_points(trimmed), given.n)
 
 
 class _Reduced(NamedTuple):
@@ -80,14 +89,14 @@ class _Reduced(NamedTuple):
 def reduce(problem: Problem, ceiling: Any = math.inf, *, shrink: bool = True) -> Reduction:
     """Reduce a problem whose values are known. ``ceiling`` is the cost of some matching."""
     trimmed = stacking.trimmed(problem)
-    free = shrinking.free_points(trimmed, shrink and problem._layout is None and _is_valid(trimmed))
+    free = shrinking.free_points(trimmed, shrink and problem._tabular and _is_valid(trimmed))
     try:
         reduced, offset, factor, whole = _reduced(trimmed, free, ceiling, 1)
     except (OverflowError, FloatingPointError):
         # The sum with the fixed pairs is not finite, which only the whole problem can judge.
-        free = shrinking.free_points(trimmed, False)
+        free = all_points(trimmed)
         reduced, offset, factor, whole = _reduced(trimmed, free, ceiling, 1)
-    check_fits(reduced)
+    reduced._check_size()
     constant = min(max(budget.nearest(Fraction(offset) / factor, float), -1e37), 1e37)
     origin = reduced._origin._replace(constant=np.asarray(constant))
     reduced = dataclasses.replace(reduced, _origin=origin)
@@ -126,20 +135,8 @@ def _reduced(problem: Problem, free: Free, ceiling: Any, sign: int) -> _Reduced:
     origin = given.origin_of(numbers)
     origin = origin._replace(rounded=np.float32(2)) if inexact else origin
     floats = jax.tree.map(lambda leaf: leaf.astype(np.float64, copy=False), numbers)
-    return _Reduced(
-        Problem(
-            floats.linear,
-            floats.quadratic,
-            floats.unmatched,
-            origin,
-            None,
-            loss,
-            _layout=problem._layout,
-        ),
-        offset,
-        factor,
-        whole,
-    )
+    reduced = dataclasses.replace(problem, **floats._asdict(), _origin=origin, _rest=())
+    return _Reduced(reduced, offset, factor, whole)
 
 
 def _reduced_sum(problem: Problem, free: Free, sign: int) -> _Reduced:

@@ -1,7 +1,7 @@
 """One look at the costs of a square problem, before any solving."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxja.control import indices, pick, when
 from jaxja.problem import budget, dummies
-from jaxja.problem.assignment import usable_pairs
-from jaxja.problem.blocks import Blocks
+from jaxja.problem.assignment import Assignment, usable_pairs
 from jaxja.problem.dummies import Kept, kept_of
-from jaxja.problem.model import Problem, check_fits, cost_arrays, terms_of
+from jaxja.problem.model import Problem, terms_of
 from jaxja.problem.pairs import Factored, Pairs, Summed, entries, simple_parts
-from jaxja.problem.square import Square, in_dtype, point_count, to_square
+from jaxja.problem.square import Square, in_dtype, to_square
+from jaxja.runtime.control import indices, pick, when
 from jaxja.status import RUNNING, Status
 
 EXHAUSTIVE_SIZE = 160
@@ -25,7 +24,33 @@ EXHAUSTIVE_SIZE = 160
 _FEW_POINTS = 32
 
 
-class Survey(NamedTuple):
+class Form(Protocol):
+    """A problem as the device sees it, such as `Square`. Its tables have a row for each left point.
+
+    ``points`` is the n that sets how much it is searched.
+    """
+
+    linear: Array
+    allowed: Array
+    points: Array
+
+    def cost(self, p: Array) -> Array:
+        """That of a matching, or ``inf`` if it is not allowed."""
+
+    def bounded_cost(self, p: Array) -> tuple[Array, Array]:
+        """`cost`, summed with care, and how far the true cost can be from it."""
+
+    def gradient(self, p: Array) -> Array:
+        """What each entry of the table would cost if the other rows stayed as in p."""
+
+    def assign(self, costs: Array) -> Assignment:
+        """The allowed matching whose entries cost least."""
+
+    def indicator(self, matching: Any) -> Any:
+        """The entries that a matching of the first points uses, where -1 leaves one out."""
+
+
+class Statistics(NamedTuple):
     """What the solvers need to know about the costs.
 
     Attributes:
@@ -56,45 +81,47 @@ class Survey(NamedTuple):
 class Model(NamedTuple):
     """Everything about a problem that stays fixed while it is solved.
 
-    ``narrowed`` is the problem in the dtype of the sweeps, if that is not its own. ``kept`` is
-    set while the dummy points are all alike, so a model with other allowed pairs has none.
+    ``square`` is its `Form`, and ``narrowed`` that in the dtype of the sweeps, if it is another.
+    ``kept`` is set while the dummy points are all alike, and so not with other allowed pairs.
     """
 
-    square: Square
-    facts: Survey
+    square: Any
+    stats: Statistics
     narrowed: Square | None = None
     kept: Kept | None = None
 
     @property
-    def fast(self) -> Square:
+    def fast(self) -> Any:
         """The problem as the sweeps and the search see it."""
         return self.square if self.narrowed is None else self.narrowed
 
 
-def model_of(square: Square, facts: Survey, dtype: DTypeLike | None) -> Model:
+def model_of(square: Any, stats: Statistics, dtype: DTypeLike | None) -> Model:
     if dtype is None or jax.dtypes.canonicalize_dtype(dtype) == square.linear.dtype:
-        return Model(square, facts)
-    return Model(square, facts, in_dtype(square, dtype))
+        return Model(square, stats)
+    return Model(square, stats, in_dtype(square, dtype))
 
 
 def with_allowed(model: Model, allowed: Any) -> Model:
     """The same costs with fewer allowed pairs."""
-    square, facts, narrowed, _ = model
+    square, stats, narrowed, _ = model
     narrowed = narrowed and narrowed._replace(allowed=allowed)
-    return Model(square._replace(allowed=allowed), facts, narrowed)
+    return Model(square._replace(allowed=allowed), stats, narrowed)
 
 
-def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool = True) -> Model:
-    """Embed and survey a problem, and forbid the pairs that no permutation can use.
+def prepare(problem: Problem, dtype: DTypeLike | None = None, lifted: bool = True) -> Model:
+    """Embed and examine a problem, and forbid the pairs that no permutation can use.
 
-    No gradient flows through the model. Unless ``exhaustive``, only n² numbers are held.
+    No gradient flows through the model. Unless ``lifted``, no pass visits every pair cost.
     """
-    check_fits(problem)
-    square = to_square(lax.stop_gradient(problem))
-    if isinstance(square, Blocks):
-        return model_of(square, _sparse_survey(problem, square), dtype)
+    problem._check_size()
+    return lax.stop_gradient(problem)._model(dtype, lifted)  # type: ignore[no-any-return]
+
+
+def dense_model(problem: Problem, dtype: Any, lifted: bool) -> Model:
+    square = to_square(problem)
     n, info = len(square.linear), jnp.finfo(square.linear.dtype)
-    allowed, start, count = square.allowed, indices(n), point_count(square)
+    allowed, start, count = square.allowed, indices(n), square.points
     if problem._partial or any(term.linear is not None for term in terms_of(problem)):
         real = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
         allowed, start = when(
@@ -109,7 +136,7 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool =
     ]:
         square, whole, integral, largest, nonnegative = _with_user_losses(square, users)
     samples, kept = _samples(square), kept_of(problem.shape, n)
-    exhaustive = exhaustive and n <= EXHAUSTIVE_SIZE
+    exhaustive = lifted and n <= EXHAUSTIVE_SIZE
     if exhaustive:
         floor = _floor(square, kept, nonnegative)
     else:
@@ -120,7 +147,7 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool =
         square.valid & (largest < info.max / (64 * n * n)),
     )
     status = jnp.where(allowed.any(), RUNNING, Status.INFEASIBLE)
-    facts = Survey(
+    stats = Statistics(
         floor=floor,
         lowest=jnp.where(nonnegative, 0, floor.min())
         if exhaustive
@@ -134,42 +161,7 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, exhaustive: bool =
         start=start,
         status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
     )
-    return model_of(square, facts, dtype)._replace(kept=kept)
-
-
-def _sparse_survey(problem: Problem, blocks: Blocks) -> Survey:
-    """Each row and each edge has a size: its best reward, or else its largest cost.
-
-    The scale comes from their geometric mean, which neither penalties nor tiny costs move much.
-    """
-    dtype, accuracy = blocks.linear.dtype, blocks.accuracy
-    costs = [jnp.asarray(array, dtype) for array in lax.stop_gradient(cost_arrays(problem))]
-    tables = (blocks.linear - blocks.at_columns(blocks.right)).T, lax.collapse(blocks.pairs, 0, 2)
-    low, high = (jnp.concatenate([end(t, 0) for t in tables]) for end in (jnp.min, jnp.max))
-    sizes = jnp.where(low < 0, -low, high) / 2
-    logs = jnp.log(jnp.where(sizes > 0, sizes, 1)).sum() / jnp.maximum((sizes > 0).sum(), 1)
-    scale, info = jnp.exp(logs).astype(dtype), jnp.finfo(dtype)
-    scale = jnp.maximum(scale, info.tiny * 2.0**40)
-    terms = len(blocks.linear) + blocks.ends.shape[1]
-    largest = jnp.abs(jnp.concatenate([low, high, blocks.right, blocks.linear.ravel()]))
-    valid = (largest < info.max / (1e5 * terms**2)).all() & ~jnp.isnan(costs[1]).any()
-    valid &= ~((problem._origin.overflows > 0) & (dtype == jnp.float32))
-    start = blocks.assign((blocks.columns >= 0).astype(dtype))
-    status = jnp.where(start.feasible, RUNNING, Status.INFEASIBLE)
-    signed = jnp.stack([budget.may_be_negative(array, accuracy) for array in costs]).any()
-    real = (blocks.ends[0] < len(blocks.linear)).sum() + (blocks.allowed[:, 1:].any(1)).sum()
-    return Survey(
-        floor=0 * scale,
-        lowest=0 * scale,
-        spread=scale * jnp.maximum(real, 1).astype(dtype),
-        scale=scale,
-        whole=accuracy.exact_below > 0,
-        integral=accuracy.exact_below > 0,
-        nonnegative=~signed,
-        constant=blocks.constant,
-        start=start.permutation,
-        status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
-    )
+    return model_of(square, stats, dtype)._replace(kept=kept)
 
 
 def _floor(square: Square, kept: Kept | None, nonnegative: Array) -> Array:
@@ -179,7 +171,7 @@ def _floor(square: Square, kept: Kept | None, nonnegative: Array) -> Array:
     square = square._replace(
         allowed=square.allowed[:rows, :columns], pairs=square.pairs.leading(rows, columns)
     )
-    stride = jnp.where(nonnegative & (n > _FEW_POINTS), point_count(square) // 4, 1)
+    stride = jnp.where(nonnegative & (n > _FEW_POINTS), square.points // 4, 1)
     stride = jnp.clip(stride, 1, -(-columns // 4))
     return dummies.spread(least_over_columns(square, lambda t: t.value(), stride).min(2), n)
 
@@ -247,7 +239,7 @@ class _Samples(NamedTuple):
 
 
 def _samples(square: Square) -> _Samples:
-    n, count = len(square.linear), point_count(square)
+    n, count = len(square.linear), square.points
     i = indices(n)
     # A row for each count of points, so that padding does not change the sample.
     table = np.tile(np.arange(n, dtype=np.int32), (n + 1 if square.size is not None else 1, 7, 1))
@@ -262,7 +254,7 @@ def _samples(square: Square) -> _Samples:
 
 def _scale(square: Square, samples: _Samples, floor: Array) -> Array:
     """The median excess of the sample, which one huge entry cannot move."""
-    (columns, used, both, terms), n = samples, point_count(square).astype(floor.dtype)
+    (columns, used, both, terms), n = samples, square.points.astype(floor.dtype)
     pair = jnp.where(both, terms - floor[None], 0).sum((1, 2))
     pair /= jnp.maximum(both.sum((1, 2), floor.dtype), 1)
     best = jnp.where(square.allowed, square.linear, jnp.inf).min(1, keepdims=True)

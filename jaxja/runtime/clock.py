@@ -1,6 +1,7 @@
 """Time limits and Ctrl-C, for solvers that the host steps."""
 
 import contextlib
+import contextvars
 import dataclasses
 import math
 import signal
@@ -8,8 +9,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from jaxja.problem.checks import check_option
 from jaxja.status import Status
+
+cancelled = contextvars.ContextVar[threading.Event | None]("cancelled", default=None)
+"""In a worker thread, it is set once nobody waits for the result, as after a Ctrl-C."""
 
 
 @dataclasses.dataclass
@@ -28,14 +31,15 @@ class Clock:
 
     def stop(self) -> Status | None:
         """The reason to stop now, if there is one."""
-        if self.interrupted:
+        if self.interrupted or ((event := cancelled.get()) and event.is_set()):
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining <= 0 else None
 
 
 def countdown(time_limit: float | None) -> Callable[[], float | None]:
     """A function that gives what is left of a limit, so that reading the input counts too."""
-    check_option("time_limit", time_limit)
+    if time_limit is not None and not time_limit >= 0:
+        raise ValueError(f"time_limit must be at least 0, not {time_limit}")
     start = time.monotonic()
     return lambda: time_limit and max(time_limit - (time.monotonic() - start), 0.0)
 
@@ -43,7 +47,6 @@ def countdown(time_limit: float | None) -> Callable[[], float | None]:
 @contextlib.contextmanager
 def running_clock(time_limit: float | None, catch_interrupt: bool = True) -> Iterator[Clock]:
     """Within this block the first Ctrl-C asks for a stop, and a second one raises as usual."""
-    check_option("time_limit", time_limit)
     limit = math.inf if time_limit is None else time_limit
     clock = Clock(limit, time.monotonic() + limit)
     usual = signal.default_int_handler

@@ -20,7 +20,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxja.formats.files import PathLike, atomic
+from jaxja.runtime.writing import PathLike, atomic
 
 MAX_BYTES = 2**28
 """Past this, the programs that were used longest ago are deleted."""
@@ -57,23 +57,17 @@ class Entry(NamedTuple):
             prune(self.path.parent, "*.program", MAX_BYTES)
 
 
-class SavedPrograms:
-    def __init__(self, folder: PathLike) -> None:
-        if not os.fspath(folder):
-            raise ValueError("cache must name a folder, or be None")
-        self._folder = Path(folder).expanduser()
-
-    def entry(self, key: Hashable) -> Entry | None:
-        """Where a program goes, or None if it cannot be saved."""
-        config, text = jax.config.values, repr(key)
-        # A program out of JAX's own cache would be saved without its machine code.
-        cached = config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"]
-        # Saving is tested on one CPU device alone, and a user's function has no lasting name.
-        lone_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-        if cached or not lone_cpu or "of_difference" in text or "of_both" in text:
-            return None
-        name = hashlib.sha256((_environment() + text).encode()).hexdigest()
-        return Entry(self._folder / f"{name}.program")
+def entry(folder: PathLike, key: Hashable) -> Entry | None:
+    """Where a program goes, or None if it cannot be saved."""
+    config, text = jax.config.values, repr(key)
+    # A program out of JAX's own cache would be saved without its machine code.
+    cached = config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"]
+    # Saving is tested on one CPU device alone, and a user's function has no lasting name.
+    lone_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if cached or not lone_cpu or "of_difference" in text or "of_both" in text:
+        return None
+    name = hashlib.sha256((_environment() + text).encode()).hexdigest()
+    return Entry(Path(folder).expanduser() / f"{name}.program")
 
 
 @functools.cache

@@ -1,14 +1,17 @@
 """Keep the CPU's cores busy with independent pieces of JAX work."""
 
 import contextlib
+import contextvars
 import functools
 import itertools
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
 
-from jaxja.placement import inheriting_settings
+from jaxja.runtime.clock import cancelled
+from jaxja.runtime.placement import inheriting_settings
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -70,7 +73,9 @@ def in_threads(
     if threads <= 1:
         yield from ((item, function(item)) for item in items)
         return
-    call = inheriting_settings(function)
+    context, abandoned = contextvars.copy_context(), threading.Event()
+    context.run(cancelled.set, abandoned)
+    call = inheriting_settings(lambda item: context.copy().run(function, item))
     pool, first = futures.ThreadPoolExecutor(threads), futures.FIRST_COMPLETED
     try:
         yield from as_they_finish(
@@ -80,4 +85,11 @@ def in_threads(
             lambda: 2 * threads,
         )
     finally:
+        abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def on_cores(function: Callable[[T], R], items: Iterable[T]) -> Generator[tuple[T, R], None, None]:
+    """`in_threads` on every core. One thread more fills the waits for Python's lock."""
+    with blas_threads(1):
+        yield from in_threads(function, items, cores() + 1)

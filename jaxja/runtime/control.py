@@ -48,38 +48,53 @@ def first_minimum(values: Array) -> Array:
     return lax.argmin(values, 0, jnp.int32)
 
 
-def while_loop(condition: Callable[[T], Any], update: Callable[[T], T], state: T) -> T:
-    """``lax.while_loop``, or Python's own loop for a state in NumPy."""
-    if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(state)):
-        return lax.while_loop(condition, update, state)
-    while condition(state):
-        state = update(state)
-    return state
+def in_blocks(condition: Callable[[T], Any], update: Callable[[T], T], state: T, trips: int) -> T:
+    """``lax.while_loop`` that tests its condition only after every so many trips.
+
+    On an accelerator, the host has to wait for each test of a loop whose length is unknown.
+    """
+
+    def run(state: T) -> T:
+        return lax.fori_loop(0, trips, lambda _, s: masked(condition, update, s), state)  # type: ignore[no-any-return]
+
+    return lax.while_loop(condition, run, state)
+
+
+def masked(condition: Callable[[T], Any], update: Callable[[T], T], state: T) -> T:
+    """At most one trip of a loop, with no control flow."""
+    return choose(condition(state), update(state), state)
 
 
 class Runner:
     """Runs the steps of a solver. This one traces them into the program under way.
 
     A solver that leaves its control flow to a runner, and its arithmetic to functions that the
-    runner calls, is written once. `jaxja.programs.Programs` runs the same code from the host.
+    runner calls, is written once. `programs.Programs` runs the same code from the host, and
+    `batching.Grouped` runs it on a batch.
     """
 
     def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         """Call a function that takes much of the time. Its keyword arguments are hashable."""
         return function(*arguments, **static)
 
-    def cold(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        """Call a function that takes longer to optimise than to run."""
+    def setup(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        """Call a function that a solve seldom needs, so that optimising it does not pay."""
         return self(function, *arguments, **static)
 
-    def when(self, condition: Array, update: Callable[[T], T], state: T) -> T:
-        return when(condition, update, state)
+    def check(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        """Call a function that measures progress. It is optimised once it has run for a while.
+
+        That can change its last digits, so nothing but the decision to stop may rest on them.
+        """
+        return self(function, *arguments, **static)
+
+    def when(self, need: Array, update: Callable[..., T], state: T, *fixed: Any) -> T:
+        """``update(runner, state, *fixed)`` if ``need`` is above 0. Like needs mean like work."""
+        return when(need > 0, lambda state: update(INLINE, state, *fixed), state)
 
     def loop(self, condition: Callable[[T], Any], update: Callable[[T], T], state: T) -> T:
-        return lax.while_loop(condition, update, state)
-
-    def repeat(self, count: Array, update: Callable[[T], T], state: T) -> T:
-        return lax.fori_loop(jnp.int32(0), count, lambda _, now: update(now), state)  # type: ignore[no-any-return]
+        """While the condition is not 0. From then on, ``update`` has to change nothing."""
+        return lax.while_loop(lambda state: condition(state).astype(bool), update, state)
 
 
 INLINE = Runner()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -19,23 +20,32 @@ class Kernels(NamedTuple):
     Attributes:
         lanes: how many float32 numbers fill a vector.
         split: XLA may split a kernel among threads, which only a large one repays.
+        cpu: whether the code is for a CPU, or None if that is only settled when it is lowered.
     """
 
     lanes: int = 8
     split: bool = True
+    cpu: bool | None = None
 
 
 kernels = contextvars.ContextVar("kernels", default=Kernels())  # noqa: B039  It is immutable.
 
 
 @contextlib.contextmanager
-def one_core_each() -> Iterator[None]:
-    """Within this block a batch gives each problem one core, however few they are."""
-    token = kernels.set(Kernels(split=False))
+def with_kernels(**changes: Any) -> Iterator[None]:
+    token = kernels.set(kernels.get()._replace(**changes))
     try:
         yield
     finally:
         kernels.reset(token)
+
+
+def on_device(cpu: Callable[[], R], accelerator: Callable[[], R]) -> R:
+    """Either is right on any device. If the device is known, the other is not traced."""
+    if (known := kernels.get().cpu) is not None:
+        return cpu() if known else accelerator()
+    cpu, accelerator = with_kernels(cpu=True)(cpu), with_kernels(cpu=False)(accelerator)
+    return lax.platform_dependent(cpu=cpu, default=accelerator)  # type: ignore[no-any-return]
 
 
 @functools.cache

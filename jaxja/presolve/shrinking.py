@@ -1,22 +1,14 @@
 """Take fixed pairs out of a problem on the host: what they add to the others becomes linear."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxja.problem import exact
 from jaxja.problem.given import Numbers
 from jaxja.problem.losses import Loss
-from jaxja.problem.model import Problem, terms_of
+from jaxja.problem.model import Free, Problem, terms_of
 from jaxja.problem.objective import exact_cost, user_terms
-
-
-class Free(NamedTuple):
-    """The points that stay in the problem, and the column of each other row, else -1."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    fixed: np.ndarray
 
 
 def free_points(problem: Problem, shrink: bool = True) -> Free:

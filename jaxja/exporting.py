@@ -1,0 +1,42 @@
+"""Let ``jax.export`` serialise functions that take problems or return results."""
+
+import dataclasses
+import json
+from typing import Any
+
+from jax import export
+
+from jaxja.presolve.verdict import Solution
+from jaxja.problem.budget import Origin
+from jaxja.problem.dense import DenseProblem
+from jaxja.problem.given import Numbers
+from jaxja.problem.layout import Layout
+from jaxja.problem.losses import Loss
+from jaxja.problem.sparse import SparseProblem
+from jaxja.relaxation.johnson_adams.passes import Potentials
+from jaxja.relaxation.johnson_adams.projection import Projection
+from jaxja.solvers.lp import DNNResult, History, LPResult
+from jaxja.solvers.soft import SoftMatching
+
+
+def _plain(loss: Loss) -> dict[str, Any]:
+    if loss.function is not None:
+        raise ValueError("a loss that is a function cannot be saved: build the problem inside jit")
+    return dataclasses.asdict(loss)
+
+
+def _static_fields(data: bytes) -> tuple[Any, ...]:
+    fields = json.loads(data, object_hook=lambda fields: Loss(**fields))
+    return tuple(tuple(field) if isinstance(field, list) else field for field in fields)
+
+
+# Exported files hold these names, so they must not change.
+for _kind in (Solution, LPResult, History, Potentials, SoftMatching, Projection, Origin, Numbers):
+    export.register_namedtuple_serialization(_kind, serialized_name=f"jaxja.{_kind.__name__}")
+for _node in (DNNResult, DenseProblem, SparseProblem, Layout):
+    export.register_pytree_node_serialization(
+        _node,
+        serialized_name=f"jaxja.{_node.__name__}",
+        serialize_auxdata=lambda fields: json.dumps(fields, default=_plain).encode(),
+        deserialize_auxdata=_static_fields,
+    )

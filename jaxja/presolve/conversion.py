@@ -1,0 +1,82 @@
+"""The ways from one form of a problem to another. No matching costs more afterwards."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxja.problem import checks, exact, stacking
+from jaxja.problem.model import Problem, exact_numbers
+from jaxja.problem.sparse import sparse_lawler
+
+# Below this size the dense form is quick anyway, and past this share of edges it is as quick.
+_LEAST_POINTS = 24
+_MOST_EDGES = 0.4
+
+
+def looks_sparse(problem: Problem) -> bool:
+    """Whether a stored τ, as from a small ``.dd`` file, joins few of the left points."""
+    stored = problem._tabular and not (problem._parts or problem._loss)
+    if not stored or problem._size is not None or problem.unmatched is None:
+        return False
+    if problem.n < _LEAST_POINTS or not np.isfinite(problem.unmatched[1]).all():
+        return False
+    joined = np.any(np.any(np.asarray(problem.quadratic[0]), 1), 2)
+    return bool((joined | joined.T).mean() < _MOST_EDGES)
+
+
+def as_records(problem: Problem) -> Problem:
+    """A problem with a stored τ, or with a product, as a sparse one."""
+    loss = problem._loss
+    if problem._parts or (loss and loss.kind != "product") or not checks.on_host(problem):
+        raise ValueError(
+            "the sparse relaxation takes a problem from sparse_lawler; outside jit, also one "
+            "from a .dd file, lawler or koopmans_beckmann"
+        )
+    problem = stacking.trimmed(problem)
+    (n1, n2), numbers = problem.shape, exact_numbers(problem)
+    linear = np.zeros((n1, n2)) if numbers.linear is None else numbers.linear
+    allowed = linear != np.inf
+    if loss is None:
+        tau = numbers.quadratic[0].reshape(n1 * n2, n1 * n2)
+        first, second = np.divmod(np.flatnonzero(tau != 0), n1 * n2)
+        values = tau[first, second]
+    else:
+        first, second, values = _products(*numbers.quadratic)
+    kept, number = allowed.flat[first] & allowed.flat[second], np.cumsum(allowed) - 1
+    pairs = np.column_stack([number[first[kept]], number[second[kept]]])
+    unmatched = numbers.unmatched
+    if unmatched is not None:
+        # A column that some row has to take needs no constraint of its own.
+        taken = allowed[(unmatched[0] == np.inf) & (allowed.sum(1) == 1)].any(0)
+        unmatched = unmatched[0], np.where(taken, 0, unmatched[1])
+    elif n1 > n2:
+        unmatched = 0, np.inf
+    return sparse_lawler(
+        n1, n2, np.argwhere(allowed), linear[allowed], pairs, values[kept], unmatched=unmatched
+    )
+
+
+def _products(flow: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The two flat indices and the exact value of each nonzero entry of τ."""
+    (i, k), (j, l), n2 = np.nonzero(flow), np.nonzero(distance), len(distance)
+    if len(i) * len(j) > 2**22:
+        raise ValueError(f"{len(i) * len(j)} nonzero products are too many to be sparse")
+    (left, a), (right, b) = (np.unique(m[m != 0], return_inverse=True) for m in (flow, distance))
+    table = np.outer(exact.objects(left), exact.objects(right))
+    values = (exact.held(table) if table.size else table)[np.ix_(a, b)]
+    return np.add.outer(i * n2, j).ravel(), np.add.outer(k * n2, l).ravel(), values.ravel()
+
+
+def _as_dense(problem: Problem) -> Problem:
+    if not checks.on_host(problem):
+        raise ValueError("under jit, a sparse problem needs solve with the sparse relaxation")
+    checks.check_size(sum(problem.shape), stored=True)
+    return problem._dense_part()[0]  # type: ignore[index]
+
+
+_INTO: dict[str, Callable[[Problem], Problem]] = {"dense": _as_dense, "sparse": as_records}
+
+
+def in_form(problem: Problem, form: str) -> Problem:
+    """With the same points. It is the problem itself if that has this form already."""
+    return problem if problem._form == form else _INTO[form](problem)

@@ -1,0 +1,1 @@
+"""How work is run: programs, batches, devices, time and jobs. It knows nothing of matchings."""

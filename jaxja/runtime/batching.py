@@ -1,0 +1,176 @@
+"""Make a solver cheap under ``vmap``, and let it run on sharded arrays and in ``shard_map``.
+
+Left to itself, ``vmap`` holds the working memory of every member at once, and has all of them work
+until the slowest is done. Here a batch runs in chunks, and its unfinished members are regrouped.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec, get_abstract_mesh
+
+from jaxja.runtime.control import INLINE, Runner
+
+T = TypeVar("T")
+
+_GROUPS_A_CHUNK = 16
+# With fewer members than this to a kernel, a CPU is quicker on them one by one.
+LEAST_LANES = 8
+
+
+class Width(NamedTuple):
+    """How many members of a batch gain from sharing a kernel, and how many fit in memory."""
+
+    lanes: int
+    room: int
+
+    @property
+    def chunk(self) -> int:
+        """How many members are under way at a time."""
+        return min(self.room, self.lanes * _GROUPS_A_CHUNK) if self.lanes > 1 else 1
+
+
+@custom_vmap
+def _any_member(flag: Array) -> Array:
+    return flag
+
+
+_any_member.def_vmap(lambda size, batched, flags: (flags.any(), False))
+
+
+class Grouped(Runner):
+    """Under ``vmap``, it works on the members that need it alone, ``lanes`` of them at a time."""
+
+    def __init__(self, lanes: int) -> None:
+        self._lanes = lanes
+
+    def loop(self, condition: Callable[[T], Any], update: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(
+            lambda state: _any_member(condition(state).astype(bool)), update, state
+        )
+
+    def when(self, need: Array, update: Callable[..., T], state: T, *fixed: Any) -> T:
+        one = jax.jit(lambda need, state, fixed: INLINE.when(need, update, state, *fixed))
+        grouped = custom_vmap(one)
+
+        @grouped.def_vmap
+        def rule(size: int, batched: Any, need: Array, state: T, fixed: Any) -> tuple[T, T]:
+            need, state = _broadcast(size, tuple(batched[:2]), (need, state))
+            order = jnp.pad(jnp.argsort(-need), (0, -size % self._lanes), constant_values=size)
+            axes = jax.tree.map(lambda flag: 0 if flag else None, batched[2])
+
+            def advance(group: Array, state: T) -> T:
+                members = order.reshape(-1, self._lanes)[group]
+                needs = need.at[members].get(mode="fill", fill_value=0)
+                take = functools.partial(jnp.take, indices=members, axis=0, mode="clip")
+                own = jax.tree.map(
+                    lambda flag, leaf: take(leaf) if flag else leaf, batched[2], fixed
+                )
+                new = jax.vmap(one, (0, 0, axes))(needs, jax.tree.map(take, state), own)
+                return jax.tree.map(lambda a, b: a.at[members].set(b, mode="drop"), state, new)  # type: ignore[no-any-return]
+
+            state = lax.fori_loop(0, -(-(need > 0).sum() // self._lanes), advance, state)
+            return state, jax.tree.map(lambda _: True, state)
+
+        return grouped(need, state, fixed)  # type: ignore[no-any-return]
+
+
+def _broadcast(size: int, batched: Any, values: T) -> T:
+    def full(flag: bool, leaf: Array) -> Array:
+        return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    return jax.tree.map(full, batched, values)  # type: ignore[no-any-return]
+
+
+def map_members(function: Callable[..., T], width: Width, members: Any, shared: Any) -> T:
+    """``function(runner, member, shared)`` for each member along the first axis."""
+    size = len(jax.tree.leaves(members)[0])
+    count = -(-size // width.chunk)
+    chunk = -(-size // max(count, 1))
+    lanes = min(width.lanes, chunk)
+    if lanes < LEAST_LANES:
+        return lax.map(lambda member: function(INLINE, member, shared), members)  # type: ignore[no-any-return]
+    # The last member fills up the last chunk.
+    places = jnp.minimum(jnp.arange(count * chunk), size - 1).reshape(count, chunk)
+    run = jax.vmap(lambda member: function(Grouped(lanes), member, shared))
+    found = lax.map(lambda at: run(jax.tree.map(lambda leaf: leaf[at], members)), places)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)  # type: ignore[no-any-return]
+
+
+def on_each_device(function: Callable[..., T], axes: Any, members: Any, shared: Any) -> T:
+    """Call ``function(members, shared)`` on each device's own part of the members.
+
+    ``axes`` has the axes of the present mesh that their leading axes are split over. Inside, JAX
+    does not track how values vary over devices, which no loop of a solver would satisfy.
+    """
+    if (mesh := get_abstract_mesh()).empty:
+        return function(members, shared)
+    specs = PartitionSpec(*axes), PartitionSpec()
+    if mesh.explicit_axes:
+        members, shared = map(jax.reshard, (members, shared), specs)
+    call = jax.shard_map(function, in_specs=specs, out_specs=specs[0], check_vma=False)
+    return _varying_like((members, shared), call(members, shared))  # type: ignore[no-any-return]
+
+
+def _varying_like(inputs: Any, values: T) -> T:
+    """In ``shard_map``, declare that some values vary over every axis that some inputs do."""
+
+    def axes(leaf: Any) -> frozenset[str]:
+        return frozenset(jax.typeof(leaf).manual_axis_type.varying)
+
+    wanted = frozenset[str]().union(*map(axes, jax.tree.leaves(inputs)))
+    return jax.tree.map(lambda a: lax.pcast(a, tuple(wanted - axes(a)), to="varying"), values)  # type: ignore[no-any-return]
+
+
+def sharded_like(status: Array, values: T) -> T:
+    """Inputs that are to meet the results of `transformable`, on the devices that those are on."""
+    if get_abstract_mesh().explicit_axes:
+        values = jax.tree.map(lambda leaf: jnp.where(status < 0, leaf, leaf), values)
+    return _varying_like(status, values)
+
+
+def transformable(function: Callable[..., T], width: Width, *arguments: Any) -> T:
+    """``function(runner, *arguments)``, as a constant, with `map_members` as its ``vmap``."""
+    leaves, form = jax.tree.flatten(lax.stop_gradient(arguments))
+    # It is traced only once for a member alone, however many rules below call it.
+    traced = jax.jit(
+        lambda run, leaves: function(run, *jax.tree.unflatten(form, leaves)), static_argnums=0
+    )
+
+    def one(run: Runner, member: dict[int, Array], shared: dict[int, Array]) -> T:
+        return traced(run, [leaf for _, leaf in sorted((member | shared).items())])  # type: ignore[no-any-return]
+
+    def over(sizes: tuple[int, ...]) -> Callable[..., T]:
+        """For members with these leading axes. A further ``vmap`` adds one."""
+
+        @custom_vmap
+        def call(members: dict[int, Array], shared: dict[int, Array]) -> T:
+            if not sizes:
+                return on_each_device(functools.partial(one, INLINE), (), members, shared)
+            specs = (jax.typeof(leaf).sharding.spec for leaf in members.values())
+            axes = [next(filter(None, names), None) for names in zip(*specs, strict=False)]
+            return on_each_device(flat, axes[: len(sizes)], members, shared)
+
+        def flat(members: dict[int, Array], shared: dict[int, Array]) -> T:
+            own = next(iter(members.values())).shape[: len(sizes)]
+            members = {at: lax.collapse(leaf, 0, len(own)) for at, leaf in members.items()}
+            found = map_members(one, width, members, shared)
+            return jax.tree.map(lambda leaf: leaf.reshape(own + leaf.shape[1:]), found)  # type: ignore[no-any-return]
+
+        @call.def_vmap
+        def rule(size: int, batched: Any, members: Any, shared: Any) -> tuple[T, T]:
+            members = _broadcast(size, batched[0], members)
+            for at in [at for at, flag in batched[1].items() if flag]:
+                leaf = jnp.expand_dims(shared.pop(at), range(1, 1 + len(sizes)))
+                members[at] = jnp.broadcast_to(leaf, (size, *sizes, *leaf.shape[1 + len(sizes) :]))
+            found = over((size, *sizes))(members, shared)
+            return found, jax.tree.map(lambda _: True, found)
+
+        return call
+
+    return over(())({}, dict(enumerate(leaves)))

@@ -1,0 +1,142 @@
+"""What a caller asks of the pipeline. Every public solver is one `Policy`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxja.presolve.verdict import Solution
+from jaxja.problem import checks
+from jaxja.problem.checks import AnyArray
+from jaxja.problem.model import Problem, square_size
+from jaxja.problem.objective import as_matching
+from jaxja.problem.precision import own_dtype
+from jaxja.relaxation.choice import NAMES
+from jaxja.relaxation.johnson_adams.annealing import Warm
+from jaxja.relaxation.johnson_adams.sweeps import SMALL
+from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
+from jaxja.relaxation.protocol import Relaxation
+from jaxja.rounding.search import default_rounds
+from jaxja.runtime.batching import Width
+from jaxja.runtime.placement import platform
+from jaxja.runtime.writing import PathLike
+from jaxja.solvers.rounds import Options
+
+MEMORY = 1e9
+_CPU_LANES, _ACCELERATOR_LANES = 32, 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """The arguments of `solve` and `solve_exact`, checked.
+
+    Attributes:
+        branch: close the gap by branch and bound.
+        tighten: with a tree or a time limit, "auto" may go on to any relaxation that pays.
+        float64: give results in float64, whatever JAX's settings are.
+    """
+
+    relaxation: str = "auto"
+    tol: Any = 1e-3
+    target_gap: Any = 0.0
+    max_sweeps: Any = DEFAULT_MAX_SWEEPS
+    search_rounds: Any = None
+    seed: Any = 0
+    warm_start: Any = None
+    sweep_dtype: DTypeLike | None = None
+    time_limit: float | None = None
+    node_limit: int | None = None
+    memory: float = MEMORY
+    checkpoint: PathLike | None = None
+    cache: PathLike | None = None
+    branch: bool = False
+    tighten: bool = True
+    float64: bool = False
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any], **more: Any) -> "Policy":
+        """From those of a function's arguments that name a field."""
+        return cls(**{k: v for k, v in arguments.items() if k in cls.__annotations__} | more)
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "target_gap", "search_rounds", "time_limit"):
+            checks.check_option(name, getattr(self, name))
+        for name in ("max_sweeps", "node_limit", "memory"):
+            checks.check_option(name, getattr(self, name), positive=True)
+        if not isinstance(name := self.relaxation, str) or name not in NAMES:
+            raise ValueError(f"relaxation must be one of {', '.join(NAMES)}, not {name!r}")
+        if (path := self.checkpoint) is not None and not Path(path).absolute().parent.is_dir():
+            raise ValueError(f"{path}: there is no folder for this checkpoint")
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the host picks the relaxations."""
+        return self.relaxation == "auto" and self.tighten and self.patient
+
+    @property
+    def patient(self) -> bool:
+        """Whether the caller is ready to wait. Ctrl-C then gives the best so far."""
+        return self.branch or self.time_limit is not None
+
+    def options(self, problem: Problem) -> Options:
+        n = problem._extent.search
+        rounds = default_rounds(n) if self.search_rounds is None else self.search_rounds
+        return Options(
+            tol=checks.as_tolerance(self.tol),
+            target_gap=checks.as_tolerance(self.target_gap),
+            max_sweeps=checks.as_count("max_sweeps", self.max_sweeps),
+            search_rounds=checks.as_count("search_rounds", rounds),
+            swaps=np.int32(2 * n),
+            keep_searching=np.bool_(self.search_rounds is None and self.time_limit is not None),
+        )
+
+    def start(self, problem: Problem) -> "Start":
+        """A warm start is a result of `solve_lp`, a `Solution`, or a permutation."""
+        key, given = key_data(self.seed), self.warm_start
+        if given is None or hasattr(given, "potentials"):
+            return Start(key, as_warm(problem, given))
+        matching = given.permutation if isinstance(given, Solution) else given
+        return Start(key, None, as_matching(problem, "warm_start", matching))
+
+
+class Start(NamedTuple):
+    """The random key's data, and any warm start: duals, or a matching."""
+
+    key: AnyArray
+    duals: Warm | None = None
+    matching: AnyArray | None = None
+
+
+def key_data(seed: Any) -> AnyArray:
+    """The two words of a random key, from an integer or from a JAX key."""
+    if isinstance(seed, int | np.integer):
+        return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+    if not isinstance(seed, jax.Array | np.ndarray) or jnp.issubdtype(seed.dtype, jnp.floating):
+        raise ValueError(f"seed must be an integer or a JAX random key, not {seed!r}")
+    if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    xp = checks.namespace(seed)
+    return xp.append(np.zeros(1, np.uint32), xp.asarray(seed).astype(np.uint32))[-2:]
+
+
+def as_warm(problem: Problem, result: Any) -> Warm | None:
+    """What a warm start needs from a result of `solve_lp`."""
+    if result is None:
+        return None
+    if not hasattr(result, "potentials"):
+        raise TypeError(f"warm_start must be a result of solve_lp, not {type(result).__name__}")
+    if square_size(problem) <= checks.MAX_SIZE:
+        checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
+    return result.potentials, result.beta
+
+
+def width_of(problem: Problem, relaxation: Relaxation, memory: float = MEMORY) -> Width:
+    """How a batch of such problems runs within so many bytes."""
+    n, cpu = square_size(problem), platform() == "cpu"
+    numbers = relaxation.suited(problem).numbers(n) + 8 * problem._extent.numbers
+    lanes = (_CPU_LANES if n <= SMALL else 1) if cpu else _ACCELERATOR_LANES
+    return Width(lanes, max(int(memory // (numbers * own_dtype(problem).itemsize)), 1))
