@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
 from jaxja.problem.model import Problem, cost_arrays, numbers_of
@@ -66,14 +65,13 @@ def shows_integer(shown: np.floating, cost: Any) -> bool:
     return bool(float(shown) == cost and (shown.dtype != np.float32 or abs(cost) <= 2**24))
 
 
-def to_device(value: Any) -> Array:
-    """A host value as a JAX array, unless that would round it."""
-    value = np.asarray(value)
-    return (
-        jax.device_put(value)
-        if jax.dtypes.canonicalize_dtype(value.dtype) == value.dtype
-        else value
-    )  # type: ignore[no-any-return]
+def to_device(values: Any) -> Any:
+    """Host values as JAX arrays, but for those that this would round."""
+    leaves, form = jax.tree.flatten(jax.tree.map(np.asarray, values))
+    exact = {
+        i: a for i, a in enumerate(leaves) if jax.dtypes.canonicalize_dtype(a.dtype) == a.dtype
+    }
+    return jax.tree.unflatten(form, (dict(enumerate(leaves)) | jax.device_put(exact)).values())
 
 
 def float32_resolves(problem: Problem) -> bool:

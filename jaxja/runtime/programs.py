@@ -38,7 +38,8 @@ _SECONDS_AT_FIRST, _SECONDS_IN_ALL = 2.0, 0.01
 _Flags = tuple[tuple[str, Any], ...]
 _LEVEL = "xla_backend_optimization_level"
 _ONE_MODULE = "xla_cpu_parallel_codegen_split_count", 1
-_UNOPTIMISED = (_LEVEL, 0), ("xla_cpu_use_fusion_emitters", False), _ONE_MODULE
+_PLAIN_KERNELS = "xla_cpu_use_fusion_emitters", False
+_UNOPTIMISED = (_LEVEL, 0), _PLAIN_KERNELS, _ONE_MODULE
 _LIGHTLY_OPTIMISED = (_LEVEL, 1), _ONE_MODULE
 _ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 _WIDE = "xla_cpu_prefer_vector_width", 512
@@ -91,6 +92,9 @@ class Programs(Runner):
 
     def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         return self._run(_Call(function, arguments, static), _LIGHTLY_OPTIMISED)  # type: ignore[no-any-return]
+
+    def brief(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        return self._run(_Call(function, arguments, static), (*_LIGHTLY_OPTIMISED, _PLAIN_KERNELS))  # type: ignore[no-any-return]
 
     def setup(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         return self._run(_Call(function, arguments, static), _UNOPTIMISED)  # type: ignore[no-any-return]

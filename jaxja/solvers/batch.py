@@ -151,7 +151,7 @@ def _chunks(
         relaxation = choice.chosen(policy.relaxation, first.last.problem)
         with first.precision.enabled():
             memory = policy.memory / threads / devices
-            width = width_of(first.cast(problems[numbers[0]]), relaxation, memory)
+            width = width_of(first.cast(problems[numbers[0]]), relaxation, memory, alone=True)
         # Powers of two keep the number of compiled programs small.
         share = 1 << (-(-len(numbers) // (devices * threads)) - 1).bit_length()
         size = min(1 << width.chunk.bit_length() - 1, share)

@@ -328,4 +328,4 @@ def _postsolved(presolved: Presolved, found: LPResult, sweep_dtype: DTypeLike | 
             residual=_rescaled(history.residual, 1, dtype),
         ),
     )
-    return jax.tree.map(precision.to_device, result)  # type: ignore[no-any-return]
+    return precision.to_device(result)  # type: ignore[no-any-return]

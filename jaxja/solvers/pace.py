@@ -43,7 +43,7 @@ class Pace:
         allowance = np.clip(allowance, 1, int(now.allowance) if relaxing else 1)
         left -= relaxing * (allowance + _OVERHEAD) * self._sweep
         swaps = np.clip(max(left, 0.2) / self._swap / 2, 8, 2 * self._n)
-        jumps = np.clip(max(left, 0.3) / (_SECONDS_A_CUBE * self._n**3), 1, options.jumps)
+        jumps = np.clip(max(left, 0.3) / (_SECONDS_A_CUBE * self._n**3), 1, int(options.jumps))
         now = now._replace(
             relaxing=np.int32(relaxing),
             allowance=np.int32(allowance),

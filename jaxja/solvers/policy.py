@@ -134,9 +134,11 @@ def as_warm(problem: Problem, result: Any) -> Warm | None:
     return result.potentials, result.beta
 
 
-def width_of(problem: Problem, relaxation: Relaxation, memory: float = MEMORY) -> Width:
-    """How a batch of such problems runs within so many bytes."""
+def width_of(
+    problem: Problem, relaxation: Relaxation, memory: float = MEMORY, alone: bool = False
+) -> Width:
+    """How a batch of such problems runs within so many bytes, on all cores or on one ``alone``."""
     n, cpu = square_size(problem), platform() == "cpu"
     numbers = relaxation.suited(problem).numbers(n) + 8 * problem._extent.numbers
-    lanes = (_CPU_LANES if n <= SMALL else 1) if cpu else _ACCELERATOR_LANES
+    lanes = (_CPU_LANES * (2 - alone) if n <= SMALL else 1) if cpu else _ACCELERATOR_LANES
     return Width(lanes, max(int(memory // (numbers * own_dtype(problem).itemsize)), 1))

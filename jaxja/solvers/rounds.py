@@ -22,7 +22,7 @@ from jaxja.status import RUNNING, Status
 
 # While a proof looks possible, the relaxation goes this much further than its tolerance.
 _CLOSING = 1e-3
-_SEARCHES_PER_ROUND = 4
+_SEARCHES_PER_ROUND = 8
 _AMPLE_SWEEPS = 100
 # A tight relaxation has a gap of about 1% after this many sweeps, which falls as their square.
 _FIRST_CHECK = 10
@@ -106,7 +106,7 @@ def begin(
 def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Options) -> State:
     """Let the permutation that a soft matching leads to join the population."""
     arguments = state.population, state.schedule, x, state.iterate.progress, options
-    return State(state.iterate, *run(_round, model, *arguments))
+    return State(state.iterate, *run.brief(_round, model, *arguments))
 
 
 def _round(

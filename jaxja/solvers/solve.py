@@ -73,8 +73,8 @@ def solve(
     check_problem(problem)
     policy = Policy.of(locals())
     if on_host(problem, vars(policy)):
-        watcher: Any = progress and (lambda best, *_: progress(jax.tree.map(to_device, best)))
-        return jax.tree.map(to_device, solve_on_host(problem, policy, watcher)[0])  # type: ignore[no-any-return]
+        watcher: Any = progress and (lambda best, *_: progress(to_device(best)))
+        return to_device(solve_on_host(problem, policy, watcher)[0])  # type: ignore[no-any-return]
     if time_limit is not None or progress is not None:
         raise ValueError("time_limit and progress do not work under jit or vmap: use max_sweeps")
     chosen = choice.chosen(relaxation, problem)

@@ -26,6 +26,8 @@ _LOOSEST_RESIDUAL = 0.1
 # The dual's remaining climb must be small beside the entropy, which is of the order of n².
 _CLIMB = 0.03
 
+# Up to this n, looking for symmetry takes longer to compile than it saves.
+_FEW_POINTS = 16
 SMALL = 24
 """Up to this n, a batch is faster on a CPU than its members one by one."""
 
@@ -193,7 +195,7 @@ def _wide_loop(costs: Costs, run: Run, goal: Goal, most: Array) -> Run:
 
 
 def _sweep_toward(costs: Costs, run: Run, goal: Goal, most: Array) -> Run:
-    return _wide_loop(costs.balanced(), run, goal, most)
+    return _wide_loop(costs.balanced() if len(run.log_x) > _FEW_POINTS else costs, run, goal, most)
 
 
 sweep_toward = jax.custom_batching.custom_vmap(_sweep_toward)
