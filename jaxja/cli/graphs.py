@@ -112,10 +112,8 @@ def _match(args: argparse.Namespace) -> int:
     if args.out is not None:
         write_csv(args.out, [["a", "b"], *found.mapping.items()])
     if args.plot is not None:
-        changes, title = (
-            picture.differences(g, h, found.mapping),
-            f"score {score:g}, at most {bound:g}",
-        )
+        changes = picture.differences(g, h, found.mapping)
+        title = f"score {score:g}, at most {bound:g}"
         picture.write_picture(
             args.plot, (g, h), (args.a.name, args.b.name), found.mapping, changes, title
         )

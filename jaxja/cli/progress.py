@@ -24,11 +24,9 @@ class Trace:
         self._show("")
 
     def __call__(self, best: Solution, open_nodes: int, left: float = math.nan) -> None:
-        seconds, cost, bound = (
-            time.monotonic() - self.began,
-            float(best.cost),
-            float(best.lower_bound),
-        )
+        seconds = time.monotonic() - self.began
+        cost = float(best.cost)
+        bound = float(best.lower_bound)
         if len(self.points) > 10_000:
             del self.points[1::2]
         self.points.append((seconds, cost, bound))

@@ -34,10 +34,8 @@ def from_affinity(
     if K.ndim not in (2, 3):
         raise ValueError(f"K must be a matrix or a batch of matrices, but has shape {K.shape}")
     batch = K if K.ndim == 3 else K[None]
-    (rows, n1max), (columns, n2max) = (
-        _sizes("n1", n1, n1max, len(batch)),
-        _sizes("n2", n2, n2max, len(batch)),
-    )
+    rows, n1max = _sizes("n1", n1, n1max, len(batch))
+    columns, n2max = _sizes("n2", n2, n2max, len(batch))
     if K.shape[-2:] != (n1max * n2max,) * 2:
         raise ValueError(
             f"K has shape {K.shape}, but graphs of {n1max} and {n2max} nodes "

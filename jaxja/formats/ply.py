@@ -42,10 +42,8 @@ def read_ply(data: bytes) -> tuple[np.ndarray, Polygons]:
     if (end := _END.search(data)) is None:
         raise ValueError("the file is truncated or damaged: its header has no end")
     # After a header with plain line ends, a line feed may be the first byte of the data.
-    elements, body = (
-        _header(data[: end.start()].decode(errors="replace").lower()),
-        data[end.end() :],
-    )
+    elements = _header(data[: end.start()].decode(errors="replace").lower())
+    body = data[end.end() :]
     if not binary:
         # As float64 numbers in a row, text has the layout of a binary file.
         body = _numbers(body).tobytes()

@@ -146,10 +146,8 @@ def costs_of(g: nx.Graph, h: nx.Graph, nodes: Rule, edges: Rule, fixed: Any = No
     for graph in (g, h):
         index, listed = {node: at for at, node in enumerate(graph)}, list(graph.edges(data=True))
         classes, items = edges.classes([data for _, _, data in listed])
-        matrix, ends = (
-            np.full((len(graph),) * 2, -1),
-            [[index[e[s]] for e in listed] for s in (0, 1)],
-        )
+        matrix = np.full((len(graph),) * 2, -1)
+        ends = [[index[e[s]] for e in listed] for s in (0, 1)]
         matrix[ends[0], ends[1]] = classes
         matrix = matrix if graph.is_directed() else np.maximum(matrix, matrix.T)
         sides.append((*nodes.classes([data for _, data in graph.nodes(data=True)]), matrix, items))

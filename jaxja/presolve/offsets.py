@@ -27,10 +27,8 @@ def without_pair_offsets(numbers: Numbers, loss: Loss | None) -> tuple[Numbers, 
     def offset(array: np.ndarray, part: np.ndarray) -> Any:
         values = array[part] if array.dtype == object or array.size < 10**6 else None
         if values is None:
-            low, high = (
-                array.min(where=part, initial=np.inf),
-                array.max(where=part, initial=-np.inf),
-            )
+            low = array.min(where=part, initial=np.inf)
+            high = array.max(where=part, initial=-np.inf)
         else:
             low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
         # A small constant does no harm, and leaving it keeps the tolerances as they were.

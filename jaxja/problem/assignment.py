@@ -63,10 +63,8 @@ def _augmented(
         reduced = costs_of(pick(s.owner, s.column)) - s.duals
         through = reduced + pick(s.distance, s.column) - pick(reduced, s.column)
         shorter = ~reached & (through < s.distance)
-        distance, parent = (
-            jnp.where(shorter, through, s.distance),
-            jnp.where(shorter, s.column, s.parent),
-        )
+        distance = jnp.where(shorter, through, s.distance)
+        parent = jnp.where(shorter, s.column, s.parent)
         return nearest(
             s._replace(distance=distance, parent=parent, reached=reached, steps=s.steps + 1)
         )

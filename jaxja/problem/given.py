@@ -93,10 +93,8 @@ def without_common_offset(dx: AnyArray, dy: AnyArray) -> tuple[AnyArray, AnyArra
         low, high = values.min(), values.max()
         return offset_of(low, high) if xp is jnp or low < high else 0
 
-    matrices, eyes = (
-        [xp.asarray(m) for m in (dx, dy)],
-        [np.eye(len(m), dtype=bool) for m in (dx, dy)],
-    )
+    matrices = [xp.asarray(m) for m in (dx, dy)]
+    eyes = [np.eye(len(m), dtype=bool) for m in (dx, dy)]
     on = offset([m[eye] for m, eye in zip(matrices, eyes, strict=True)])
     off = offset([m[~eye] for m, eye in zip(matrices, eyes, strict=True)])
     if xp is np and on == off == 0:

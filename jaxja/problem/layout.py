@@ -89,10 +89,8 @@ def bucketed(layout: Layout) -> Layout:
         more = bucket(array.shape[1], steps) - array.shape[1]
         return np.hstack([array, np.tile(np.array(filler, array.dtype)[:, None], more)])
 
-    width, shape = (
-        -(-layout.width // 4) * 4,
-        (bucket(layout.shape[0], 4), bucket(layout.shape[1], 4)),
-    )
+    width = -(-layout.width // 4) * 4
+    shape = (bucket(layout.shape[0], 4), bucket(layout.shape[1], 4))
     return Layout(
         longer(layout.candidates, 1, [0, 0, width]),
         longer(layout.pairs, 1, [0, 0, UNPAID]),

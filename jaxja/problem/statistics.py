@@ -142,10 +142,8 @@ def dense_model(problem: Problem, dtype: Any, lifted: bool) -> Model:
     else:
         floor = jnp.where(samples.both, samples.pairs, jnp.inf).min(0)
     floor = jnp.where(jnp.isfinite(floor), floor, 0)
-    scale, valid = (
-        _scale(square, samples, floor),
-        square.valid & (largest < info.max / (64 * n * n)),
-    )
+    scale = _scale(square, samples, floor)
+    valid = square.valid & (largest < info.max / (64 * n * n))
     status = jnp.where(allowed.any(), RUNNING, Status.INFEASIBLE)
     stats = Statistics(
         floor=floor,

@@ -122,10 +122,8 @@ def certify(blocks: Blocks, stats: Statistics, phi: Array) -> tuple[Certificate,
 
     first = (phi[0] + best_reply(0, phi[1])) / 2
     phi = jnp.stack([first, budget.lowered(best_reply(1, first))])
-    phi, right = (
-        jnp.where(live, phi, 0),
-        blocks.right - budget.rounding(abs(blocks.right), accuracy),
-    )
+    phi = jnp.where(live, phi, 0)
+    right = blocks.right - budget.rounding(abs(blocks.right), accuracy)
     costs = blocks.linear - blocks.at_columns(right) + blocks.over_edges(phi)
     size = abs(blocks.linear) + blocks.at_columns(abs(right)) + blocks.over_edges(abs(phi))
     terms = 4 + blocks.over_edges(jnp.ones_like(phi[:, :1]))

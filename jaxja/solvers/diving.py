@@ -38,13 +38,11 @@ def _is_mixture(x: np.ndarray) -> bool:
 
 def dive(root: Root) -> Root:
     """Offer the roundings of one dive, within twice the root's work. Search on from a gain."""
-    run, relaxation, n, now, clock = (
-        root.run,
-        root.relaxation,
-        root.n,
-        root.state.iterate,
-        root.job.clock,
-    )
+    run = root.run
+    relaxation = root.relaxation
+    n = root.n
+    now = root.state.iterate
+    clock = root.job.clock
     done = int(now.progress.sweeps)
     work = min(2 * max(done, 200), int(root.options.max_sweeps) - done)
     if not (

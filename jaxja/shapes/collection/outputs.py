@@ -53,10 +53,8 @@ def write_all(
 ) -> None:
     _write_pairs(out, matched, settings)
     found, names = _write_aligned(out, matched, saved, placing, ascii_ply), matched.names
-    stems, own = (
-        [unpacked_name(f).stem for f in matched.files],
-        np.array([one.own for one in found]),
-    )
+    stems = [unpacked_name(f).stem for f in matched.files]
+    own = np.array([one.own for one in found])
     rows = (
         [name, at, vertex if vertex >= 0 else None, *point]
         for name, one in zip(names, found, strict=True)

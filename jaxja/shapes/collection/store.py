@@ -102,10 +102,8 @@ class Store:
         )
 
     def fits(self, settings: Settings) -> dict[tuple[str, str], Fit]:
-        found, rows = (
-            {},
-            self._sql("SELECT * FROM pairs WHERE settings = ?", (key_of(settings),)),
-        )
+        found = {}
+        rows = self._sql("SELECT * FROM pairs WHERE settings = ?", (key_of(settings),))
         for _, a, b, distance, procrustes, cost, bound, status, overruled, *rest in rows:
             p, motion, _, scale, *added = rest
             rigid = np.frombuffer(motion, "<f8").reshape(4, 3)

@@ -148,10 +148,8 @@ def _write(
     shown = lightened(
         placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3))), budget
     )
-    specimens, results = (
-        [Specimen(f"{sources[0].name} (template)", shown, origin.points, first.points)],
-        {},
-    )
+    specimens = [Specimen(f"{sources[0].name} (template)", shown, origin.points, first.points)]
+    results = {}
     for file, stem in zip(files, preparation.distinct_stems(files), strict=True):
         shape, back = shapes[file], estimates[file][0].motion.inverse()
         with naming(file):
@@ -161,10 +159,8 @@ def _write(
             write_landmarks(
                 out / f"{stem}{suffix}", found.points, found.names, space=space_of(file)
             )
-        laid, marks = (
-            lightened(placed(mesh, shape, back), budget),
-            back((found.points - shape.centre) / shape.scale),
-        )
+        laid = lightened(placed(mesh, shape, back), budget)
+        marks = back((found.points - shape.centre) / shape.scale)
         specimens.append(Specimen(file.name, laid, back(estimates[file][0].places), marks))
     names, own = list(results), np.array([found.points for found in results.values()])
     rows = (
@@ -176,10 +172,8 @@ def _write(
     stems = [unpacked_name(file).stem for file in files]
     write_tps(out / "landmarks.tps", stems, own)
     write_morphologika(out / "morphologika.txt", stems, own)
-    unit, mirrored = (
-        1 if settings.scale else origin.scale,
-        [estimates[file][0].motion.mirrors for file in files],
-    )
+    unit = 1 if settings.scale else origin.scale
+    mirrored = [estimates[file][0].motion.mirrors for file in files]
     analysed = space.shape_space(
         unit * np.array([one.landmarks for one in specimens[1:]]), settings.scale
     )

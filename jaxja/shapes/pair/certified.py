@@ -42,10 +42,8 @@ def solve_all(
     """The quick method has no solutions."""
     if settings.method == "quick":
         return [None] * len(energies)
-    problems, shared = (
-        [energy.problem() for energy in energies],
-        {"seed": settings.seed, "cache": cache},
-    )
+    problems = [energy.problem() for energy in energies]
+    shared = {"seed": settings.seed, "cache": cache}
     options: dict[str, Any]
     if settings.method == "exact":
         options = EXACT | shared | {"target_gap": settings.gap or 0, "progress": progress}

@@ -34,10 +34,8 @@ def from_pose(fixed: np.ndarray, moved: np.ndarray) -> np.ndarray:
     cost -= cost.min(1, keepdims=True)
     cost -= cost.min(0)
     # Sinkhorn's scaling comes close to the assignment's duals, which halves the solver's work.
-    kernel, columns = (
-        np.exp(np.maximum(cost / -blur, -30), dtype=np.float32),
-        np.ones_like(cost[0], np.float32),
-    )
+    kernel = np.exp(np.maximum(cost / -blur, -30), dtype=np.float32)
+    columns = np.ones_like(cost[0], np.float32)
     for _ in range(_SCALINGS):
         columns = 1 / ((1 / (kernel @ columns)) @ kernel)
     return np.asarray(linear_sum_assignment(cost - blur * np.log(columns, dtype=float))[1])

@@ -97,10 +97,8 @@ def _set_up(a: Subject, b: Subject, settings: Settings) -> _Setup:
     for part, whole, scale in ((a, b, ratio), (b, a, 1 / ratio)):
         if settings.scale or (scale <= 1 and not tried):
             found = fragments.search(part, whole, reflections, None if settings.scale else scale)
-            unit, small = (
-                1.0 if settings.scale else float(whole.shape.scale),
-                part.resized(found.motion.scale),
-            )
+            unit = 1.0 if settings.scale else float(whole.shape.scale)
+            small = part.resized(found.motion.scale)
             tried.append(
                 _Setup(small, whole, (part, whole), reflections, unit, found, part is not a)
             )

@@ -69,10 +69,8 @@ def _improving(
         offsets = offsets_to(places, whole)
         gaps = np.linalg.norm(offsets, axis=1)
         limit = max(_OFF[0] * np.median(gaps), _OFF[1] * motion.scale)
-        misfit, on = (
-            np.sqrt(weights @ np.minimum(gaps, limit) ** 2) / motion.scale,
-            weights * (gaps < limit),
-        )
+        misfit = np.sqrt(weights @ np.minimum(gaps, limit) ** 2) / motion.scale
+        on = weights * (gaps < limit)
         gain = best.misfit - misfit
         if gain > 0:
             distance = np.sqrt(on @ gaps**2 / on.sum())

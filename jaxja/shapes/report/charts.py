@@ -63,11 +63,9 @@ def heat_map(names: list[str], distances: np.ndarray) -> str:
     parts = [_pixels(distances[np.ix_(order, order)], limits, (left, 0, side, side), listed)]
     places = [(left - 2.0, (rank + 0.5) * cell) for rank in np.argsort(order)]
     for a, b, height, _ in links:
-        (xa, ya), (xb, yb), x = (
-            places[int(a)],
-            places[int(b)],
-            left - 2 - 100 * height / (links[-1, 2] + 1e-12),
-        )
+        xa, ya = places[int(a)]
+        xb, yb = places[int(b)]
+        x = left - 2 - 100 * height / (links[-1, 2] + 1e-12)
         places.append((x, (ya + yb) / 2))
         parts.append(
             f'<path d="M{xa:.1f} {ya:.1f}H{x:.1f}V{yb:.1f}H{xb:.1f}" fill="none" stroke="#555"/>'

@@ -38,10 +38,8 @@ class Cells(NamedTuple):
 def cells_of(shape: Shape, count: int) -> Cells:
     """Lloyd's method from the farthest points, with Sinkhorn steps that even out the areas."""
     places, areas = shape.probes, shape.weights + 1e-12
-    centres, boost = (
-        places[:count] if count <= len(places) else shape.points[:count],
-        np.ones(count),
-    )
+    centres = places[:count] if count <= len(places) else shape.points[:count]
+    boost = np.ones(count)
     for _ in range(_STEPS):
         squares = cdist(centres, places, "sqeuclidean")
         near = np.exp(np.maximum((squares.min(0) - squares) * count / _SOFTNESS, -60))

@@ -168,10 +168,8 @@ def _mesh_areas(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np
     areas = face_areas(vertices, faces)
     cuts = np.ceil(np.sqrt(areas / (_LARGEST_FACE * areas.sum()))).astype(int)
     small = cuts <= 1
-    places, weights = (
-        [vertices],
-        [np.bincount(faces[small].ravel(), np.repeat(areas[small] / 3, 3), len(vertices))],
-    )
+    places = [vertices]
+    weights = [np.bincount(faces[small].ravel(), np.repeat(areas[small] / 3, 3), len(vertices))]
     for cut in np.unique(cuts[~small]):
         # The centres of the cut² similar triangles that a face divides into.
         grid = np.array(

@@ -101,10 +101,8 @@ def _set_out(
     """Sweeps go on while they may prune the node. An expensive relaxation's stages are shorter."""
     square, stats, constant, task = parts
     model, cutoff = model_of(square, stats, dtype), task.cutoff - constant
-    most, stages = (
-        jnp.where(square.allowed.any(), task.max_sweeps, 0),
-        _MAX_STAGES * (1 + relaxation.expensive),
-    )
+    most = jnp.where(square.allowed.any(), task.max_sweeps, 0)
+    stages = _MAX_STAGES * (1 + relaxation.expensive)
     stop = Stop(
         jnp.float32(0),
         most,
