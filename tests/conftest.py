@@ -7,6 +7,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxja.runtime import programs, saved_programs
+from jaxja.runtime.programs import Programs
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -36,12 +39,24 @@ def pytest_configure(config):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compilation_cache(tmp_path_factory):
-    """Workers and subprocesses compile each program once between them."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+def shared_programs(pytestconfig):
+    """Workers, commands and later runs trace and compile each program once between them."""
+    home, check = pytestconfig.cache.mkdir("programs"), Programs.__post_init__
+
+    def with_folder(self):
+        check(self)
+        object.__setattr__(self, "folder", self.folder or home / "jaxja")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(home))
+        patch.setattr(Programs, "__post_init__", with_folder)
+        patch.setattr(saved_programs, "MAX_BYTES", 2**30)
+        yield
+
+
+@pytest.fixture
+def no_saved_programs(monkeypatch):
+    monkeypatch.setattr(programs, "entry", lambda folder, key: None)
 
 
 @pytest.fixture

@@ -9,7 +9,9 @@ import pytest
 
 import jaxja
 from jaxja import Status
-from jaxja.solvers import batch, packing
+from jaxja.presolve.presolved import presolve
+from jaxja.solvers import batch
+from jaxja.solvers.policy import Policy
 from tests import truth
 
 
@@ -18,10 +20,10 @@ def problem_of(kind, n1, n2, seed):
     return truth.build(kind, lambda shape: rng.integers(0, 9, shape), n1, n2)
 
 
-def test_mixed_sizes_share_a_program_and_come_back_in_order(capsys, monkeypatch):
+def test_mixed_sizes_share_a_program_and_come_back_in_order(capsys, monkeypatch, no_saved_programs):
     cases = [problem_of("squared", 5 + seed % 3, 4 + seed % 4, seed) for seed in range(40)]
     chex.clear_trace_counter()
-    monkeypatch.setattr(batch, "solve_chunk", chex.assert_max_traces(batch.solve_chunk, n=1))
+    monkeypatch.setattr(batch, "_solve_chunk", chex.assert_max_traces(batch._solve_chunk, n=1))
     results = jaxja.solve_batch([case[0] for case in cases], memory=1.5e6, progress=True)
     assert "40/40" in capsys.readouterr().err
     for result, (_, theta, tau) in zip(results, cases, strict=True):
@@ -53,12 +55,15 @@ for at in (0, 1, 3, 4, 5, 6):
 
 
 def test_chunks_do_not_grow_with_the_number_of_problems():
-    member = packing.Member(problem_of("product", 12, 12, 0)[0], ("float32", "float32"), 300_000)
+    member, policy = presolve(problem_of("product", 12, 12, 0)[0], "dense"), Policy(memory=4e7)
     sizes = [
-        {chunk.size for chunk in packing.chunks([member] * count, 2e7, 1, 2, True)}
-        for count in (1000, 10_000)
+        {
+            len(chunk.places)
+            for chunk in batch._chunks(policy, dict.fromkeys(range(n), member), 2, 1)
+        }
+        for n in (300, 1000)
     ]
-    assert sizes[0] == sizes[1] and max(sizes[0]) * member.bytes <= 2e7
+    assert sizes[0] == sizes[1] and 2 * max(sizes[0]) * 4 * 40 * 12**3 <= policy.memory
 
 
 def test_an_empty_batch_and_wrong_arguments():

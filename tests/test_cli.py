@@ -4,7 +4,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -110,7 +109,11 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_gives_the_best_so_far(problem, 
     assert record["lower_bound"] <= best <= record["cost"]
 
 
-def test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt(problem):
+def test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt(
+    problem, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
     def solve(*options):
         command = [sys.executable, *options, "solve", problem[0], "--json"]
         record = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
@@ -118,7 +121,7 @@ def test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt(proble
 
     first = solve("-m", "jaxja")
     assert first["cost"] == problem[1]
-    saved = Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob("*.program")
+    saved = (tmp_path / "jaxja").glob("*.program")
     damaged = min(saved, key=lambda path: path.stat().st_size)
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert solve("-m", "jaxja") == first

@@ -6,13 +6,13 @@ import subprocess
 import sys
 
 import jax
+import pytest
 
-from jaxja import programs
 from jaxja.cli import devices
 from jaxja.cli.main import main
-from jaxja.solvers import workers
+from jaxja.runtime import programs, workers
 
-WORDS = ["devices", "--size", "6", "--json", "--relaxation", "sparse"]
+WORDS = ["devices", "--size", "6", "--json", "--relaxation", "gilmore-lawler"]
 
 
 def test_simulated_devices_agree_with_the_first():
@@ -24,18 +24,37 @@ def test_simulated_devices_agree_with_the_first():
     assert all(record["agrees"] and record["seconds"] > 0 for record in records)
 
 
-def test_a_bound_above_the_cost_is_caught(monkeypatch, capsys):
-    def broken(problem, solve=devices.solve, **options):
-        found = solve(problem, **options)
-        return found._replace(lower_bound=found.cost + 1)
+def test_it_needs_no_cpu(monkeypatch, capsys):
+    def only_accelerators(backend=None, found=jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return found()
 
-    monkeypatch.setattr(devices, "solve", broken)
-    assert main(WORDS) == 1 and not json.loads(capsys.readouterr().out)["agrees"]
+    monkeypatch.setattr(jax, "local_devices", only_accelerators)
+    assert main(WORDS) == 0 and json.loads(capsys.readouterr().out)["failed"] == []
+
+
+@pytest.mark.parametrize("name", ["solve", "solve_batch", "solve_exact"])
+def test_a_bound_above_the_cost_is_caught(monkeypatch, capsys, name):
+    solve = getattr(devices, name)
+
+    def broken(problem, **options):
+        found = solve(problem, **options)
+        found = found[-1] if name == "solve_batch" else found
+        found = found._replace(lower_bound=found.cost + 1)
+        return [found] if name == "solve_batch" else found
+
+    monkeypatch.setattr(devices, name, broken)
+    assert main(WORDS) == 1
+    record = json.loads(capsys.readouterr().out)
+    assert not record["agrees"] and record["failed"] == [
+        name.split("_")[-1].replace("exact", "proof")
+    ]
 
 
 PLACED = """
 import jax, numpy as np, jaxja
-from jaxja import programs
+from jaxja.runtime import programs
 second = jax.devices()[1]
 flow, distance = np.random.default_rng(0).integers(0, 9, (2, 5, 5))
 
@@ -43,7 +62,7 @@ def check(problem):
     programs._recent.clear()
     assert jaxja.solve(problem, relaxation="gilmore-lawler").cost.devices() == {second}
     jaxja.solve_batch([problem] * 2, relaxation="gilmore-lawler")
-    compiled = [program.result().output_shardings for program in programs._recent.values()]
+    compiled = [program.compiled.result().output_shardings for program in programs._recent.values()]
     assert {d for sharding in jax.tree.leaves(compiled) for d in sharding.device_set} == {second}
 
 with jax.default_device(second):

@@ -98,7 +98,7 @@ def test_past_its_size_it_names_the_memory():
 
 def test_a_tree_of_dnn_nodes_equals_brute_force(monkeypatch):
     """The root is cut short, since it would prove these by itself."""
-    monkeypatch.setattr("jaxja.solvers.proof._ROOT_ITERATIONS", 3)
+    monkeypatch.setattr("jaxja.solvers.pipeline._ROOT_ITERATIONS", 3)
     nodes = 0
     for seed in range(5):
         flow = layout(seed)
@@ -150,3 +150,9 @@ def test_it_starts_when_there_is_time_for_a_few_iterations(
     np.savetxt(tmp_path / "a.dat", np.vstack([layout(4), GRID]), "%d", header="8", comments="")
     main(["solve", str(tmp_path / "a.dat"), "--json", "--time-limit", "1e4"])
     assert json.loads(capsys.readouterr().out)["relaxation"] == relaxation
+
+
+def test_a_time_limit_means_in_python_what_it_does_in_the_command():
+    problem = kb(layout(4), GRID)
+    plain, patient = jaxja.solve(problem), jaxja.solve(problem, time_limit=600)
+    assert plain.lower_bound < patient.lower_bound <= patient.cost

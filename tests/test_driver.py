@@ -10,10 +10,10 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxja
-from jaxja import Status, programs
+from jaxja import Status
 from jaxja.cli.main import main
-from jaxja.formats import saved_programs
 from jaxja.problem.statistics import prepare
+from jaxja.runtime import programs, saved_programs
 from tests import truth
 from tests.test_constraints import constrained
 
@@ -41,7 +41,9 @@ def lowerings():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_sizes_values_seeds_constraints_and_warm_starts_share_programs(lowerings):
+def test_sizes_values_seeds_constraints_and_warm_starts_share_programs(
+    lowerings, no_saved_programs
+):
     problem = jaxja.koopmans_beckmann(*matrices(7))
     first, relaxed = jaxja.solve(problem), jaxja.solve_lp(problem)
     jaxja.compat.quadratic_assignment(*matrices(7))
@@ -60,7 +62,7 @@ def test_sizes_values_seeds_constraints_and_warm_starts_share_programs(lowerings
     assert lowerings == []
 
 
-def test_only_the_recent_programs_are_kept(monkeypatch):
+def test_only_the_recent_programs_are_kept(monkeypatch, no_saved_programs):
     monkeypatch.setattr(programs, "_KEPT", 2)
     monkeypatch.setattr(programs, "_recent", type(programs._recent)())
     chex.clear_trace_counter()
@@ -186,7 +188,7 @@ def test_a_known_problem_can_be_solved_inside_a_trace():
     assert Status(int(jaxja.solve(problem).status)) == Status.OPTIMAL
 
 
-def test_waiting_for_the_compiler_can_be_given_up(monkeypatch):
+def test_waiting_for_the_compiler_can_be_given_up(monkeypatch, no_saved_programs):
     gate, compile_now = threading.Event(), programs._compile
     monkeypatch.setattr(programs, "_compile", lambda *given: gate.wait(60) and compile_now(*given))
 
@@ -194,6 +196,26 @@ def test_waiting_for_the_compiler_can_be_given_up(monkeypatch):
         return 2 * x
 
     with pytest.raises(TimeoutError):
-        programs.Programs().until(lambda: True)(doubled, np.float32(3))
+        programs.Programs(stop=lambda: True)(doubled, np.float32(3))
     gate.set()
     assert programs.Programs()(doubled, np.float32(3)) == 6
+
+
+def test_checks_are_optimised_for_later_solves_which_give_the_same_permutation(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setattr(programs, "_SECONDS_IN_ALL", 0)
+    monkeypatch.setattr(programs, "_recent", type(programs._recent)())
+    problem = jaxja.koopmans_beckmann(*np.random.default_rng(0).random((2, 12, 12)))
+    results = [jaxja.solve(problem, seed=4) for _ in range(3)]
+    for program in programs._recent.values():
+        program.compiled.result()
+    levels, run = {}, programs.Programs._run
+
+    def watched(self, call, effort):
+        levels[call.function.func.__name__] = dict(effort)["xla_backend_optimization_level"]
+        return run(self, call, effort)
+
+    monkeypatch.setattr(programs.Programs, "_run", watched)
+    last = jaxja.solve(problem, seed=4)
+    assert [name for name, level in levels.items() if level == 0] == ["begin"] and len(levels) > 5
+    assert all((last.permutation == result.permutation).all() for result in results)

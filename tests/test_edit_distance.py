@@ -168,6 +168,6 @@ def test_a_batch_is_saved_before_its_hard_pairs_are_proven(tmp_path, monkeypatch
 
     some = [nx.gnm_random_graph(4, seed % 6, seed) for seed in range(21)] + [nx.Graph()]
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(all_pairs, "solve_task", interrupt)
+        patch.setattr(all_pairs, "solve_pair", interrupt)
         graphs.edit_distances(some, out=tmp_path)
     assert graphs.edit_distances(some, out=tmp_path).computed < 40

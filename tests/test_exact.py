@@ -100,7 +100,7 @@ def test_a_gap_a_time_limit_and_ctrl_c_stop_it(brute_force):
 )
 def test_constrained_problems_equal_brute_force(kind, n1, n2, partial, monkeypatch):
     """These relaxations are tight, so the root is cut short to leave a tree."""
-    monkeypatch.setattr("jaxja.solvers.exact.DEFAULT_MAX_SWEEPS", 1)
+    monkeypatch.setattr("jaxja.solvers.solve.DEFAULT_MAX_SWEEPS", 1)
     nodes = 0
     for seed in range(20):
         problem, facts, _ = constrained(kind, n1, n2, partial, seed)

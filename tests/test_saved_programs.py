@@ -9,10 +9,15 @@ import numpy as np
 import pytest
 
 # A process that compiles anything has missed the cache.
-WARM = "from jaxja import programs; programs._compile = None\nfrom jaxja.cli.main import run; run()"
+WARM = """
+from jaxja.cli.main import run
+from jaxja.runtime import programs
+programs._compile, programs._SECONDS_AT_FIRST = None, 1e9
+run()
+"""
 CALLS = """
 import json, sys, numpy as np, jaxja
-from jaxja import programs
+from jaxja.runtime import programs
 if sys.argv[2] == "warm":
     programs._compile = None
 problem = jaxja.koopmans_beckmann(*np.random.default_rng(0).integers(0, 9, (2, 6, 6)))

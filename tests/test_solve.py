@@ -12,7 +12,7 @@ from scipy import sparse
 
 import jaxja
 from jaxja import Status
-from jaxja.solvers import lp, solve
+from jaxja.solvers import lp, rounds
 from tests import truth
 
 EYE = np.eye(3)
@@ -196,7 +196,7 @@ def test_traces_under_strict_promotion(x64):
         assert jax.eval_shape(jax.grad(everything), problem).shape == (4, 3)
 
 
-@pytest.mark.parametrize("module", [lp, solve], ids=["solve_lp", "solve"])
+@pytest.mark.parametrize("module", [lp, rounds], ids=["solve_lp", "solve"])
 def test_new_values_and_options_do_not_trace_the_solver_again(module, monkeypatch):
     """Each call is a new outer function, so only the solver's own cache can spare the work."""
     chex.clear_trace_counter()

@@ -57,7 +57,7 @@ def test_every_stop_is_sound_on_the_host_and_under_jit(seed, scale, sweeps):
 
 @pytest.mark.parametrize("relaxation", ["sparse", "auto", "johnson-adams"])
 def test_proofs_equal_brute_force(relaxation, monkeypatch):
-    monkeypatch.setattr("jaxja.solvers.exact.DEFAULT_MAX_SWEEPS", 4)
+    monkeypatch.setattr("jaxja.solvers.solve.DEFAULT_MAX_SWEEPS", 4)
     nodes = 0
     for seed in range(12):
         problem, facts = case(seed)
@@ -69,7 +69,7 @@ def test_proofs_equal_brute_force(relaxation, monkeypatch):
 
 
 def test_a_sparse_tree_resumes_from_its_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxja.solvers.exact.DEFAULT_MAX_SWEEPS", 1)
+    monkeypatch.setattr("jaxja.solvers.solve.DEFAULT_MAX_SWEEPS", 1)
     (problem, facts), options = case(3), {"checkpoint": tmp_path / "a", "search_rounds": 0}
     assert jaxja.solve_exact(problem, node_limit=1, **options, **SPARSE).status == Status.NODE_LIMIT
     result = jaxja.solve_exact(problem, **options, **SPARSE)
