@@ -1,4 +1,4 @@
-"""`solve_batch` beside a Python loop over the compiled `solve`, and its memory."""
+"""`solve_batch` beside ``vmap`` and a Python loop over the compiled `solve`, and its memory."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
+from jaxja.shapes.pair.certified import DEFAULT_GAP, RELAXATION
 
 
 def _speed(n: int, count: int) -> Row:
@@ -36,6 +37,29 @@ def _speed(n: int, count: int) -> Row:
     }
 
 
+def _tooth_problem(left: Any, right: Any, linear: Any) -> jaxja.Problem:
+    first = jaxja.distortion(left[0], right[0], linear=linear)
+    return jaxja.combine(first, *map(jaxja.distortion, left[1:], right[1:]))
+
+
+def _beside_vmap(run: Run, kind: str, count: int, n: int) -> Row:
+    build: Any = _tooth_problem if kind == "teeth" else jaxja.koopmans_beckmann
+    if kind == "teeth":
+        arrays = datasets.tooth_energies(run.data, count, n)
+    else:
+        matrices = [datasets.random_problem(n, seed).quadratic for seed in range(count)]
+        arrays = tuple(np.swapaxes(matrices, 0, 1))
+    options = RELAXATION | {"target_gap": DEFAULT_GAP} if kind == "teeth" else {}
+    mapped = jax.jit(jax.vmap(lambda *own: jaxja.solve(build(*own), **options)))
+    problems = list(map(build, *arrays))
+    calls = {
+        "batch": lambda: jaxja.solve_batch(problems, **options),
+        "vmap": lambda: mapped(*arrays),
+    }
+    seconds = harness.race(calls, run.config["repeats"])
+    return seconds | {"ratio": seconds["vmap"] / seconds["batch"]}
+
+
 def solve_many(n: int, count: int) -> Row:
     """Memory does not grow with the sweeps, so a few show the peak."""
     problems = [datasets.random_problem(n, seed) for seed in range(count)]
@@ -44,6 +68,8 @@ def solve_many(n: int, count: int) -> Row:
 
 def measure(run: Run) -> None:
     n, count = run.config["n"], run.config["count"]
+    for case in run.config["beside_vmap"]:
+        run.row({"test": "vmap", "case": str(case)}, _beside_vmap, run, *case)
     run.row({"test": "speed"}, _speed, n, count)
     for factor in run.config["memory_factors"]:
         run.row(

@@ -12,6 +12,8 @@ import jaxja
 from jaxja.formats.meshes import Mesh, read_mesh
 from jaxja.shapes import Settings
 from jaxja.shapes.examples import scrambled
+from jaxja.shapes.pair.energy import energy_of
+from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import distances, load
 
 
@@ -56,6 +58,17 @@ def tooth_problem(data: Path, seed: int, points: int) -> jaxja.Problem:
     settings = Settings(points=points, refine=points)
     dx, dy = (distances(load(files[index], settings)[1]) for index in picked)
     return jaxja.distortion(dx, dy)
+
+
+def tooth_energies(data: Path, pairs: int, points: int) -> tuple[np.ndarray, ...]:
+    """The left, right and linear arrays of the shape energy, stacked over random pairs of teeth."""
+    files, rng = sorted((data / "teeth" / "meshes").iterdir()), np.random.default_rng(0)
+    settings = Settings(points=points).resolved()
+    picked = rng.permutation(len(files))[: min(2 * pairs, 24)]
+    teeth = [Subject(load(files[at], settings)[1]) for at in picked]
+    chosen = (rng.choice(len(teeth), 2, replace=False) for _ in range(pairs))
+    energies = [energy_of(teeth[a], teeth[b], settings, True)[:3] for a, b in chosen]
+    return tuple(map(np.stack, zip(*energies, strict=True)))
 
 
 def sparse_records(n: int, candidates: int, seed: int) -> tuple[np.ndarray, ...]:

@@ -1,4 +1,4 @@
-"""What a newcomer waits for, and compiled speed, beside an earlier commit.
+"""What a newcomer waits for, beside an earlier commit.
 
 Every case is a new process with no cache. The two versions take turns.
 """
@@ -30,11 +30,7 @@ def timed(solve, problems):
         jax.block_until_ready(solve(one))
     return time.perf_counter() - began
 
-if "file" in case:
-    problems = [jaxja.read_problem(case["file"])]
-    seconds = np.median([timed(jaxja.solve_lp, problems) for _ in range(case["calls"] + 1)][1:])
-else:
-    seconds = timed(jaxja.solve, [problem(n) for n in case["sizes"]])
+seconds = timed(jaxja.solve, [problem(n) for n in case["sizes"]])
 peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 print(json.dumps([seconds, peak]))
 """
@@ -65,12 +61,6 @@ def measure(run: Run) -> None:
     sizes = {"sizes": list(range(low, high + 1))}
     row = run.kept({"case": f"sizes {low} to {high}"}, _compared, now, sizes, 1)
     run.add(row | {"before": first_call, "ratio": row["now"] / first_call})
-    for name, calls in config["compiled"].items():
-        case = {"file": str((run.data / "qaplib" / f"{name}.dat").resolve()), "calls": calls}
-        row = run.kept(
-            {"case": f"compiled solve_lp, {name}"}, _compared, both, case, config["repeats"]
-        )
-        run.add(row | {"ratio": row["now"] / row["before"]})
 
 
 def draw(run: Run, axes: Any) -> None:
