@@ -88,3 +88,13 @@ def test_mismatched_terms_name_the_cause():
     ]:
         with pytest.raises(ValueError, match=cause):
             jaxja.combine(*problems, weights=weights)
+
+
+def test_a_tree_keeps_every_weight_of_a_sum_with_as_many_terms_as_its_padding():
+    flows, distances = np.random.default_rng(3).integers(0, 9, (2, 8, 7, 7))
+    weights = np.array([1] * 7 + [-2])
+    problem = jaxja.combine(*map(jaxja.koopmans_beckmann, flows, distances), weights=weights)
+    proof = jaxja.solve_exact(problem, relaxation="gilmore-lawler", search_rounds=0)
+    tau = np.einsum("t,tik,tjl->ijkl", weights, flows, distances)
+    assert proof.nodes > 1 and proof.optimal
+    assert proof.cost == proof.lower_bound == truth.optimum(np.zeros((7, 7)), tau)

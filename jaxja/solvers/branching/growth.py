@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from jaxja.problem.blocks import Blocks
+from jaxja.problem.square import Square
+from jaxja.problem.statistics import Model
 from jaxja.runtime.clock import Clock
 from jaxja.runtime.workers import cores
 from jaxja.solvers.branching import kernel
@@ -37,43 +39,42 @@ def plant(root: Root) -> Tree | None:
 @functools.singledispatch
 def _plant(form: Any, root: Root) -> Tree | None:
     """The tree has no padding."""
-    if root.n > 64 and root.job.clock.remaining < _SECONDS_PER_ENTRY * root.n**4:
+    n, relaxation = root.n, root.relaxation
+    if n > 64 and root.job.clock.remaining < _SECONDS_PER_ENTRY * n**4:
         return None
-    n, relaxation, iterate = root.n, root.relaxation, root.state.iterate
-    padded, points = len(iterate.x), np.arange(n, dtype=np.int32)
 
-    def trimmed(leaf: Any) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        return leaf[tuple(slice(n if size == padded else None) for size in leaf.shape)]
+    def unpadded(square: Square) -> Square:
+        tables = {
+            name: getattr(square, name)[:n, :n] for name in ("linear", "linear_error", "allowed")
+        }
+        pairs, dummies = square.pairs.leading(n, n), square.dummies[:, :n]
+        return square._replace(**tables, pairs=pairs, dummies=dummies, size=None)
 
-    model = root.model._replace(square=root.model.square._replace(size=None))
-    model = model._replace(narrowed=model.narrowed and model.narrowed._replace(size=None))
-    found = model, root.certificate, iterate.x, root.relaxed.square.allowed
-    model, (bound, _, pair_bounds), x, allowed = jax.tree.map(trimmed, found)
-    duals = jax.device_get(relaxation.duals(iterate))
-    x, duals = jax.tree.map(
-        lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0),
-        (x, relaxation.restricted(duals, points, points, allowed)),
-    )
+    square, stats, narrowed, kept = jax.device_get(root.model)
+    stats = stats._replace(floor=stats.floor[:n, :n], start=stats.start[:n])
+    model = jax.device_put(Model(unpadded(square), stats, narrowed and unpadded(narrowed), kept))
     sizes = [] if relaxation.expensive else [size for size in _SIZES if size < 0.85 * n]
-    frontier, best = Frontier(root.job.policy.memory, [*sizes, n]), root.best[:n]
-    gap, run = float(root.job.policy.target_gap), root.run.for_size(n)
-    tree = Tree(run, relaxation, jax.device_put(model), best, gap, frontier, duals)
-    outcome = Evaluation(bound, pair_bounds, x, duals, best, math.inf, 0)
-    known = float(root.state.schedule.bound)
-    tree.absorb(points, points, np.full_like(points, -1), outcome, known)
-    return tree
+    return _planted(Tree, root.but(model=model, run=root.run.for_size(n)), [*sizes, n])
 
 
 @_plant.register
 def _(form: Blocks, root: Root) -> Tree:
-    iterate, gap = root.state.iterate, float(root.job.policy.target_gap)
-    x, duals = jax.device_get((iterate.x, root.relaxation.duals(iterate)))
-    frontier, points = Frontier(root.job.policy.memory, [root.n]), np.arange(len(x), dtype=np.int32)
-    tree = SparseTree(root.run, root.relaxation, root.model, root.best, gap, frontier, duals)
+    return _planted(SparseTree, root, [root.n])
+
+
+def _planted(kind: type[Tree], root: Root, sizes: list[int]) -> Tree:
+    relaxation, now, policy = root.relaxation, root.state.iterate, root.job.policy
+    rows, columns = root.model.square.linear.shape
     bound, _, pair_bounds = root.certificate
-    outcome = Evaluation(bound, pair_bounds, x, duals, root.best, math.inf, 0)
-    tree.absorb(points, points, points, outcome, float(root.state.schedule.bound))
+    tables = jax.device_get((pair_bounds, now.x, root.relaxed.square.allowed))
+    pair_bounds, x, allowed = (table[:rows, :columns] for table in tables)
+    points, best = np.arange(rows, dtype=np.int32), root.best[:rows]
+    duals = relaxation.restricted(jax.device_get(relaxation.duals(now)), points, points, allowed)
+    x, duals = jax.tree.map(lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0), (x, duals))
+    frontier = Frontier(policy.memory, sizes)
+    tree = kind(root.run, relaxation, root.model, best, float(policy.target_gap), frontier, duals)
+    outcome = Evaluation(bound, pair_bounds, x, duals, best, math.inf, 0)
+    tree.absorb(points, points, np.full_like(points, -1), outcome, float(root.state.schedule.bound))
     return tree
 
 
