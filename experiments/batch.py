@@ -49,7 +49,7 @@ def _beside_vmap(run: Run, kind: str, count: int, n: int) -> Row:
     else:
         matrices = [datasets.random_problem(n, seed).quadratic for seed in range(count)]
         arrays = tuple(np.swapaxes(matrices, 0, 1))
-    options = RELAXATION | {"target_gap": DEFAULT_GAP} if kind == "teeth" else {}
+    options: Any = RELAXATION | {"target_gap": DEFAULT_GAP} if kind == "teeth" else {}
     mapped = jax.jit(jax.vmap(lambda *own: jaxja.solve(build(*own), **options)))
     problems = list(map(build, *arrays))
     calls = {

@@ -203,7 +203,6 @@ def test_waiting_for_the_compiler_can_be_given_up(monkeypatch, no_saved_programs
 
 def test_checks_are_optimised_for_later_solves_which_give_the_same_permutation(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
-    monkeypatch.setattr(programs, "_SECONDS_IN_ALL", 0)
     monkeypatch.setattr(programs, "_recent", type(programs._recent)())
     problem = jaxja.koopmans_beckmann(*np.random.default_rng(0).random((2, 12, 12)))
     results = [jaxja.solve(problem, seed=4) for _ in range(3)]

@@ -9,9 +9,9 @@ import pytest
 
 from jaxja.runtime.batching import Width, transformable
 from jaxja.runtime.clock import running_clock
-from jaxja.runtime.jobs import Method, Venue, resumable_map
+from jaxja.runtime.jobs import Execution, Method, resumable_map
 
-HERE = Venue("counting", False, None, None)
+HERE = Execution("counting", False, None, None)
 
 
 def counted_down(start, step, width, seen=None):

@@ -12,7 +12,7 @@ import pytest
 WARM = """
 from jaxja.cli.main import run
 from jaxja.runtime import programs
-programs._compile, programs._SECONDS_AT_FIRST = None, 1e9
+programs._compile, programs._SECONDS = None, 1e9
 run()
 """
 CALLS = """

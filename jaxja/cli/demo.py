@@ -33,7 +33,7 @@ def _layout(n: int) -> Problem:
 
 def execute(args: argparse.Namespace) -> int:
     print(
-        "Placing 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
+        "Superimposition 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
         flush=True,
     )
     result, _, record = records.timed_solve(

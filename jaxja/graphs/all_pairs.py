@@ -21,7 +21,7 @@ from jaxja.graphs.edits import Cost, EditCosts
 from jaxja.graphs.formulation import formulate, postsolve
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.checks import check_option
-from jaxja.runtime.jobs import Method, Venue, resumable_map
+from jaxja.runtime.jobs import Execution, Method, resumable_map
 from jaxja.runtime.workers import progress_bar
 from jaxja.solvers.batch import solve_batch
 
@@ -174,7 +174,7 @@ def edit_distances(
             costs,
             known,
             lambda done: store.put((digests[pair], entry) for pair, entry in done.items()),
-            Venue("editing", progress, scheduler, cache),
+            Execution("editing", progress, scheduler, cache),
         )
     table = np.zeros((3, len(names), len(other_names)))
     table[2] = 1

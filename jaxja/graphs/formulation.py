@@ -50,8 +50,12 @@ def _in_units(values: np.ndarray) -> tuple[np.ndarray, Fraction, bool]:
             unit = min(v / (r * units) for r, v in zip(near, given, strict=True) if r)
             return np.array([float(ratio * units) for ratio in near])[places], unit, True
     power = math.frexp(unique[-1])[1]
-    spare = 50 - len(values).bit_length()
-    return np.ldexp(np.floor(np.ldexp(values, spare - power)), -spare), Fraction(2) ** power, False
+    digits = 50 - len(values).bit_length()
+    return (
+        np.ldexp(np.floor(np.ldexp(values, digits - power)), -digits),
+        Fraction(2) ** power,
+        False,
+    )
 
 
 def formulate(task: EditCosts) -> Formulation:

@@ -68,8 +68,8 @@ class Reduction:
         rows, columns, _ = self.free
         place = np.full(max(self.given.shape[1], matching.max() + 1) + 1, -1, np.int32)
         place[columns] = np.arange(len(columns))
-        spare = self.problem.n - len(rows)
-        return np.pad(place[matching[rows]], (0, spare), constant_values=len(columns))
+        extra = self.problem.n - len(rows)
+        return np.pad(place[matching[rows]], (0, extra), constant_values=len(columns))
 
 
 def converted(given: Problem, problem: Problem, free: Free | None = None) -> Reduction:

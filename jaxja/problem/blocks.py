@@ -103,6 +103,7 @@ class Blocks(NamedTuple):
 
     def indicator(self, matching: AnyArray) -> AnyArray:
         xp = namespace(self.columns, matching)
+        matching = matching[: len(self.columns)]
         wanted = xp.pad(matching, (0, len(self.columns) - len(matching)), constant_values=-1)
         return xp.asarray(self.columns) == wanted[:, None]
 

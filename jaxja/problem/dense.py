@@ -202,10 +202,10 @@ def lawler(
 
 def _squares(fixed: Any, **matrices: Any) -> tuple[AnyArray, ...]:
     """Known fixed pairs do not count toward the size limit, since the solvers take them out."""
-    spare = (
+    taken_out = (
         0 if fixed is None or checks.traced(fixed, matrices) else len(constraints.as_pairs(fixed))
     )
-    return tuple(checks.as_square(name, matrix, spare) for name, matrix in matrices.items())
+    return tuple(checks.as_square(name, matrix, taken_out) for name, matrix in matrices.items())
 
 
 def _build(
@@ -234,8 +234,10 @@ def _build(
         linear, unmatched = constraints.fix(linear, unmatched, fixed)
     origin = given.origin_of(numbers)
     problem = DenseProblem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
-    spare = 0 if fixed is None or checks.traced(problem) else len(constraints.as_pairs(fixed))
-    checks.check_size(square_size(problem) - spare * (1 + problem._partial), stored=loss is None)
+    taken_out = 0 if fixed is None or checks.traced(problem) else len(constraints.as_pairs(fixed))
+    checks.check_size(
+        square_size(problem) - taken_out * (1 + problem._partial), stored=loss is None
+    )
     return problem
 
 

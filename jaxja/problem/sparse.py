@@ -178,8 +178,8 @@ def _stored(
     (row, column, _), (first, second, edge) = map(np.asarray, problem._indices())
     numbers: Any = exact_numbers(problem)
     costs, (pair_costs,), (left, right) = numbers
-    spare = int(len(rows) < problem.n)
-    n1, n2 = len(rows) + spare, len(columns) + spare
+    extra = int(len(rows) < problem.n)
+    n1, n2 = len(rows) + extra, len(columns) + extra
     place: Any = np.searchsorted(rows, row) * n2 + np.searchsorted(columns, column)
     place, live = np.where(kept, place, -1), kept & exact.finite(costs)
     place[fixed], live[fixed] = n1 * n2 - 1, True
@@ -189,13 +189,13 @@ def _stored(
         np.delete(left, np.append(rows, row[fixed])),
         np.delete(right, np.append(columns, column[fixed])),
     )
-    singles = np.concatenate([costs[live], *(idle if spare else ())])
+    singles = np.concatenate([costs[live], *(idle if extra else ())])
     places = np.pad(place[live], (0, len(singles) - live.sum()), constant_values=n1 * n2 - 1)
     theta = np.where(
         np.isin(np.arange(n1 * n2), places), _sums(places, singles, n1 * n2, 1), np.inf
     )
     unmatched = tuple(
-        np.append(_sums(np.arange(len(side)), side, len(side), 1), [np.inf] * spare)
+        np.append(_sums(np.arange(len(side)), side, len(side), 1), [np.inf] * extra)
         for side in (left[rows], right[columns])
     )
     return lawler(theta.reshape(n1, n2), tau, unmatched=unmatched)

@@ -1,5 +1,6 @@
 """The relaxations by name."""
 
+from jaxja.presolve.conversion import looks_sparse
 from jaxja.problem.model import Problem
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
@@ -13,5 +14,8 @@ RELAXATIONS: dict[str, Relaxation] = {
 NAMES = ("auto", *RELAXATIONS)
 
 
-def chosen(name: str, problem: Problem) -> Relaxation:
+def chosen(name: str, problem: Problem, convert: bool = False) -> Relaxation:
+    """With ``convert``, "auto" may pick one for another form that suits the problem better."""
+    if convert and looks_sparse(problem):
+        return RELAXATIONS[Sparse.name]
     return RELAXATIONS[problem._relaxation if name == "auto" else name]

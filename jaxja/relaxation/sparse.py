@@ -155,8 +155,8 @@ def _certified(model: Any, progress: Progress, duals: Duals, x: Array, count: Ar
     certificate, costs = certify(model.square, model.stats, duals.phi)
     sweeps = progress.sweeps + count
     ended = sweeps >= progress.stage_sweeps + _stage_length(progress)
-    spare = duals.s * (model.square.over_columns(x) - 1)
-    energy = jnp.where(x > 0, x * costs, 0).sum() + (model.square.right + spare).sum()
+    overuse = duals.s * (model.square.over_columns(x) - 1)
+    energy = jnp.where(x > 0, x * costs, 0).sum() + (model.square.right + overuse).sum()
     noise = jnp.finfo(x.dtype).eps * duals.beta * model.stats.scale
     return record(progress, certificate, energy, ended)._replace(
         exhausted=(ended & ~(noise < 0.01)) | (certificate.bound == jnp.inf),

@@ -123,6 +123,8 @@ def _varying_like(inputs: Any, values: T) -> T:
     def axes(leaf: Any) -> frozenset[str]:
         return frozenset(jax.typeof(leaf).manual_axis_type.varying)
 
+    if get_abstract_mesh().empty:
+        return values
     wanted = frozenset[str]().union(*map(axes, jax.tree.leaves(inputs)))
     return jax.tree.map(lambda a: lax.pcast(a, tuple(wanted - axes(a)), to="varying"), values)  # type: ignore[no-any-return]
 

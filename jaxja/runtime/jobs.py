@@ -77,7 +77,7 @@ class Method(NamedTuple):
     groups: Callable[[list[Any]], Iterable[Sequence[Any]]] = zip
 
 
-class Venue(NamedTuple):
+class Execution(NamedTuple):
     """Where a map runs, and whether it shows a progress bar with this title."""
 
     title: str
@@ -92,10 +92,10 @@ def resumable_map(
     input_of: Callable[[K], Any],
     known: dict[K, R],
     save: Callable[[dict[K, R]], None],
-    venue: Venue,
+    execution: Execution,
 ) -> tuple[dict[K, R], int]:
     """The result for each key, and how many were not ``known``. Each is saved as it arrives."""
-    title, progress, scheduler, cache = venue
+    title, progress, scheduler, cache = execution
     results = {key: known[key] for key in keys if key in known}
     count = len(keys) - len(results)
     with progress_bar(progress, title, "pair", len(keys), len(results)) as bar:

@@ -32,8 +32,8 @@ _KEPT = 90
 _SMALL = 64
 # Up to this size, handing half of a kernel to another thread takes longer than running it.
 TINY = 40
-# A check is optimised after running this long in its first solve, or in all if there are more.
-_SECONDS_AT_FIRST, _SECONDS_IN_ALL = 2.0, 0.01
+# A check is optimised once it has served this many solves, or has run for this long.
+_SOLVES, _SECONDS = 3, 2.0
 
 _Flags = tuple[tuple[str, Any], ...]
 _LEVEL = "xla_backend_optimization_level"
@@ -47,11 +47,11 @@ _WIDE = "xla_cpu_prefer_vector_width", 512
 
 @dataclasses.dataclass
 class _Program:
-    """``owner`` marks the solve that first used it, and ``seconds`` is how long it has run."""
+    """``solves`` marks those that have used it as a check, which has taken ``seconds``."""
 
     compiled: Future[Any]
     results: Any
-    owner: object
+    solves: set[object] = dataclasses.field(default_factory=set)
     seconds: float = 0.0
 
 
@@ -71,6 +71,7 @@ class Programs(Runner):
         one_core: kernels are not split among threads, for when all cores have work.
         stop: if this holds during a wait for the compiler, TimeoutError is raised.
         rehearsal: steps only start to compile, and give zeros.
+        solve: a mark that all runners of one solve share.
     """
 
     folder: Any = None
@@ -78,7 +79,7 @@ class Programs(Runner):
     one_core: bool = False
     stop: Callable[[], Any] | None = None
     rehearsal: bool = False
-    owner: object = dataclasses.field(default_factory=object)
+    solve: object = dataclasses.field(default_factory=object)
 
     def __post_init__(self) -> None:
         if self.folder is not None and not os.fspath(self.folder):
@@ -105,8 +106,8 @@ class Programs(Runner):
         if better is not None and better.compiled.done():
             return self._run(call, _LIGHTLY_OPTIMISED)  # type: ignore[no-any-return]
         program = self._program(call, _UNOPTIMISED)
-        patience = _SECONDS_AT_FIRST if program.owner is self.owner else _SECONDS_IN_ALL
-        if better is None and program.seconds > patience:
+        program.solves.add(self.solve)
+        if better is None and (len(program.solves) >= _SOLVES or program.seconds > _SECONDS):
             self._program(call, _LIGHTLY_OPTIMISED)
         began, ready = time.perf_counter(), program.compiled.done()
         found = jax.block_until_ready(self._run(call, _UNOPTIMISED))
@@ -158,7 +159,7 @@ class Programs(Runner):
         saved = self.folder and entry(self.folder, (call.key, flags))
         if saved and (loaded := saved.load()):
             (ready := Future[Any]()).set_result(loaded)
-            return _Program(ready, loaded.out_info, self.owner)
+            return _Program(ready, loaded.out_info)
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), call.arguments)
         context, cpu = contextvars.copy_context(), platform() == "cpu"
         context.run(kernels.set, Kernels(16 if _WIDE in flags else 8, _ONE_CORE not in flags, cpu))
@@ -170,7 +171,7 @@ class Programs(Runner):
                 saved.save(compiled)
             return compiled
 
-        return _Program(_compilers.submit(build), lowered.out_info, self.owner)
+        return _Program(_compilers.submit(build), lowered.out_info)
 
 
 class _Call:

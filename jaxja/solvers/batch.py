@@ -123,10 +123,10 @@ def solve_batch(
 
 
 class _Chunk(NamedTuple):
-    """Problems of one form and shape. ``places`` has their numbers, and -1 for a filler."""
+    """Problems that share a program. ``places`` has their numbers, and -1 for a filler."""
 
     places: np.ndarray
-    problems: dict[int, Problem]
+    mixed: bool
     relaxation: Relaxation
     width: Width
 
@@ -136,22 +136,26 @@ def _form(problem: Problem) -> Any:
     return form, *map(np.shape, leaves)
 
 
+def _padded(one: Presolved, mixed: bool) -> Problem:
+    return one.last.problem._padded(one.n, mixed=True) if mixed else one.last.problem
+
+
 def _chunks(
     policy: Policy, members: dict[int, Presolved], threads: int, devices: int
 ) -> Iterator[_Chunk]:
     """Group the problems that can share a program, and cut each group into equal chunks."""
-    groups = collections.defaultdict[Any, dict[int, Problem]](dict)
+    groups, padded_forms = collections.defaultdict(list), dict[Any, Any]()
     for at, one in members.items():
-        padded = one.last.problem._padded(one.n, mixed=True)
-        groups[_form(padded), one.precision][at] = padded
-    for problems in groups.values():
-        numbers, first = list(problems), members[next(iter(problems))]
-        own = {at: members[at].last.problem for at in numbers}
-        problems = own if len(set(map(_form, own.values()))) == 1 else problems
+        if (form := _form(one.last.problem)) not in padded_forms:
+            padded_forms[form] = _form(_padded(one, True))
+        groups[padded_forms[form], one.precision].append((at, form))
+    for group in groups.values():
+        numbers, forms = zip(*group, strict=True)
+        first, mixed = members[numbers[0]], len(set(forms)) > 1
         relaxation = choice.chosen(policy.relaxation, first.last.problem)
         with first.precision.enabled():
             memory = policy.memory / threads / devices
-            width = width_of(first.cast(problems[numbers[0]]), relaxation, memory, alone=True)
+            width = width_of(first.cast(_padded(first, mixed)), relaxation, memory, alone=True)
         # Powers of two keep the number of compiled programs small.
         share = 1 << (-(-len(numbers) // (devices * threads)) - 1).bit_length()
         size = min(1 << width.chunk.bit_length() - 1, share)
@@ -159,7 +163,7 @@ def _chunks(
         places = np.pad(numbers, (0, -len(numbers) % (size * devices)), constant_values=-1)
         # They are dealt to the devices in turn.
         for some in places.reshape(-1, size, devices):
-            yield _Chunk(some.T.ravel(), problems, relaxation, Width(min(width.lanes, size), size))
+            yield _Chunk(some.T.ravel(), mixed, relaxation, Width(min(width.lanes, size), size))
 
 
 def _solve_chunk(members: Any, shared: Any, mesh: Mesh | None, width: Width, **static: Any) -> Any:
@@ -189,8 +193,8 @@ def _solve_all(
 
     def run(chunk: _Chunk) -> dict[int, Solution]:
         places, first = chunk.places, members[chunk.places[0]]
-        stack = first.cast(stacking.stack([chunk.problems[max(at, places[0])] for at in places]))
-        options = policy.options(chunk.problems[places[0]])
+        problems = [_padded(members.get(at, first), chunk.mixed) for at in places]
+        stack, options = first.cast(stacking.stack(problems)), policy.options(problems[0])
         # An invalid tolerance ends a member that only fills up before its first round.
         arguments = (stack, np.where(places < 0, np.float32(-1), options.tol)), (start, options)
         static = {

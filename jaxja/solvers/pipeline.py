@@ -7,7 +7,6 @@ import contextlib
 import functools
 from collections.abc import Callable
 
-from jaxja.presolve.conversion import looks_sparse
 from jaxja.presolve.presolved import densified
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.model import Problem
@@ -40,8 +39,8 @@ def solve_on_host(
 
     ``known`` is one from elsewhere, which it will be no worse than.
     """
-    name = "sparse" if policy.automatic and looks_sparse(problem) else policy.relaxation
-    relaxation, start = choice.chosen(name, problem), policy.start(problem)
+    relaxation = choice.chosen(policy.relaxation, problem, policy.automatic)
+    start = policy.start(problem)
     with (
         running_clock(policy.time_limit, policy.patient or watcher is not None) as clock,
         contextlib.closing(Searcher()) as searcher,

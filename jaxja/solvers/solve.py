@@ -143,5 +143,5 @@ def solve_exact(
     if not on_host(problem):
         raise ValueError("solve_exact does not work under jit, vmap or grad: use solve there")
     policy = Policy.of(locals(), max_sweeps=DEFAULT_MAX_SWEEPS, branch=True, float64=True)
-    watcher: Any = progress and (lambda best, waiting, _: progress(best, waiting))
+    watcher: Any = None if progress is None else lambda best, nodes, _: progress(best, nodes)
     return solve_on_host(problem, policy, watcher)[0]

@@ -22,7 +22,7 @@ def restricted(
     # The last place is one of zeros, for the pairs that the parent lacks.
     lookup = np.full((max(old.max(), rows.max(), columns.max()) + 2,) * 2, -1)
     lookup[old[0], old[1]] = np.arange(old.shape[1])
-    places, spare = lookup[rows[i], columns[j]], capacity - len(i)
+    places, unused = lookup[rows[i], columns[j]], capacity - len(i)
     y, reduced = (
         np.nan_to_num(np.pad(np.asarray(m), (0, 1))[places][:, places], posinf=0, neginf=0)
         for m in (point.y, point.reduced)
@@ -37,8 +37,8 @@ def restricted(
         moved /= np.maximum(moved.sum(1, keepdims=True), 1e-30)
     y = (y - np.outer(x, x)) * np.outer(free, free) + np.outer(moved[i, j], moved[i, j])
     return point._replace(
-        pairs=np.pad(np.array([i, j], np.int32), [(0, 0), (0, spare)], constant_values=-1),
-        y=np.pad(y, (0, spare)),
-        reduced=np.pad(reduced, (0, spare)),
+        pairs=np.pad(np.array([i, j], np.int32), [(0, 0), (0, unused)], constant_values=-1),
+        y=np.pad(y, (0, unused)),
+        reduced=np.pad(reduced, (0, unused)),
         penalty=np.asarray(WARM_PENALTY / np.sqrt(max(allowed.any(1).sum(), 1)), y.dtype),
     )

@@ -17,7 +17,7 @@ from jaxja.runtime.placement import platform
 from jaxja.shapes.collection import cautions, outputs, store
 from jaxja.shapes.collection.classification import Score, score
 from jaxja.shapes.collection.matched import Matched
-from jaxja.shapes.collection.points import Placing
+from jaxja.shapes.collection.points import Superimposition
 from jaxja.shapes.collection.preparation import meshes_in, prepare
 from jaxja.shapes.pair.fit import Fit, fit_pairs
 from jaxja.shapes.pair.poses import is_symmetric
@@ -128,20 +128,22 @@ def match_collection(
         if anchor is not None and anchor not in digests:
             raise ValueError(f"{anchor}: the reference could not be read")
         matched, computed = _match_all(
-            digests, shapes, saved, chosen, jobs.Venue("matching", progress, scheduler, cache)
+            digests, shapes, saved, chosen, jobs.Execution("matching", progress, scheduler, cache)
         )
         if table is not None:
             table = table.for_only([file in digests for file in files])
         for words in (warnings := list(cautions.cautions(matched, chosen))):
             _log.warning("%s", words)
-        placing = Placing(matched, chosen, None if anchor is None else matched.files.index(anchor))
-        outputs.write_all(out, matched, saved, placing, table, chosen, skipped, warnings, ascii_ply)
+        frames = Superimposition(
+            matched, chosen, None if anchor is None else matched.files.index(anchor)
+        )
+        outputs.write_all(out, matched, saved, frames, table, chosen, skipped, warnings, ascii_ply)
     distances = matched.matrix("distance")
     scores = [] if table is None else score(distances, table)
     result = Collection(
         matched.names, distances, matched.matrix("procrustes"), computed, skipped, scores
     )
-    result.energy, result.reference = str(chosen.energy), matched.names[placing.reference]
+    result.energy, result.reference = str(chosen.energy), matched.names[frames.reference]
     result.symmetric = tuple(file.name for file in digests if digests[file] in matched.symmetric)
     return result
 
@@ -151,7 +153,7 @@ def _match_all(
     shapes: dict[str, Shape],
     saved: store.Store,
     settings: Settings,
-    venue: jobs.Venue,
+    execution: jobs.Execution,
 ) -> tuple[Matched, int]:
     """Every pair, and how many of them had to be computed."""
     subjects = {digest: Subject(shapes[digest]) for digest in digests.values()}
@@ -169,13 +171,13 @@ def _match_all(
 
     def groups(pairs: list[Pair]) -> Iterator[list[Pair]]:
         """A CPU takes one pair to a core, and an accelerator a whole batch."""
-        size = 1 if venue.scheduler or platform() == "cpu" else _ACCELERATOR_GROUP
+        size = 1 if execution.scheduler or platform() == "cpu" else _ACCELERATOR_GROUP
         for rule in dict.fromkeys(rules.values()):
             alike = [pair for pair in pairs if rules[pair] == rule]
             yield from (alike[at : at + size] for at in range(0, len(alike), size))
 
     def shapes_of(pair: Pair) -> tuple[tuple[Subject, Subject], Settings]:
-        for one in pair if venue.scheduler and settings.energy == "shape" else ():
+        for one in pair if execution.scheduler and settings.energy == "shape" else ():
             subjects[one].cells(settings.points)  # Once here, and not in every job.
         return (subjects[pair[0]], subjects[pair[1]]), rules[pair]
 
@@ -184,7 +186,7 @@ def _match_all(
             saved.save_fit(pair, fit, rules[pair])
 
     count = jobs.resumable_map(
-        [jobs.Method(_fit_all, groups)], list(rules), shapes_of, stored(), save, venue
+        [jobs.Method(_fit_all, groups)], list(rules), shapes_of, stored(), save, execution
     )[1]
     return Matched(list(digests), list(digests.values()), shapes, stored(), symmetric), count
 

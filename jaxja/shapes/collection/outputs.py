@@ -15,7 +15,7 @@ from jaxja.formats.tables import write_csv
 from jaxja.formats.tps import write_tps
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.collection.matched import Matched
-from jaxja.shapes.collection.points import Placing
+from jaxja.shapes.collection.points import Superimposition
 from jaxja.shapes.collection.preparation import distinct_stems
 from jaxja.shapes.collection.store import Store
 from jaxja.shapes.landmarks import space
@@ -44,7 +44,7 @@ def write_all(
     out: Path,
     matched: Matched,
     saved: Store,
-    placing: Placing,
+    frames: Superimposition,
     labels: Labels | None,
     settings: Settings,
     skipped: dict[str, str],
@@ -52,7 +52,7 @@ def write_all(
     ascii_ply: bool,
 ) -> None:
     _write_pairs(out, matched, settings)
-    found, names = _write_aligned(out, matched, saved, placing, ascii_ply), matched.names
+    found, names = _write_aligned(out, matched, saved, frames, ascii_ply), matched.names
     stems = [unpacked_name(f).stem for f in matched.files]
     own = np.array([one.own for one in found])
     rows = (
@@ -67,16 +67,16 @@ def write_all(
     write_tps(out / "points_original.tps", stems, own)
     specimens = [one.shown for one in found]
     analysed = space.shape_space(
-        placing.unit * np.array([s.points for s in specimens]), settings.scale
+        frames.unit * np.array([s.points for s in specimens]), settings.scale
     )
     space.write_tables(out, names, numbers, own, mirrored, analysed, "point")
     write_picture(out / "aligned.png", specimens[:_PICTURED])
-    scene = viewer.Scene(specimens, [], analysed, reference=placing.reference)
+    scene = viewer.Scene(specimens, [], analysed, reference=frames.reference)
     checks = doubts.of_collection(
         matched, [one.motion for one in found], analysed, settings.partial
     )
     summary, charts, more = sections.of_collection(
-        matched, mirrored, labels, settings, placing.reference
+        matched, mirrored, labels, settings, frames.reference
     )
     text = page.explorer(
         "Shape collection", summary, scene, checks, cautions, skipped, labels, charts, more
@@ -110,7 +110,7 @@ def _write_pairs(out: Path, matched: Matched, settings: Settings) -> None:
 
 
 def _write_aligned(
-    out: Path, matched: Matched, saved: Store, placing: Placing, ascii_ply: bool
+    out: Path, matched: Matched, saved: Store, frames: Superimposition, ascii_ply: bool
 ) -> list[_Placed]:
     folder, targets = out / "aligned", [f"{stem}.ply" for stem in distinct_stems(matched.files)]
     folder.mkdir(exist_ok=True)
@@ -122,7 +122,7 @@ def _write_aligned(
         file, shape = matched.files[index], matched.shape(index)
         with naming(file):
             mesh = checked(read_mesh(file))
-        motion, places, vertices = placing.frame(index)
+        motion, places, vertices = frames.frame(index)
         own = places * shape.scale + shape.centre
         if vertices is None:
             own, vertices = on_surface(mesh, own)
@@ -130,9 +130,9 @@ def _write_aligned(
         write_ply(folder / targets[index], laid, ascii_ply)
         snapped = np.where(vertices[:, None] >= 0, laid.vertices[vertices], np.nan)
         drawn = lightened(
-            laid._replace(vertices=laid.vertices / placing.unit), viewer.budget(len(targets))
+            laid._replace(vertices=laid.vertices / frames.unit), viewer.faces_each(len(targets))
         )
-        points = motion((own - shape.centre) / shape.scale) / placing.unit
+        points = motion((own - shape.centre) / shape.scale) / frames.unit
         return _Placed(motion, own, vertices, snapped, Specimen(file.name, drawn, points))
 
     found = dict(on_cores(place, range(len(targets))))

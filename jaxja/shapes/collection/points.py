@@ -24,7 +24,7 @@ class Frame(NamedTuple):
     vertices: np.ndarray | None = None
 
 
-class Placing:
+class Superimposition:
     """How the specimens lie against a reference, which is by default the most central whole one.
 
     A reference that is named is matched directly, so that no other specimen has a say.

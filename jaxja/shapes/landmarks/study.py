@@ -16,7 +16,7 @@ from jaxja.formats.meshes import read_mesh, space_of
 from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
 from jaxja.formats.tps import write_tps
-from jaxja.runtime.jobs import Method, Venue, resumable_map
+from jaxja.runtime.jobs import Execution, Method, resumable_map
 from jaxja.shapes.collection import preparation, store
 from jaxja.shapes.landmarks import space, transfer
 from jaxja.shapes.landmarks.transfer import Estimate, Landmarks, Template
@@ -124,7 +124,7 @@ def run_study(
             lambda key: (ready[tasks[key][1]], subject(digests[tasks[key][0]])),
             dict(rows),
             save,
-            Venue("placing", progress, scheduler, cache),
+            Execution("placing", progress, scheduler, cache),
         )
     estimates = {
         file: [_unpacked(found[keys[file, at]]) for at in range(len(ready))] for file in digests
@@ -144,9 +144,13 @@ def _write(
     skipped: dict[str, str],
 ) -> dict[str, Landmarks]:
     """The specimens are shown, and superimposed, in the first template's frame and hand."""
-    files, origin, budget = list(estimates), first.subject.shape, viewer.budget(len(estimates) + 1)
+    files, origin, faces = (
+        list(estimates),
+        first.subject.shape,
+        viewer.faces_each(len(estimates) + 1),
+    )
     shown = lightened(
-        placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3))), budget
+        placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3))), faces
     )
     specimens = [Specimen(f"{sources[0].name} (template)", shown, origin.points, first.points)]
     results = {}
@@ -159,7 +163,7 @@ def _write(
             write_landmarks(
                 out / f"{stem}{suffix}", found.points, found.names, space=space_of(file)
             )
-        laid = lightened(placed(mesh, shape, back), budget)
+        laid = lightened(placed(mesh, shape, back), faces)
         marks = back((found.points - shape.centre) / shape.scale)
         specimens.append(Specimen(file.name, laid, back(estimates[file][0].places), marks))
     names, own = list(results), np.array([found.points for found in results.values()])

@@ -35,7 +35,7 @@ class Scene(NamedTuple):
     reference: int = 0
 
 
-def budget(count: int) -> int:
+def faces_each(count: int) -> int:
     """The most vertices for each of so many specimens."""
     return int(np.clip(_VERTICES // count, 300, 25_000))
 
