@@ -9,10 +9,19 @@ OLDEST := $(patsubst %,tests/test_%.py,compat meshes scans formats damage stored
 	tests/test_collection.py::test_a_cluster_that_loses_a_worker_gives_the_local_results
 # The numerical core, which leans most on JAX.
 NEWEST := $(patsubst %,tests/test_%.py,bound solve batch intervals) \
-	"tests/test_saved_programs.py::test_a_proof_runs_twice_and_resumes[dnn-12]"
+	"tests/test_saved_programs.py::test_a_proof_runs_twice_and_resumes[dnn-12]" \
+	"tests/test_transformations.py::test_shard_map_and_sharded_inputs[solve_lp]"
 
-SLOW := $(patsubst %,tests/test_%.py,experiments collection docs browser specimens landmarks scans match \
-	sparse combine gradients checkpoints devices saved_programs)
+# What `make test` runs: every part of the library, with little compiling. `test-slow` has the rest.
+QUICK := jaxja/ $(patsubst %,tests/test_%.py,tables formats graph_files landmark_files meshes damage \
+	classification released layers runtime interface projection compat scipy_suite solve constraints batch) \
+	tests/test_gradients.py::test_the_gradient_of_the_lp_value_matches_differences_of_highs \
+	tests/test_gradients.py::test_soft_matching_is_doubly_stochastic_and_its_gradient_matches_differences \
+	tests/test_match.py::test_the_command_prints_json_and_writes_its_files \
+	tests/test_sparse.py::test_a_dd_file_past_the_stored_size_is_solved \
+	tests/test_sparse.py::test_the_gradient_of_a_tight_bound_marks_the_records_that_are_paid \
+	tests/test_soundness.py::test_trees_of_seven_points_are_sound
+PYTEST := -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo docs test test-slow test-oldest test-newest test-install lint
 
@@ -20,11 +29,11 @@ demo: $(VENV)/.with-shapes
 	$(BIN)/jaxja demo --out jaxja-demo
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n 2 $(NUMERICAL)
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --quick-compile $(NUMERICAL:%=--ignore=%) $(SLOW:%=--ignore=%)
+	$(BIN)/python $(PYTEST) --quick-compile $(QUICK)
 
 test-slow: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --quick-compile $(SLOW)
+	$(BIN)/python $(PYTEST) $(NUMERICAL)
+	$(BIN)/python $(PYTEST) --quick-compile $(NUMERICAL:%=--ignore=%) $(QUICK:%=--deselect=%)
 
 # Every "name>=version" in pyproject.toml, held to that version.
 test-oldest:
@@ -32,7 +41,7 @@ test-oldest:
 	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+"' pyproject.toml \
 		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/' > $(VENV)-oldest/oldest.txt
 	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/oldest.txt ".[test]"
-	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile --quick-compile $(OLDEST)
+	$(VENV)-oldest/bin/python $(PYTEST) --quick-compile $(OLDEST)
 
 # The newest Python that conda-forge has, if micromamba is there, and the newest JAX for that.
 test-newest:
@@ -40,7 +49,7 @@ test-newest:
 		micromamba create --yes --quiet --prefix $(abspath $(VENV))-newest -c conda-forge python pip; \
 	else $(PYTHON) -m venv $(VENV)-newest; fi
 	$(VENV)-newest/bin/python -m pip install --quiet . pytest pytest-xdist hypothesis mpmath chex
-	$(VENV)-newest/bin/python -m pytest -q -n 2 --dist loadfile --quick-compile -k "not global_setting" $(NEWEST)
+	$(VENV)-newest/bin/python $(PYTEST) --quick-compile -k "not global_setting" $(NEWEST)
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
