@@ -1,4 +1,4 @@
-"""Make a solver cheap under ``vmap``, and let it run on sharded arrays and in ``shard_map``.
+"""Make a solver cheap under ``vmap``.
 
 Left to itself, ``vmap`` holds the working memory of every member at once, and has all of them work
 until the slowest is done. Here a batch runs in chunks, and its unfinished members are regrouped.
@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.sharding import PartitionSpec, get_abstract_mesh
 
 from jaxja.runtime.control import INLINE, Runner
+from jaxja.runtime.sharding import on_each_device
 
 T = TypeVar("T")
 
@@ -100,40 +100,6 @@ def map_members(function: Callable[..., T], width: Width, members: Any, shared: 
     run = jax.vmap(lambda member: function(Grouped(lanes), member, shared))
     found = lax.map(lambda at: run(jax.tree.map(lambda leaf: leaf[at], members)), places)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)  # type: ignore[no-any-return]
-
-
-def on_each_device(function: Callable[..., T], axes: Any, members: Any, shared: Any) -> T:
-    """Call ``function(members, shared)`` on each device's own part of the members.
-
-    ``axes`` has the axes of the present mesh that their leading axes are split over. Inside, JAX
-    does not track how values vary over devices, which no loop of a solver would satisfy.
-    """
-    if (mesh := get_abstract_mesh()).empty:
-        return function(members, shared)
-    specs = PartitionSpec(*axes), PartitionSpec()
-    if mesh.explicit_axes:
-        members, shared = map(jax.reshard, (members, shared), specs)
-    call = jax.shard_map(function, in_specs=specs, out_specs=specs[0], check_vma=False)
-    return _varying_like((members, shared), call(members, shared))  # type: ignore[no-any-return]
-
-
-def _varying_like(inputs: Any, values: T) -> T:
-    """In ``shard_map``, declare that some values vary over every axis that some inputs do."""
-
-    def axes(leaf: Any) -> frozenset[str]:
-        return frozenset(jax.typeof(leaf).manual_axis_type.varying)
-
-    if get_abstract_mesh().empty:
-        return values
-    wanted = frozenset[str]().union(*map(axes, jax.tree.leaves(inputs)))
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(wanted - axes(a)), to="varying"), values)  # type: ignore[no-any-return]
-
-
-def sharded_like(status: Array, values: T) -> T:
-    """Inputs that are to meet the results of `transformable`, on the devices that those are on."""
-    if get_abstract_mesh().explicit_axes:
-        values = jax.tree.map(lambda leaf: jnp.where(status < 0, leaf, leaf), values)
-    return _varying_like(status, values)
 
 
 def transformable(function: Callable[..., T], width: Width, *arguments: Any) -> T:

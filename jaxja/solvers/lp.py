@@ -30,10 +30,11 @@ from jaxja.relaxation.progress import (
     slack_for,
 )
 from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.runtime.batching import sharded_like, transformable
+from jaxja.runtime.batching import transformable
 from jaxja.runtime.control import INLINE, Runner, when
 from jaxja.runtime.placement import on_input_device
 from jaxja.runtime.programs import TINY, Programs
+from jaxja.runtime.sharding import sharded_like
 from jaxja.runtime.writing import PathLike
 from jaxja.solvers.bounds import Stop, first_iterate, raise_bound
 from jaxja.solvers.policy import as_warm, width_of

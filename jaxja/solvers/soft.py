@@ -12,7 +12,8 @@ from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.precision import own_dtype
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
 from jaxja.relaxation.johnson_adams.implicit import at_optimum, settle
-from jaxja.runtime.batching import sharded_like, transformable
+from jaxja.runtime.batching import transformable
+from jaxja.runtime.sharding import sharded_like
 from jaxja.solvers.policy import width_of
 from jaxja.status import Status
 

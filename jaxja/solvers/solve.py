@@ -16,8 +16,9 @@ from jaxja.relaxation import choice
 from jaxja.relaxation.gradients import with_envelope
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
 from jaxja.relaxation.protocol import Relaxation
-from jaxja.runtime.batching import sharded_like, transformable
+from jaxja.runtime.batching import transformable
 from jaxja.runtime.placement import on_input_device
+from jaxja.runtime.sharding import sharded_like
 from jaxja.runtime.writing import PathLike
 from jaxja.solvers import rounds
 from jaxja.solvers.lp import LPResult
