@@ -51,6 +51,7 @@ class _Program:
 
     compiled: Future[Any]
     results: Any
+    lowered: Any = None
     solves: set[object] = dataclasses.field(default_factory=set)
     seconds: float = 0.0
 
@@ -107,9 +108,10 @@ class Programs(Runner):
             return self._run(call, _LIGHTLY_OPTIMISED)  # type: ignore[no-any-return]
         program = self._program(call, _UNOPTIMISED)
         program.solves.add(self.solve)
-        if better is None and (len(program.solves) >= _SOLVES or program.seconds > _SECONDS):
+        ready = program.compiled.done()
+        if ready and (len(program.solves) >= _SOLVES or program.seconds > _SECONDS):
             self._program(call, _LIGHTLY_OPTIMISED)
-        began, ready = time.perf_counter(), program.compiled.done()
+        began = time.perf_counter()
         found = jax.block_until_ready(self._run(call, _UNOPTIMISED))
         program.seconds += ready * (time.perf_counter() - began)
         return found  # type: ignore[no-any-return]
@@ -160,10 +162,8 @@ class Programs(Runner):
         if saved and (loaded := saved.load()):
             (ready := Future[Any]()).set_result(loaded)
             return _Program(ready, loaded.out_info)
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), call.arguments)
-        context, cpu = contextvars.copy_context(), platform() == "cpu"
-        context.run(kernels.set, Kernels(16 if _WIDE in flags else 8, _ONE_CORE not in flags, cpu))
-        lowered = context.run(jax.jit(call.function).lower, *shapes)
+        rough = self._flags(_UNOPTIMISED)
+        lowered = getattr(_recent.get((call.key, rough)), "lowered", None) or _lower(call, flags)
 
         def build() -> Any:
             compiled = _compile(lowered, flags)
@@ -171,7 +171,12 @@ class Programs(Runner):
                 saved.save(compiled)
             return compiled
 
-        return _Program(_compilers.submit(build), lowered.out_info)
+        # Optimising it later then needs no tracing.
+        return _Program(
+            _compilers.submit(build),
+            lowered.out_info,
+            lowered if rough and flags == rough else None,
+        )
 
 
 class _Call:
@@ -183,6 +188,13 @@ class _Call:
         types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
         name, settings = (function.__module__, function.__qualname__), tuple(static.items())
         self.key = name, form, types, settings, jax.enable_x64.value, jax.default_device.value
+
+
+def _lower(call: _Call, flags: _Flags) -> Any:
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), call.arguments)
+    context, cpu = contextvars.copy_context(), platform() == "cpu"
+    context.run(kernels.set, Kernels(16 if _WIDE in flags else 8, _ONE_CORE not in flags, cpu))
+    return context.run(jax.jit(call.function).lower, *shapes)
 
 
 def _zeros(result: Any) -> np.ndarray:
