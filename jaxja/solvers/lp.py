@@ -305,7 +305,8 @@ def _postsolved(presolved: Presolved, found: LPResult, sweep_dtype: DTypeLike | 
     """The result for a reduced problem as that for the given one."""
     factor, shape = presolved.factor, presolved.reductions[0].given.shape
     dtype = precision.result_dtype(presolved.dtype, presolved.bound(found.lower_bound))
-    same = found.x.shape == presolved.last.problem.shape == shape and found.x.dtype == dtype
+    same = found.x.shape == presolved.last.problem.shape == shape
+    same &= found.x.dtype == dtype == presolved.dtype
     if same and (presolved.bound(0), factor) == (0, 1):
         return found
 
