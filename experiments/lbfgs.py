@@ -17,7 +17,7 @@ import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja.problem.statistics import Model, prepare
-from jaxja.relaxation.johnson_adams import annealing, implicit
+from jaxja.relaxation.johnson_adams import annealing, smoothing
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import Potentials, live, sweep_costs
 
@@ -30,7 +30,7 @@ def _stage(
     costs = sweep_costs(model.square, exact=True)
     n, weight = (
         len(costs.linear),
-        jax.lax.rsqrt(6 * implicit.stationarity(costs, start, beta)[0] + 1e-3),
+        jax.lax.rsqrt(6 * smoothing.stationarity(costs, start, beta)[0] + 1e-3),
     )
     scaling = Potentials(weight[None], weight[None], jnp.ones(1), jnp.ones(1))
 
@@ -42,7 +42,7 @@ def _stage(
         return forward(p)[0]
 
     def forward(p: Potentials) -> tuple[Array, Potentials]:
-        x, slope = implicit.stationarity(costs, p, beta)
+        x, slope = smoothing.stationarity(costs, p, beta)
         y = jnp.where(live(costs.allowed)[0], slope.a, 0).sum() / 2 + (n - 1) * x.sum()
         return x.sum() + y - p.r.sum() - p.s.sum(), slope
 

@@ -1,6 +1,7 @@
 """Quadratic assignment and shape matching with a certified lower bound, in JAX.
 
-The names here, and in `jaxja.compat`, `jaxja.graphs` and `jaxja.shapes`, are public. No others are.
+The names here are public, and those in `jaxja.compat`, `jaxja.graphs`, `jaxja.learning` and
+`jaxja.shapes`. No others are.
 """
 
 from jaxja import compat, exporting  # noqa: F401

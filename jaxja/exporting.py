@@ -1,6 +1,5 @@
 """Let ``jax.export`` serialise functions that take problems or return results."""
 
-import dataclasses
 import json
 from typing import Any
 
@@ -19,24 +18,22 @@ from jaxja.solvers.lp import DNNResult, History, LPResult
 from jaxja.solvers.soft import SoftMatching
 
 
-def _plain(loss: Loss) -> dict[str, Any]:
-    if loss.function is not None:
-        raise ValueError("a loss that is a function cannot be saved: build the problem inside jit")
-    return dataclasses.asdict(loss)
+def _refuse(function: Any) -> None:
+    raise ValueError("a loss that is a function cannot be saved: build the problem inside jit")
 
 
 def _static_fields(data: bytes) -> tuple[Any, ...]:
-    fields = json.loads(data, object_hook=lambda fields: Loss(**fields))
+    fields = json.loads(data)
     return tuple(tuple(field) if isinstance(field, list) else field for field in fields)
 
 
 # Exported files hold these names, so they must not change.
 for _kind in (Solution, LPResult, History, Potentials, SoftMatching, Projection, Origin, Numbers):
     export.register_namedtuple_serialization(_kind, serialized_name=f"jaxja.{_kind.__name__}")
-for _node in (DNNResult, DenseProblem, SparseProblem, Layout):
+for _node in (DNNResult, DenseProblem, SparseProblem, Layout, Loss):
     export.register_pytree_node_serialization(
         _node,
         serialized_name=f"jaxja.{_node.__name__}",
-        serialize_auxdata=lambda fields: json.dumps(fields, default=_plain).encode(),
+        serialize_auxdata=lambda fields: json.dumps(fields, default=_refuse).encode(),
         deserialize_auxdata=_static_fields,
     )

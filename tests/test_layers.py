@@ -13,7 +13,7 @@ import jaxja
 ROOT = Path(jaxja.__file__).parent
 LAYERS = [
     *("status", "extras", "runtime", "problem", "formats", "presolve", "relaxation", "rounding"),
-    *("solvers", "exporting", "graphs", "shapes", "compat", "cli"),
+    *("solvers", "exporting", "learning", "graphs", "shapes", "compat", "cli"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text()

@@ -60,7 +60,7 @@ def read_sln(path: PathLike, problem: Problem) -> np.ndarray:
             )
         complete = problem.shape == (n, n) and problem.unmatched is None
         base = 0 if complete and values[-n:].min() == 0 else 1
-        p = as_matching(problem, "the solution", values[-n:] - base)
+        p = as_matching(problem.shape, "the solution", values[-n:] - base)
     if len(values) > n and np.array_equal(np.sort(p), np.arange(problem.shape[1])):
         stated, inverse = values[-n - 1], np.argsort(p)
         errors = [abs(float(objective(problem, q)) - stated) for q in (p, inverse)]

@@ -16,9 +16,9 @@ import numpy as np
 
 from jaxja.presolve import offsets, scaling, shrinking
 from jaxja.problem import budget, exact, given, stacking
+from jaxja.problem.dense import summed
 from jaxja.problem.given import Numbers
 from jaxja.problem.model import Free, Problem, all_points, exact_numbers, terms_of
-from jaxja.problem.sums import summed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

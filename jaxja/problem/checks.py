@@ -107,12 +107,12 @@ def as_numbers(name: str, value: Any, *, infinite: bool = False) -> AnyArray:
     return array
 
 
-def as_floats(name: str, value: Any) -> AnyArray:
-    """A finite float array that JAX can take, for functions that prove nothing."""
-    array = as_numbers(name, value)
+def as_floats(name: str, value: Any, *, infinite: bool = False) -> AnyArray:
+    """A float array that JAX can take, for functions that prove nothing."""
+    array = as_numbers(name, value, infinite=infinite)
     array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     largest = jnp.finfo(jax.dtypes.canonicalize_dtype(array.dtype)).max
-    if not traced(array) and np.abs(array).max() > largest:
+    if not traced(array) and np.abs(array).max(where=np.isfinite(array), initial=0) > largest:
         raise ValueError(f"{name} overflows float32: rescale it, or enable float64 in JAX")
     return array
 

@@ -59,19 +59,22 @@ def as_pairs(fixed: Any) -> AnyArray:
 
 
 def fix(
-    linear: AnyArray, unmatched: Unmatched | None, fixed: Any
+    linear: AnyArray, unmatched: Unmatched | None, fixed: Any, sizes: AnyArray | None = None
 ) -> tuple[AnyArray, Unmatched | None]:
     """Forbid everything else for the points of the fixed pairs."""
     pairs = as_pairs(fixed)
     if pairs.size == 0:
         return linear, unmatched
-    xp = namespace(linear, pairs, unmatched)
+    xp = namespace(linear, pairs, unmatched, sizes)
     pairs = xp.asarray(pairs)
     rows, columns = (pairs[:, side, None] == np.arange(n) for side, n in enumerate(linear.shape))
     in_range = rows.any(1) & columns.any(1)
+    if sizes is not None:
+        in_range = in_range & (pairs.astype(np.float32) < sizes[None]).all(1)
     if not traced(in_range) and not in_range.all():
         pair = tuple(np.asarray(pairs)[int(in_range.argmin())].tolist())
-        raise ValueError(f"fixed pair {pair} is out of range for sizes {linear.shape}")
+        shape = linear.shape if sizes is None else tuple(map(int, sizes))
+        raise ValueError(f"fixed pair {pair} is out of range for sizes {shape}")
     # A pair has a rival unless each fixed pair holds both of its points or neither.
     both = rows.T.astype(np.float32) @ columns.astype(np.float32)
     rivals = (both < rows.sum(0)[:, None].astype(np.float32)) | (

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem import budget, checks, constraints, exact, given, stacking
+from jaxja.problem import budget, checks, constraints, exact, given, padding, stacking
+from jaxja.problem.budget import Origin
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
 from jaxja.problem.losses import Loss, as_loss
@@ -24,9 +25,13 @@ from jaxja.problem.model import (
     true_sizes,
 )
 from jaxja.problem.objective import entries_met, exact_cost
+from jaxja.problem.padding import Sizes, cleared
 from jaxja.problem.square import to_square
 from jaxja.problem.statistics import dense_model
 from jaxja.runtime.control import indices
+
+MAX_FEATURES = 64
+"""Each feature of a distortion is one more term in the compiled pass."""
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +72,16 @@ class DenseProblem(Problem):
         error = sum(abs(float(w)) * error for w, (_, error) in zip(weights, costs, strict=True))
         return sum(w * cost for w, (cost, _) in zip(weights, costs, strict=True)), 2 * error
 
+    def _plus_linear(self, table: Array) -> Problem:
+        if not self._parts:
+            problem = stacking.with_linear(self)
+            return dataclasses.replace(problem, linear=problem.linear + table)
+        zeros = tuple(np.zeros((n, n), np.float32) for n in self.shape)
+        unmatched = (zeros[0][0], zeros[1][0]) if self._partial else None
+        more = DenseProblem(table, zeros, unmatched, self._origin, self._size, Loss("product"))
+        weights = jnp.append(jnp.asarray(self._weights), 1)
+        return dataclasses.replace(self, _parts=(*self._parts, more), _weights=weights)
+
     def _traced_cost(self, matching: Array) -> Array:
         problem = in_one_dtype(self)
         if problem._parts:
@@ -83,6 +98,7 @@ class DenseProblem(Problem):
         columns = indices(problem.shape[1])
         taken = (matching[:, None] == columns[None, :]).any(0)
         feasible = taken.sum() == matched.sum()
+        feasible &= ~(matched & ((rows >= n1) | (matching >= n2))).any()
         if problem.unmatched is None:
             feasible &= matched.sum() == jnp.minimum(n1, n2)
         else:
@@ -101,6 +117,7 @@ def koopmans_beckmann(
     forbidden: Any = None,
     fixed: Any = None,
     unmatched: Any = None,
+    sizes: Any = None,
 ) -> Problem:
     """Minimise ``Σ flow[i, k] · distance[p[i], p[k]] + Σ linear[i, p[i]]``.
 
@@ -114,6 +131,9 @@ def koopmans_beckmann(
         fixed: pairs (i, j) that must be matched.
         unmatched: the cost of leaving a point out: a number, or a pair of the left and the
             right points' costs. By default as many points as possible are matched.
+        sizes: (k1, k2), which may be traced. Only the first k1 left and k2 right points are real,
+            so that problems of several sizes share one shape. The padding may hold anything, and
+            its left points come back as -1.
 
     >>> from jaxja import objective
     >>> problem = koopmans_beckmann([[0, 2], [1, 0]], [[0, 3], [5, 0]])
@@ -123,8 +143,8 @@ def koopmans_beckmann(
     Reference: Koopmans and Beckmann, "Assignment problems and the location of economic activities",
     Econometrica, 1957.
     """
-    quadratic = _squares(fixed, flow=flow, distance=distance)
-    return _build(quadratic, Loss("product"), linear, maximize, forbidden, fixed, unmatched)
+    options = _Options(linear, maximize, forbidden, fixed, unmatched, sizes)
+    return _build(_squares(options, flow=flow, distance=distance), Loss("product"), options)
 
 
 @keeping_device
@@ -138,14 +158,16 @@ def distortion(
     forbidden: Any = None,
     fixed: Any = None,
     unmatched: Any = None,
+    sizes: Any = None,
 ) -> Problem:
     """Minimise ``Σ loss(dx[i, k], dy[p[i], p[k]])``.
 
     Args:
-        dx: (n1, n1), the distances on one side.
-        dy: (n2, n2), those on the other.
+        dx: (n1, n1), the distances on one side; or (n1, n1, d), a vector of up to 64 features
+            for each pair of points, over which the loss is summed.
+        dy: (n2, n2) or (n2, n2, d), those on the other.
         loss: ``"squared"``, ``"absolute"``, or an elementwise JAX function of the two distances or
-            of their difference.
+            of their difference. It may close over parameters that are being learned.
 
     The other options are those of `koopmans_beckmann`.
 
@@ -155,11 +177,37 @@ def distortion(
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
     """
-    quadratic = _squares(fixed, dx=dx, dy=dy)
-    function = as_loss(loss, maximize)
-    if function.kind != "of_both":
-        quadratic = given.without_common_offset(*quadratic)
-    return _build(quadratic, function, linear, maximize, forbidden, fixed, unmatched)
+    options = _Options(linear, maximize, forbidden, fixed, unmatched, sizes)
+    features = [_squares(options, dx=left, dy=right) for left, right in _features(dx, dy)]
+    single = all(matrix.dtype == np.float32 for matrix in features[0])
+    function, terms = as_loss(loss, maximize, np.float32 if single else jnp.result_type(float)), []
+    for quadratic in features:
+        if function.kind != "of_both":
+            quadratic = given.without_common_offset(*quadratic)
+        terms.append(_build(quadratic, function, options))
+        # The first term bears the costs of single points, and its constraints bind the sum.
+        free = np.float32(0) if terms[0]._partial else None
+        options = _Options(None, maximize, None, None, free, sizes)
+    if len(terms) == 1:
+        return terms[0]
+    weights = np.ones(len(terms), np.float32)
+    return summed(tuple(terms), weights, given.origin_of(Numbers(None, (weights,), None)))
+
+
+def _features(dx: Any, dy: Any) -> list[tuple[Any, Any]]:
+    """The two matrices of each feature."""
+    if all(len(getattr(matrix, "shape", ())) == 2 for matrix in (dx, dy)):
+        return [(dx, dy)]
+    dx, dy = checks.as_array("dx", dx), checks.as_array("dy", dy)
+    if 3 not in (dx.ndim, dy.ndim):
+        return [(dx, dy)]
+    if dx.shape[2:] != dy.shape[2:]:
+        raise ValueError(
+            f"dx and dy need the same number of features, but have shapes {dx.shape} and {dy.shape}"
+        )
+    if not 1 <= dx.shape[2] <= MAX_FEATURES:
+        raise ValueError(f"dx must have 1 to {MAX_FEATURES} features, not {dx.shape[2]}")
+    return [(dx[:, :, at], dy[:, :, at]) for at in range(dx.shape[2])]
 
 
 @keeping_device
@@ -171,6 +219,7 @@ def lawler(
     forbidden: Any = None,
     fixed: Any = None,
     unmatched: Any = None,
+    sizes: Any = None,
 ) -> Problem:
     """Minimise ``Σ theta[i, p[i]] + Σ tau[i, p[i], k, p[k]]``.
 
@@ -186,59 +235,99 @@ def lawler(
 
     Reference: Lawler, "The quadratic assignment problem", Management Science, 1963.
     """
-    theta = checks.as_numbers("theta", theta, infinite=True)
+    theta = checks.as_numbers("theta", cleared("theta", theta, sizes, (0, 1)), infinite=True)
     if theta.ndim != 2:
         raise ValueError(f"theta must be a matrix, but has shape {theta.shape}")
     checks.check_size(max(theta.shape), stored=True)
-    tau = checks.as_numbers("tau", tau)
+    tau = checks.as_array("tau", tau)
     if tau.shape not in (theta.shape * 2, (theta.size,) * 2):
         raise ValueError(
             f"tau has shape {tau.shape}, but theta of shape {theta.shape} needs "
             f"{theta.shape * 2} or {(theta.size,) * 2}"
         )
-    quadratic = (tau.reshape(theta.shape * 2),)
-    return _build(quadratic, None, theta, maximize, forbidden, fixed, unmatched)
+    if sizes is not None:
+        tau = cleared("tau", tau.reshape(theta.shape * 2), sizes, (0, 1, 0, 1))
+    quadratic = (checks.as_numbers("tau", tau).reshape(theta.shape * 2),)
+    return _build(quadratic, None, _Options(theta, maximize, forbidden, fixed, unmatched, sizes))
 
 
-def _squares(fixed: Any, **matrices: Any) -> tuple[AnyArray, ...]:
-    """Known fixed pairs do not count toward the size limit, since the solvers take them out."""
-    taken_out = (
-        0 if fixed is None or checks.traced(fixed, matrices) else len(constraints.as_pairs(fixed))
+def summed(parts: tuple[Problem, ...], weights: AnyArray, origin: Origin) -> Problem:
+    """A weighted sum of dense problems of one size. ``origin`` is that of the weights."""
+    xp = checks.namespace([part._origin for part in parts])
+    rounded, overflows = (
+        xp.stack([origin[at], *(part._origin[at] for part in parts)]).max() for at in (0, 1)
     )
-    return tuple(checks.as_square(name, matrix, taken_out) for name, matrix in matrices.items())
+    origin = Origin(xp.asarray(rounded), xp.asarray(overflows), origin.constant)
+    return DenseProblem(None, (), None, origin, parts[0]._size, _parts=parts, _weights=weights)
 
 
-def _build(
-    quadratic: tuple[AnyArray, ...],
-    loss: Loss | None,
-    linear: Any,
-    maximize: bool,
-    forbidden: Any,
-    fixed: Any,
-    unmatched: Any,
-) -> Problem:
+class _Options(NamedTuple):
+    linear: Any
+    maximize: bool
+    forbidden: Any
+    fixed: Any
+    unmatched: Any
+    sizes: Any
+
+    def taken_out(self, arrays: Any) -> int:
+        """Known fixed pairs do not count toward the size limit, since the solvers take them out."""
+        unknown = self.fixed is None or checks.traced(self.fixed, self.sizes, arrays)
+        return 0 if unknown else len(constraints.as_pairs(self.fixed))
+
+
+def _squares(options: _Options, **matrices: Any) -> tuple[AnyArray, ...]:
+    taken_out = options.taken_out(matrices)
+    return tuple(
+        checks.as_square(name, cleared(name, matrix, options.sizes, (side, side)), taken_out)
+        for side, (name, matrix) in enumerate(matrices.items())
+    )
+
+
+def _build(quadratic: tuple[AnyArray, ...], loss: Loss | None, options: _Options) -> Problem:
+    linear, maximize, forbidden, fixed, unmatched, _ = options
     shape = quadratic[0].shape[0], quadratic[-1].shape[-1]
+    sizes = padding.as_sizes(options.sizes, shape)
     if linear is not None:
-        linear = constraints.linear_costs("linear" if loss else "theta", linear, shape, maximize)
+        name = "linear" if loss else "theta"
+        linear = cleared(name, linear, options.sizes, (0, 1))
+        linear = constraints.linear_costs(name, linear, shape, maximize)
     elif forbidden is not None or fixed is not None:
         linear = np.zeros(shape, np.float64 if quadratic[0].dtype == np.float64 else np.float32)
-    unmatched = constraints.unmatched_costs(unmatched, shape, maximize)
-    numbers = Numbers(linear, quadratic, unmatched)
-    layers = given.split(numbers)
-    (linear, quadratic, unmatched), *rest = (
-        _negated(layer, loss) if maximize else layer for layer in layers
-    )
+    unmatched = padding.cleared_unmatched(unmatched, options.sizes)
+    numbers = Numbers(linear, quadratic, constraints.unmatched_costs(unmatched, shape, maximize))
+    first, *rest = (_negated(layer, loss) if maximize else layer for layer in given.split(numbers))
+    linear, quadratic, unmatched = first
     if forbidden is not None:
         linear = constraints.forbid(linear, forbidden)
     if fixed is not None:
-        linear, unmatched = constraints.fix(linear, unmatched, fixed)
+        linear, unmatched = constraints.fix(linear, unmatched, fixed, sizes and sizes.counts)
     origin = given.origin_of(numbers)
-    problem = DenseProblem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
-    taken_out = 0 if fixed is None or checks.traced(problem) else len(constraints.as_pairs(fixed))
-    checks.check_size(
-        square_size(problem) - taken_out * (1 + problem._partial), stored=loss is None
-    )
+    problem: Problem = DenseProblem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
+    if sizes is not None:
+        problem = _within(problem, sizes)
+    taken_out = options.taken_out(problem) * (1 + problem._partial)
+    checks.check_size(square_size(problem) - taken_out, stored=loss is None)
     return problem
+
+
+def _within(problem: Problem, sizes: Sizes) -> Problem:
+    """With padding as `stacking.pad` leaves it. Bad sizes, which were traced, make it invalid."""
+
+    def zeroed(numbers: Numbers) -> Numbers:
+        sides = [(0, 1, 0, 1)] if problem._loss is None else [(0, 0), (1, 1)]
+        every = Numbers((0, 1), tuple(sides), ((0,), (1,)))
+        return jax.tree.map(  # type: ignore[no-any-return]
+            lambda array, at: None if array is None else padding.zeroed(array, sizes.counts, at),
+            numbers,
+            every,
+            is_leaf=lambda array: array is None,
+        )
+
+    problem = stacking.with_numbers(problem, zeroed)
+    first, *others = problem.quadratic
+    if checks.traced(sizes.valid):
+        first = jnp.where(sizes.valid, first, np.nan)
+    return dataclasses.replace(problem, quadratic=(first, *others), _size=sizes.counts)
 
 
 def _negated(numbers: Numbers, loss: Loss | None) -> Numbers:

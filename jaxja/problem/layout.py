@@ -5,11 +5,12 @@ Two left points that share a pair cost form an *edge*, with a block of slots × 
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxja.problem.checks import AnyArray
+from jaxja.problem.checks import AnyArray, namespace, traced
 
 MAX_POINTS = 20_000
 MAX_RECORDS = 2**24
@@ -26,7 +27,7 @@ class Layout:
     """Indices as floats, since all of a problem's leaves are.
 
     Attributes:
-        candidates: (3, A), the row, the column and the slot of each.
+        candidates: (3, A), the row, the column and the slot of each. Padding has no slot.
         pairs: (3, R), the two candidates of each pair cost, lower row first, and its edge.
         ends: (2, E), the rows of each edge, or -1 for padding.
         width: the number of slots.
@@ -53,29 +54,56 @@ def check_points(n1: int, n2: int) -> None:
         raise ValueError(f"n = {max(n1, n2)} is past the size limit of {MAX_POINTS} points a side")
 
 
-def layout_of(shape: tuple[int, int], candidates: np.ndarray, pairs: np.ndarray) -> Layout:
-    """From (A, 2) distinct pairs of points and (R, 2) pairs of candidates, all in range."""
+def layout_of(
+    shape: tuple[int, int], candidates: AnyArray, pairs: AnyArray, most: int | None
+) -> tuple[Layout, Any]:
+    """From (A, 2) pairs of points and (R, 2) pairs of candidates, where -1 is padding.
+
+    Also returns whether the candidates are distinct, and at most ``most`` for each left point.
+    """
     if (count := max(len(candidates), len(pairs))) > MAX_RECORDS:
         raise ValueError(f"{count} records are past the size limit of {MAX_RECORDS}")
-    rows, columns = candidates.T
-    order, slots = np.argsort(rows, kind="stable"), np.empty_like(rows)
-    slots[order] = 1 + np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
-    first, second = np.where(rows[pairs[:, 0]] <= rows[pairs[:, 1]], pairs.T, pairs.T[::-1])
-    paid = (rows[first] != rows[second]) & (columns[first] != columns[second])
-    edges = np.where(first == second, SINGLE, UNPAID)
-    keys, edges[paid] = np.unique(
-        (rows[first] * shape[0] + rows[second])[paid], return_inverse=True
+    xp, (n1, n2) = namespace(candidates, pairs), shape
+    (rows, columns), pairs = xp.asarray(candidates).T, xp.asarray(pairs)
+    real = rows >= 0
+    order = xp.argsort(rows, stable=True)
+    slots = (1 + xp.arange(len(rows)) - xp.searchsorted(rows[order], rows[order]))[order.argsort()]
+    needed, places = xp.where(real, slots, 0).max(), xp.sort(rows * n2 + columns)
+    if most is None:
+        most = min(n2, len(rows)) if traced(candidates) else int(_most_in_a_row(candidates))
+    valid = (needed <= most) & ~((places[1:] == places[:-1]) & (places[1:] >= 0)).any()
+
+    listed, pairs = pairs[:, 0] >= 0, xp.maximum(pairs, 0)
+    swapped = (rows[pairs[:, 0]] > rows[pairs[:, 1]])[None]
+    first, second = xp.where(swapped, pairs.T[::-1], pairs.T)
+    listed = listed & real[first] & real[second]
+    paid = listed & (rows[first] != rows[second]) & (columns[first] != columns[second])
+    keys = xp.where(paid, rows[first] * n1 + rows[second], n1 * n1)
+    if traced(keys):
+        size = max(min(len(pairs), n1 * (n1 - 1) // 2), 1)
+        distinct = xp.unique(keys, size=size, fill_value=n1 * n1)
+    else:
+        distinct = np.unique(keys[paid]) if paid.any() else keys[:1]
+    single = xp.where(listed & (first == second), SINGLE, UNPAID)
+    arrays = (
+        [xp.maximum(rows, 0), xp.where(real, columns, -2), xp.where(real, slots, MAX_RECORDS)],
+        [first, second, xp.where(paid, xp.searchsorted(distinct, keys), single)],
+        [xp.where(distinct < n1 * n1, end, -1) for end in divmod(distinct, n1)],
     )
-    ends = np.array(np.divmod(keys, shape[0])) if len(keys) else np.full((2, 1), -1)
-    arrays = [rows, columns, slots], [first, second, edges], ends
-    first_three = [np.array(array, np.float32) for array in arrays]
-    layout = Layout(first_three[0], first_three[1], first_three[2], shape, int(slots.max()) + 1)
+    points, records, ends = (xp.stack(array).astype(np.float32) for array in arrays)
+    layout = Layout(points, records, ends, shape, most + 1)
     if layout.entries > MAX_ENTRIES:
         raise ValueError(
-            f"{len(keys)} pairs of left points with up to {layout.width - 1} candidates each "
+            f"{len(distinct)} pairs of left points with up to {most} candidates each "
             f"make {layout.entries} costs, which is past the size limit of {MAX_ENTRIES}"
+            + (": give max_candidates" if traced(candidates) else "")
         )
-    return layout
+    return layout, valid
+
+
+def _most_in_a_row(candidates: AnyArray) -> int:
+    rows = np.asarray(candidates)[:, 0]
+    return int(np.bincount(rows[rows >= 0]).max(initial=1))
 
 
 def bucketed(layout: Layout) -> Layout:

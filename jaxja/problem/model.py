@@ -41,7 +41,7 @@ class Problem:
     _origin: Origin
     # The true (n1, n2) of a problem that is padded to share a program; just n if it has no dummies.
     _size: AnyArray | None = None
-    _loss: Loss | None = dataclasses.field(default=None, metadata={"static": True})
+    _loss: Loss | None = None
     # What the floats above lack of the numbers that were given, if those have more digits.
     _rest: tuple[Numbers, ...] = ()
     # The terms of a sum.
@@ -104,6 +104,10 @@ class Problem:
     def _traced_cost(self, p: Array) -> Array:
         raise NotImplementedError
 
+    def _plus_linear(self, table: Array) -> "Problem":
+        """With more costs, (n1, n2), for matching two points. They may be rounded."""
+        raise NotImplementedError
+
     def _dense_part(self, allowed: np.ndarray | None = None) -> tuple["Problem", "Free"] | None:
         """Of a form that is not dense: what some of its pairs leave, if a stored τ can hold it."""
         return None
@@ -141,8 +145,8 @@ def terms_of(problem: Problem) -> list[Problem]:
 
 
 def cost_arrays(problem: Problem, *, unmatched: bool = True) -> list[AnyArray]:
-    """Every array of costs, and the weights of a sum."""
-    own = problem.linear, problem.quadratic, problem.unmatched if unmatched else None
+    """Every array of costs, the parameters of a loss, and the weights of a sum."""
+    own = problem.linear, problem.quadratic, problem.unmatched if unmatched else None, problem._loss
     inner = [array for part in problem._parts for array in cost_arrays(part, unmatched=unmatched)]
     return [*jax.tree.leaves(own), *inner, *jax.tree.leaves(problem._weights)]
 

@@ -1,6 +1,5 @@
 """The cost of a matching: exactly on the host, and in the working precision under a trace."""
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -17,15 +16,15 @@ from jaxja.problem.model import Problem, check_problem
 from jaxja.runtime.placement import on_input_device
 
 
-def as_matching(problem: Problem, name: str, permutation: Any) -> AnyArray:
+def as_matching(shape: tuple[int, int], name: str, permutation: Any) -> AnyArray:
     """Check a matching in the user's numbering, as far as its values are known."""
     matching = checks.as_array(name, permutation)
-    checks.check_shape(name, matching, (problem.n,))
+    checks.check_shape(name, matching, shape[:1])
     if not checks.traced(matching):
         matching = np.asarray(matching)
         used = matching[matching != -1]
-        if not np.isin(used, np.arange(problem.shape[1])).all():
-            raise ValueError(f"{name} must hold -1 or indices from 0 to {problem.shape[1] - 1}")
+        if not np.isin(used, np.arange(shape[1])).all():
+            raise ValueError(f"{name} must hold -1 or indices from 0 to {shape[1] - 1}")
         if len(np.unique(used)) < len(used):
             raise ValueError(f"{name} uses an index twice")
     return matching.astype(np.int32)
@@ -50,7 +49,7 @@ def objective(problem: Problem, permutation: Any) -> Array:
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §3.1.
     """
     check_problem(problem)
-    p = as_matching(problem, "permutation", permutation)
+    p = as_matching(problem.shape, "permutation", permutation)
     if not checks.on_host(problem, p):
         return traced_cost(problem, p)
     problem = stacking.trimmed(problem)
@@ -122,7 +121,7 @@ def user_terms(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np
     return terms, errors
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def _user_terms(loss: Loss, a: Array, b: Array, rounded: Array) -> tuple[Array, Array]:
     accuracy = budget.accuracy_of([a, b], budget.Origin(rounded, 0, 0), a.dtype)
     return loss(a, b), budget.loss_error(loss, a, b, accuracy)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxja.problem import budget
 from jaxja.problem.budget import Accuracy
@@ -30,7 +30,7 @@ class Factored:
 
     left: tuple[Array, ...]
     right: tuple[Array, ...]
-    loss: Loss = dataclasses.field(metadata={"static": True})
+    loss: Loss
 
     @property
     def width(self) -> int:
@@ -44,17 +44,23 @@ class Factored:
             return terms
         return jnp.where(self.left[2] * self.right[2] > 0, terms, 0)
 
+    def _arguments(self, way: int) -> tuple[Array, Array]:
+        """A user's loss may have no derivative at the zeros of dummy points."""
+        a, b = self.left[way], self.right[way]
+        if len(self.left) == 2 or self.loss.function is None:
+            return a, b
+        real = self.left[2] * self.right[2] > 0
+        return jnp.where(real, a, lax.stop_gradient(a)), jnp.where(real, b, lax.stop_gradient(b))
+
     def _both_ways(self, term: Callable[[Array, Array], Array]) -> Array:
-        return self._among_real(
-            term(self.left[0], self.right[0]) + term(self.left[1], self.right[1])
-        )
+        return self._among_real(term(*self._arguments(0)) + term(*self._arguments(1)))
 
     def value(self) -> Array:
         return self._both_ways(self.loss)
 
     def first_term(self) -> Array:
         """``τ[k, l, i, j]`` alone."""
-        return self._among_real(self.loss(self.left[0], self.right[0]))
+        return self._among_real(self.loss(*self._arguments(0)))
 
     def balanced(self) -> tuple["Factored", Array]:
         """The same S up to rounding, and whether its two terms are now equal.

@@ -7,10 +7,11 @@ import operator
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem import budget, checks, constraints, exact, given, layout
+from jaxja.problem import budget, checks, constraints, exact, given, layout, padding
 from jaxja.problem.blocks import LIKE_SIZE, sparse_model, to_blocks
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.dense import lawler
@@ -64,12 +65,16 @@ class SparseProblem(Problem):
     def _traced_cost(self, p: Array) -> Array:
         return to_blocks(self).cost(p)
 
+    def _plus_linear(self, table: Array) -> Problem:
+        rows, columns, _ = self._layout.indices()[0]
+        return dataclasses.replace(self, linear=self.linear + jnp.asarray(table)[rows, columns])
+
     def _dense_part(self, allowed: np.ndarray | None = None) -> tuple[Problem, Free] | None:
         """``allowed`` is (n1, K) or larger. A row with one slot left is taken out."""
         (row, column, slot), (rows, columns, matching) = self._indices()[0], all_points(self)
-        kept, fixed = np.ones(len(row), bool), np.zeros(0, int)
+        kept, fixed = column >= 0, np.zeros(0, int)
         if allowed is not None:
-            alone, kept = allowed[: self.n].sum(1) == 1, allowed[row, slot]
+            alone, kept = allowed[: self.n].sum(1) == 1, kept & allowed[row, slot * kept]
             fixed = np.flatnonzero(kept & alone[row])
             kept &= ~alone[row] & ~np.isin(column, column[fixed])
             matching[row[fixed]] = column[fixed]
@@ -90,12 +95,14 @@ def sparse_lawler(
     pair_costs: Any,
     *,
     unmatched: Any = 0.0,
+    sizes: Any = None,
+    max_candidates: int | None = None,
 ) -> Problem:
     """Minimise ``Σ costs[k] + Σ pair_costs[r]`` over the chosen candidates and pairs of them.
 
     These are the arrays of a ``.dd`` file. Time and memory grow with the number of pairs of left
-    points that share a cost, times the square of the most candidates that a point has. The costs
-    may be traced; the indices must be known.
+    points that share a cost, times the square of the most candidates that a point has. Costs and
+    indices may be traced, and a row of -1 in ``candidates`` or ``pairs`` is padding.
 
     Args:
         n1: the number of left points.
@@ -106,6 +113,9 @@ def sparse_lawler(
         pair_costs: (R,), each paid once if both of its candidates are chosen.
         unmatched: the cost of leaving a point out: a number, or a pair of the left and the right
             points' costs. With None, every left point is matched.
+        sizes: as in `koopmans_beckmann`.
+        max_candidates: the most candidates that a left point has. Traced candidates otherwise
+            get room for n2 each.
 
     >>> from jaxja import objective
     >>> problem = sparse_lawler(2, 3, [(0, 1), (1, 2)], [-1, -2], [(0, 1)], [0.5])
@@ -119,20 +129,38 @@ def sparse_lawler(
     if min(shape) < 1:
         raise ValueError(f"n1 and n2 must be at least 1, not {n1} and {n2}")
     check_points(*shape)
-    candidates = _index_pairs("candidates", candidates, shape)
-    pairs = _index_pairs("pairs", pairs, (len(candidates),) * 2)
-    if len(np.unique(candidates @ [shape[1], 1])) < len(candidates):
-        raise ValueError("candidates holds a pair of points twice")
-    # No array may be empty, so an empty one gets a record that changes nothing.
+    if max_candidates is not None and operator.index(max_candidates) < 1:
+        raise ValueError(f"max_candidates must be at least 1, not {max_candidates}")
+    # No array may be empty, so an empty one gets a row of padding.
+    candidates, in_range = padding.index_pairs("candidates", candidates, shape)
+    pairs, pairs_in_range = padding.index_pairs("pairs", pairs, (len(candidates),) * 2)
     if len(candidates) == np.size(costs) == 0:
-        candidates, costs = np.zeros((1, 2), int), np.full(1, np.inf, np.float32)
+        candidates, costs = np.full((1, 2), -1), np.zeros(1, np.float32)
     if len(pairs) == np.size(pair_costs) == 0:
-        pairs, pair_costs = np.zeros((1, 2), int), np.zeros(1, np.float32)
+        pairs, pair_costs = np.full((1, 2), -1), np.zeros(1, np.float32)
+    for name, value, count in (("costs", costs, candidates), ("pair_costs", pair_costs, pairs)):
+        if not len(count):
+            checks.check_shape(name, checks.as_array(name, value), (0,))
+    places, distinct = layout.layout_of(shape, candidates, pairs, max_candidates)
+    if not (checks.traced(distinct) or distinct):
+        raise ValueError(
+            "candidates holds a pair of points twice"
+            + (f", or more than {max_candidates} for one left point" if max_candidates else "")
+        )
+    counts, fits = padding.as_sizes(sizes, shape) or (np.array(shape, np.float32), np.True_)
+    xp = checks.namespace(candidates, pairs, counts)
+    real = ((candidates >= 0) & (candidates.astype(np.float32) < counts[None])).all(1)
+    paid = ((pairs >= 0) & xp.asarray(real)[pairs]).all(1)
+    left, right = (np.arange(n, dtype=np.float32) < counts[side] for side, n in enumerate(shape))
+
+    costs = padding.cleared_records("costs", costs, real)
     costs = constraints.linear_costs("costs", costs, (len(candidates),), False)
+    pair_costs = padding.cleared_records("pair_costs", pair_costs, paid)
     pair_costs = checks.as_numbers("pair_costs", pair_costs)
     checks.check_shape("pair_costs", pair_costs, (len(pairs),))
     if unmatched is None or unmatched is False:
         unmatched = np.float32(np.inf), np.float32(0)
+    unmatched = padding.cleared_unmatched(unmatched, sizes)
     unmatched = constraints.unmatched_costs(unmatched, shape, False)
     assert unmatched is not None
     if not checks.traced(unmatched[1]) and not exact.finite(np.asarray(unmatched[1])).all():
@@ -140,27 +168,14 @@ def sparse_lawler(
             "in a sparse problem only left points can be required to match: give the right "
             "points finite unmatched costs, or swap the sides"
         )
-    numbers = Numbers(costs, (pair_costs,), unmatched)
-    first, *rest = given.split(numbers)
-    places = layout.layout_of(shape, candidates, pairs)
+    numbers, masks = Numbers(costs, (pair_costs,), unmatched), Numbers(real, (paid,), (left, right))
+    first, *rest = (jax.tree.map(padding.only, layer, masks) for layer in given.split(numbers))
+    first = Numbers(
+        padding.only(first.linear, real, np.inf),
+        (padding.only(first.quadratic[0], in_range & pairs_in_range & distinct & fits, np.nan),),
+        first.unmatched,
+    )
     return SparseProblem(*first, given.origin_of(numbers), _rest=tuple(rest), _layout=places)
-
-
-def _index_pairs(name: str, value: Any, limits: tuple[int, int]) -> np.ndarray:
-    if checks.traced(value):
-        raise ValueError(f"{name} must be known: build the problem outside jit, or pass NumPy")
-    array = np.asarray(checks.as_array(name, value))
-    if array.size and array.shape[1:] != (2,):
-        raise ValueError(f"{name} must have two columns, but has shape {array.shape}")
-    array = array.reshape(-1, 2)
-    with np.errstate(invalid="ignore"):
-        bad = ~((array >= 0) & (array < limits) & (array % 1 == 0)).all(1)
-    if bad.any():
-        raise ValueError(
-            f"{name}[{bad.argmax()}] is {tuple(array[bad.argmax()].tolist())}, and must be "
-            f"indices under {limits[0]} and {limits[1]}"
-        )
-    return array.astype(np.int64)
 
 
 def _stored(

@@ -210,3 +210,12 @@ def to_matching(problem: Problem, p: Array) -> Array:
     n1, n2 = true_sizes(problem)
     p = p[: problem.n]
     return jnp.where((indices(problem.n) < n1) & (p < n2), p, -1)
+
+
+def to_table(problem: Problem, x: Array) -> Array:
+    """(n1, n2): the part of a soft matching that is about real points."""
+    x = x[: problem.shape[0], : problem.shape[1]]
+    if problem._size is None:
+        return x
+    rows, columns = (indices(n) < k for n, k in zip(x.shape, true_sizes(problem), strict=True))
+    return jnp.where(rows[:, None] & columns[None], x, 0)

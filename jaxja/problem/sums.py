@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxja.problem import checks, given
-from jaxja.problem.budget import Origin
-from jaxja.problem.dense import DenseProblem
+from jaxja.problem.dense import DenseProblem, summed
 from jaxja.problem.given import Numbers
 from jaxja.problem.model import Problem, check_problem, keeping_device
 
@@ -19,7 +18,8 @@ def combine(*problems: Problem, weights: Any = None) -> Problem:
     ``jit``, ``vmap`` and ``grad``, in the weights too.
 
     Args:
-        problems: on the same points. Either all of them allow unmatched points, or none does.
+        problems: on the same points, with the same ``sizes``. Either all of them allow unmatched
+            points, or none does.
         weights: one number for each, of any sign; by default 1. A constraint holds even if the
             weight of its problem is 0.
 
@@ -43,8 +43,8 @@ def combine(*problems: Problem, weights: Any = None) -> Problem:
             )
         if problem._partial != problems[0]._partial:
             raise ValueError("give unmatched= to all of the problems, or to none")
-        if problem._size is not None:
-            raise ValueError("a padded problem cannot be combined: combine the originals")
+        if (problem._size is None) != (problems[0]._size is None):
+            raise ValueError("give sizes= to all of the problems, or to none")
     weights = np.ones(len(problems), np.float32) if weights is None else weights
     weights = checks.as_numbers("weights", weights)
     if weights.shape != (len(problems),):
@@ -54,14 +54,12 @@ def combine(*problems: Problem, weights: Any = None) -> Problem:
     if weights.dtype == object:
         raise ValueError("weights must be numbers that float64 holds")
     numbers = Numbers(None, (weights,), None)
-    return summed(problems, given.split(numbers)[0].quadratic[0], given.origin_of(numbers))
-
-
-def summed(parts: tuple[Problem, ...], weights: checks.AnyArray, origin: Origin) -> Problem:
-    """``origin`` is that of the weights."""
-    xp = checks.namespace([part._origin for part in parts])
-    rounded, overflows = (
-        xp.stack([origin[at], *(part._origin[at] for part in parts)]).max() for at in (0, 1)
-    )
-    origin = Origin(xp.asarray(rounded), xp.asarray(overflows), origin.constant)
-    return DenseProblem(None, (), None, origin, _parts=parts, _weights=weights)
+    weights = given.split(numbers)[0].quadratic[0]
+    if sizes := [problem._size for problem in problems if problem._size is not None]:
+        xp = checks.namespace(sizes)
+        alike = xp.stack([(size == sizes[0]).all() for size in sizes]).all()
+        if checks.traced(alike):
+            weights = xp.where(alike, weights, np.nan)
+        elif not alike:
+            raise ValueError("the terms need the same sizes=")
+    return summed(problems, weights, given.origin_of(numbers))

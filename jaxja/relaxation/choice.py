@@ -5,13 +5,16 @@ from jaxja.problem.model import Problem
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
+from jaxja.relaxation.johnson_adams.smoothing import SmoothJohnsonAdams
 from jaxja.relaxation.protocol import Relaxation
+from jaxja.relaxation.smoothing import Smoothing
 from jaxja.relaxation.sparse import Sparse
 
 RELAXATIONS: dict[str, Relaxation] = {
     kind.name: kind() for kind in (JohnsonAdams, DoublyNonnegative, Sparse, GilmoreLawler)
 }
 NAMES = ("auto", *RELAXATIONS)
+_SMOOTHINGS = {kind.relaxation.name: kind for kind in (SmoothJohnsonAdams,)}
 
 
 def chosen(name: str, problem: Problem, convert: bool = False) -> Relaxation:
@@ -19,3 +22,8 @@ def chosen(name: str, problem: Problem, convert: bool = False) -> Relaxation:
     if convert and looks_sparse(problem):
         return RELAXATIONS[Sparse.name]
     return RELAXATIONS[problem._relaxation if name == "auto" else name]
+
+
+def smoothing_of(problem: Problem) -> Smoothing:
+    """That of the problem's own relaxation, if it has one."""
+    return _SMOOTHINGS.get(problem._relaxation, SmoothJohnsonAdams)()

@@ -33,7 +33,7 @@ def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
     return threadpool_limits(max(count, 1), "blas")  # type: ignore[no-any-return]
 
 
-def progress_bar(shown: bool, title: str, unit: str, total: int, done: int) -> Any:
+def progress_bar(shown: bool, title: str, unit: str, total: int | None, done: int) -> Any:
     """With the time left. A log file gets a line every few seconds."""
     from tqdm import tqdm  # Slow to import.
 

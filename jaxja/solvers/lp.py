@@ -15,6 +15,7 @@ from jaxja.presolve.presolved import Presolved, presolve
 from jaxja.problem import budget, checks, precision
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem, check_problem, square_size
+from jaxja.problem.square import to_table
 from jaxja.problem.statistics import EXHAUSTIVE_SIZE, Model, prepare
 from jaxja.relaxation import gilmore_lawler
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
@@ -261,7 +262,7 @@ def _result(
 
 def _whole(problem: Problem, warm: Any, stop: Stop, relaxation: Relaxation, dtype: Any) -> LPResult:
     found = _drive(INLINE, prepare(problem, dtype), warm, stop, relaxation)[0]
-    return found._replace(x=found.x[: problem.shape[0], : problem.shape[1]])
+    return found._replace(x=to_table(problem, found.x))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -276,7 +277,7 @@ def _traced(
     values: Any = with_envelope(
         relaxation, found[1:4], sharded_like(found.status, problem), allowed, last
     )
-    return LPResult(found.x[: problem.shape[0], : problem.shape[1]], *values, *found[4:])
+    return LPResult(to_table(problem, found.x), *values, *found[4:])
 
 
 def _rescaled(values: Any, factor: Any, dtype: DTypeLike) -> Any:

@@ -100,7 +100,7 @@ class Policy:
         if given is None or hasattr(given, "potentials"):
             return Start(key, as_warm(problem, given))
         matching = given.permutation if isinstance(given, Solution) else given
-        return Start(key, None, as_matching(problem, "warm_start", matching))
+        return Start(key, None, as_matching(problem.shape, "warm_start", matching))
 
 
 class Start(NamedTuple):

@@ -254,3 +254,18 @@ def expected_cost(costs: Costs, p: Potentials, beta: Array, x: Array) -> Array:
     pairs = _total(lambda t, cost, _: costs.exp2(lax.stop_gradient(t)) * cost, costs, p, beta)
     x = x[: len(costs.rows), : len(costs.columns)] * jnp.outer(costs.rows, costs.columns)
     return (x * costs.linear).sum() + pairs / (beta * _LOG2_E)
+
+
+def mean_square(costs: Costs, beta: Array) -> Array:
+    """That of β τ over the pairs that can be paid, with θ spread over the pairs of its row."""
+    wide, (m, n) = costs.widened(), costs.linear.shape
+    a, b = (jnp.zeros_like(costs.linear, shape=s) for s in ((m, m, wide.pairs.width), (n, n, m)))
+
+    def square(t: Array, cost: Array, _: Array) -> Array:
+        return jnp.where(t > -jnp.inf, jnp.square(cost / _LOG2_E), 0)
+
+    sums = Pass(wide, b, beta).total(square, a, np.int32(0), a[0])[:, :, :n]
+    sums = jnp.where((dummies.others(costs.rows) > 0)[:, :, None], sums, 0).sum(0)
+    size = costs.rows.sum()
+    sums += jnp.square(beta * costs.linear)
+    return jnp.where(costs.allowed, sums, 0).sum() / size**4

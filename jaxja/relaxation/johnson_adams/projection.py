@@ -3,6 +3,7 @@
 This is the paper's section on lifted polytopes, on a stored y and in logarithms.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,6 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxja.problem import checks
+from jaxja.relaxation.implicit import BACKWARD_STEPS, at_optimum
+from jaxja.runtime.batching import Width, transformable
+from jaxja.runtime.control import Runner
+from jaxja.runtime.sharding import sharded_like
 from jaxja.status import Status
 
 
@@ -109,24 +114,47 @@ def gangster_entries(n: int) -> Array:
     return same[:, None, :, None] ^ same[None, :, None, :]
 
 
-def _weights(z: Any, w: Any) -> tuple[Array, Array]:
-    z, w = checks.as_floats("z", checks.as_square("z", z)), checks.as_floats("w", w)
+def _weights(z: Any, w: Any, log: bool) -> tuple[Array, Array]:
+    z, w = (checks.as_floats(name, v, infinite=log) for name, v in (("z", z), ("w", w)))
+    if z.ndim != 2 or len(z) != z.shape[1]:
+        raise ValueError(f"z must be a square matrix, but has shape {z.shape}")
     checks.check_shape("w", w, z.shape * 2)
     for name, array in (("z", z), ("w", w)):
-        if not checks.traced(array) and (np.asarray(array) < 0).any():
-            raise ValueError(f"{name} must not be negative")
+        if not (checks.traced(array) or _valid(np.asarray(array), log)):
+            raise ValueError(f"{name} must not {'hold +inf' if log else 'be negative'}")
     dtype = jnp.result_type(z, w)
     return jnp.asarray(z, dtype), jnp.asarray(w, dtype)
 
 
-def olp_project(z: Any, w: Any) -> tuple[Array, Array]:
+def _valid(weights: Any, log: bool) -> Any:
+    return ((weights < np.inf) & (log | (weights >= 0))).all()
+
+
+def _logs(weights: Array, log: bool) -> Array:
+    """The logarithms of some weights. That of 0 is a constant."""
+    zero = weights == 0
+    return weights if log else jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, weights)))
+
+
+def _rescaled(weights: Array, scaling: Array, log: bool) -> Array:
+    """The weights times ``exp(scaling)``, with the right derivative where a weight is 0."""
+    scaled = jnp.exp(_logs(weights, log) + scaling)
+    if log:
+        return scaled
+    most = np.log(jnp.finfo(weights.dtype).max) / 2
+    return jnp.where(weights == 0, weights * jnp.exp(jnp.minimum(scaling, most)), scaled)
+
+
+def olp_project(z: Any, w: Any, *, log: bool = False) -> tuple[Array, Array]:
     """Minimise ``KL(x | z) + KL(y | w)`` over the one-sided local polytope (Theorem 2).
 
-    The polytope is ``Σ_j x[i, j] = 1`` and ``Σ_l y[i, j, k, l] = x[i, j]``.
+    The polytope is ``Σ_j x[i, j] = 1`` and ``Σ_l y[i, j, k, l] = x[i, j]``. An entry of x that is
+    0, because z is or a whole marginal of w is, has the derivative 0.
 
     Args:
         z: (n, n), positive.
         w: (n, n, n, n), positive; a zero stays zero in y.
+        log: take and return logarithms, which do not underflow as β doubles.
 
     >>> x, y = olp_project(np.ones((2, 2)), np.ones((2, 2, 2, 2)))
     >>> round(float(x[0, 0]), 3), round(float(y[0, 0, 0, 0]), 3)
@@ -134,19 +162,34 @@ def olp_project(z: Any, w: Any) -> tuple[Array, Array]:
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), Theorem 2.
     """
-    return _olp_project(*_weights(z, w))
+    return _olp_project(*_weights(z, w, log), log)  # type: ignore[no-any-return]
 
 
-@jax.jit
-def _olp_project(z: Array, w: Array) -> tuple[Array, Array]:
-    point = _project(start_at(jnp.log(z), jnp.log(w)), axis=3)
-    return jnp.exp(point.log_x), jnp.exp(point.log_y)
+@functools.partial(jax.jit, static_argnums=2)
+def _olp_project(z: Array, w: Array, log: bool) -> tuple[Array, Array]:
+    shift = lax.stop_gradient(_logs(w, log)).max(3, keepdims=True)
+    empty = jnp.isneginf(shift)
+    shift = jnp.where(empty, 0, shift)
+    total = _rescaled(w, -shift, log).sum(3, keepdims=True)
+    marginal = shift + jnp.log(jnp.where(empty, 1, total))
+    log_product = jnp.where(empty, -jnp.inf, marginal).sum((2, 3))
+    log_x = closed_form(_logs(z, log), log_product, len(z) + 1, 1)[0]
+    scaling = log_x[:, :, None, None] - marginal
+    return (log_x, w + scaling) if log else (jnp.exp(log_x), _rescaled(w, scaling, log))
 
 
 def jap_project(
-    z: Any, w: Any, tol: Any = 1e-5, max_sweeps: Any = 10_000, *, gangster: bool = True
+    z: Any,
+    w: Any,
+    tol: Any = 1e-5,
+    max_sweeps: Any = 10_000,
+    *,
+    gangster: bool = True,
+    log: bool = False,
 ) -> Projection:
     """Minimise ``KL(x | z) + KL(y | w)`` over the Johnson-Adams polytope.
+
+    x and y have the derivatives of the exact projection, as closely as ``tol`` finds it.
 
     Args:
         z: (n, n), positive.
@@ -154,6 +197,7 @@ def jap_project(
         tol: stop when no constraint is off by more than this.
         max_sweeps: the most rounds of the four projections.
         gangster: hold y at 0 wherever a permutation must have it 0.
+        log: z, w, x and y are logarithms.
 
     >>> found = jap_project(np.ones((2, 2)), np.ones((2, 2, 2, 2)))
     >>> round(float(found.x[0, 0]), 3)
@@ -162,18 +206,54 @@ def jap_project(
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §4.
     """
     checks.check_option("tol", tol)
-    return _jap_project(*_weights(z, w), tol, checks.as_count("max_sweeps", max_sweeps), gangster)
+    limit = checks.as_count("max_sweeps", max_sweeps)
+    return _jap_project(*_weights(z, w, log), tol, limit, gangster, log)  # type: ignore[no-any-return]
 
 
-@functools.partial(jax.jit, static_argnames="gangster")
-def _jap_project(z: Array, w: Array, tol: Array, max_sweeps: Array, gangster: bool) -> Projection:
-    log_w = jnp.log(jnp.where(gangster_entries(len(z)), 0, w) if gangster else w)
-    point, residual, sweeps = alternate(start_at(jnp.log(z), log_w), tol, max_sweeps)
-    x, y = jnp.exp(point.log_x), jnp.exp(point.log_y)
-    valid = (z >= 0).all() & (w >= 0).all() & jnp.isfinite(z).all() & jnp.isfinite(w).all()
+@dataclasses.dataclass(frozen=True)
+class _Optimality:
+    """The `Conditions` of `jap_project`, whose potentials are the scalings and the normalisers."""
+
+    log: bool
+
+    def stationarity(self, inputs: Any, allowed: Any, potentials: Any) -> tuple[Any, Any]:
+        (z, w), (scalings, (r, s)) = inputs, potentials
+        taken = scalings[:2].sum((0, 3)) + scalings[2:].sum((0, 1))
+        log_x = jnp.where(allowed[0], _logs(z, self.log) + r[:, None] + s[None] - taken, -jnp.inf)
+        scaling = sum(jnp.expand_dims(scalings[3 - axis], axis) for axis in _SUMMED_AXES)
+        scaling = jnp.where(allowed[1], scaling, -jnp.inf)
+        x, y = jnp.exp(log_x), _rescaled(w, scaling, self.log)
+        marginals = jnp.stack([y.sum(axis) - _beside_marginal(x, axis) for axis in _SUMMED_AXES])
+        point = (log_x, jnp.where(allowed[1], w + scaling, -jnp.inf)) if self.log else (x, y)
+        return point, (marginals, jnp.stack([x.sum(1), x.sum(0)]) - 1)
+
+    def curvature(self, inputs: Any, allowed: Any, point: Any) -> Any:
+        x = jnp.exp(point[0]) if self.log else point[0]
+        x, n = jnp.where(allowed[0], 2 * (x + jnp.finfo(x.dtype).eps), 0), len(x)
+        beside = [jnp.broadcast_to(_beside_marginal(x, axis), (n, n, n)) for axis in _SUMMED_AXES]
+        return jnp.stack(beside), jnp.ones_like(x, shape=(2, n))
+
+
+def _settled(_: Runner, log_z: Array, log_w: Array, tol: Array, max_sweeps: Array) -> Any:
+    return alternate(start_at(log_z, log_w), tol, max_sweeps)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _jap_project(
+    z: Array, w: Array, tol: Array, max_sweeps: Array, gangster: bool, log: bool
+) -> Projection:
+    barred = gangster_entries(len(z)) & gangster
+    logs = _logs(z, log), jnp.where(barred, -jnp.inf, _logs(w, log))
+    width = Width(max(2**16 // w.size, 1), max(2**26 // w.size, 1))
+    point, residual, sweeps = transformable(_settled, width, *logs, tol, max_sweeps)
+    found = point[:2] if log else (jnp.exp(point.log_x), jnp.exp(point.log_y))
+    alive = point.log_x > -jnp.inf
+    allowed = alive, alive[:, :, None, None] & alive[None, None] & ~barred
+    inputs = sharded_like(sweeps, (z, w))
+    x, y = at_optimum(_Optimality(log), BACKWARD_STEPS, (found, point[2:]), inputs, allowed)[0]
     status = jnp.select(
-        [~(valid & (tol >= 0)), jnp.isnan(x.sum() + y.sum()), residual <= tol],
-        [Status.INVALID_INPUT, Status.INFEASIBLE, Status.CONVERGED],
-        Status.MAX_SWEEPS,
+        [~(_valid(z, log) & _valid(w, log) & (tol >= 0)), jnp.isnan(x.sum() + y.sum())],
+        [Status.INVALID_INPUT, Status.INFEASIBLE],
+        jnp.where(residual <= tol, Status.CONVERGED, Status.MAX_SWEEPS),
     )
     return Projection(x, y, residual, sweeps, status.astype(jnp.int32))

@@ -6,7 +6,7 @@ and sees the rows before it, so the sweeps are several times fewer.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,6 +54,9 @@ def project_rows(
     The logarithms of y's marginals have to be within about 60 of ``near``.
     """
     fixed = Pass(costs, b, beta)
+    # Rows that move together do not depend on their order, which a network could learn.
+    if costs.differentiable:
+        return _in_turn(fixed, side, near, len(costs.rows))
     return on_device(
         lambda: _in_turn(fixed, side, near, _rows_a_step(costs)),
         lambda: _in_turn(fixed, side, near, len(costs.rows)),
@@ -66,7 +69,7 @@ def _in_turn(fixed: Pass, side: Side, near: Array, count: int) -> tuple[Side, Ar
     others, batch = dummies.others(costs.rows), range(2, side.log_x.ndim)
     log_counts = jnp.log(pad_to(costs.columns, 0, width, 0))[None]
 
-    def step(at: Array, side: Side) -> Side:
+    def step(at: Any, side: Side) -> Side:
         first = jnp.minimum(at * count, m - count)
         allowed, old_x = (block(matrix, first, count) for matrix in (costs.allowed, side.log_x))
         beside = (indices(m) >= first) & (indices(m) < first + count)
@@ -74,14 +77,18 @@ def _in_turn(fixed: Pass, side: Side, near: Array, count: int) -> tuple[Side, Ar
         weights = share * block(others, first, count, 1)
         marginal = fixed.log_marginal(side.a, first, block(near, first, count))
         factors = 1 + 2 * weights.sum(0)
+        # A row of padding has no entry, and the logarithm of its sum would have no derivative.
+        idle = ~allowed.any(1, keepdims=True) if costs.differentiable else False
         new_x, normaliser = closed_form(
-            jnp.where(allowed, old_x, -jnp.inf),
+            jnp.where(allowed | idle, old_x, -jnp.inf),
             2 * (weights[:, :, None] * marginal).sum(0),
             factors[:, None],
             1,
             log_counts,
         )
         new_x = jnp.where(allowed, new_x, 0)
+        if costs.differentiable:
+            normaliser = jnp.where(allowed.any(1), normaliser, 0)
         # A factor of 0 keeps the potentials of no constraint as they are.
         moves = jnp.where(weights > 0, share, 0)[:, :, None] * allowed.astype(old_x.dtype)[None]
         new = Side(
@@ -99,7 +106,7 @@ def _in_turn(fixed: Pass, side: Side, near: Array, count: int) -> tuple[Side, Ar
             )
         )
 
-    real = m if costs.symmetric is None or count == m else (costs.rows > 0).sum(dtype=jnp.int32)
+    real = m if costs.symmetric is None else (costs.rows > 0).sum(dtype=jnp.int32)
     steps = (real + np.int32(count - 1)) // count
-    side = lax.fori_loop(np.int32(0), steps, step, side)
+    side = step(np.int32(0), side) if count == m else lax.fori_loop(np.int32(0), steps, step, side)
     return side, jnp.asarray(1 + (count - 1) / max(m - 1, 1), side.r.dtype)

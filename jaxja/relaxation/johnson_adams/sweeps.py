@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxja.problem import dummies
-from jaxja.problem.pairs import pad_to
+from jaxja.problem.pairs import Factored, pad_to, simple_parts
 from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, live, log_x
 from jaxja.relaxation.johnson_adams.rows import Side, project_rows
 from jaxja.runtime.batching import LEAST_LANES
@@ -22,6 +22,8 @@ from jaxja.runtime.control import indices
 _RISE = 1.15
 # The momentum is age / (age + lag).
 _LAG = 3.4
+# Without restarts, it stops growing at this age.
+_OLDEST = 16
 _LOOSEST_RESIDUAL = 0.1
 # The dual's remaining climb must be small beside the entropy, which is of the order of n².
 _CLIMB = 0.03
@@ -98,37 +100,50 @@ def _turned(log_x: Array, costs: Costs) -> Array:
     return pad_to(log_x[:, : len(costs.rows)].swapaxes(0, 1), 1, costs.linear.shape[1], 0)
 
 
-def _sweep(rows: Costs, columns: Costs, run: Run, goal: Goal) -> Run:
-    """Raise β, and take one Nesterov step over the rows and then the columns."""
-    rise = jnp.maximum(_RISE / (1 + jnp.square(run.error_ratio)), 1 / goal.patience)
-    beta = jnp.minimum(run.beta * (1 + rise), goal.beta)
-    growth, age = beta / run.beta, run.age.astype(beta.dtype)
-    push = growth * age / (age + _LAG / jnp.cbrt(jnp.maximum(goal.slack, 1)))
+def _step(
+    rows: Costs, columns: Costs, run: Run, beta: Array, momentum: Array | float
+) -> tuple[Run, Side, Side, Array]:
+    """One Nesterov step at a new β, over the rows and then the columns.
+
+    Also returns the columns before and after their turn, and the factor of `project_rows`.
+    """
+    growth = beta / run.beta
     last = jax.tree.map(lambda new: new * _behind(growth, new), run.potentials)
     p = jax.tree.map(
-        lambda kept, new, old: kept + (new - old) * _behind(push, new),
+        lambda kept, new, old: kept + (new - old) * _behind(growth * momentum, new),
         last,
         run.potentials,
         run.previous,
     )
     x = pad_to(log_x(rows, p, beta), 1, rows.linear.shape[1], 0)
     # x is a product of 2n potentials, and strays much further than the marginals of y do.
-    near = jnp.where(run.log_x == jnp.inf, x, run.log_x * _behind(growth, x))
+    near = jnp.where(run.log_x == jnp.inf, x, lax.stop_gradient(run.log_x * _behind(growth, x)))
     a, r, x = project_rows(rows, Side(p.a, p.r, x), p.b, beta, near)[0]
     before = Side(p.b, p.s, _turned(x, columns))
     after, factor = project_rows(columns, before, a, beta, before.log_x)
+    p, x = Potentials(a, after.a, r, after.r), _turned(after.log_x, rows)
+    new = run._replace(potentials=p, previous=last, beta=beta, log_x=x, sweeps=run.sweeps + 1)
+    return new, before, after, factor
+
+
+def _sweep(rows: Costs, columns: Costs, run: Run, goal: Goal) -> Run:
+    """Raise β as far as the errors allow, take a step, and measure them again."""
+    rise = jnp.maximum(_RISE / (1 + jnp.square(run.error_ratio)), 1 / goal.patience)
+    beta, age = jnp.minimum(run.beta * (1 + rise), goal.beta), run.age.astype(run.beta.dtype)
+    momentum = age / (age + _LAG / jnp.cbrt(jnp.maximum(goal.slack, 1)))
+    new, before, after, factor = _step(rows, columns, run, beta, momentum)
 
     # The rows' errors are mostly those of the rise of β, which one step mends.
-    size, along = _errors(columns, before, after, last.b)
-    residual, climb, noise = factor * size, factor**2 * along * (age + 1), run.noise * growth
+    size, along = _errors(columns, before, after, new.previous.b)
+    residual, climb = factor * size, factor**2 * along * (age + 1)
+    noise = run.noise * (beta / run.beta)
     loosest = _LOOSEST_RESIDUAL * jnp.sqrt(goal.slack)
     tol = jnp.maximum(jnp.minimum(goal.residual * jnp.sqrt(goal.beta / beta), loosest), noise)
     error_ratio = jnp.fmax(residual / tol, climb / (_CLIMB * goal.slack))
     # The momentum restarts when the step points against it, or when it drives the errors up.
     astray = (climb < 0) | ((residual > 2 * loosest) & (residual > run.residual))
-    age, p = jnp.where(astray, 0, run.age + 1), Potentials(a, after.a, r, after.r)
-    x = _turned(after.log_x, rows)
-    return Run(p, last, beta, x, residual, noise, error_ratio, age, run.sweeps + 1)
+    age = jnp.where(astray, 0, run.age + 1)
+    return new._replace(residual=residual, noise=noise, error_ratio=error_ratio, age=age)
 
 
 def _behind(number: Array, array: Array) -> Array:
@@ -190,6 +205,23 @@ def _whole(costs: Costs, run: Run, n: int) -> Run:
     return run._replace(potentials=p, previous=spread(run.previous), log_x=x, noise=noise)
 
 
+def unrolled(costs: Costs, run: Run, betas: Array) -> Run:
+    """One sweep at each β, with no choice that depends on the costs, so that it is smooth in them.
+
+    A derivative computes each sweep again from its potentials.
+    """
+    rows, columns, start = _sides(costs, run, False)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def sweep(run: Run, beta: Array) -> tuple[Run, None]:
+        age = jnp.minimum(run.sweeps, _OLDEST).astype(beta.dtype)
+        new, before, after, factor = _step(rows, columns, run, beta, age / (age + _LAG))
+        size = _errors(*lax.stop_gradient((columns, before, after, before.a)))[0]
+        return new._replace(residual=factor * size), None
+
+    return _whole(costs, lax.scan(sweep, start, betas)[0], len(run.log_x))
+
+
 def _wide_loop(costs: Costs, run: Run, goal: Goal, most: Array) -> Run:
     return _whole(costs, _loop(*_sides(costs, run, True), goal, most), len(run.log_x))
 
@@ -210,7 +242,9 @@ def _sweep_toward_batch(size: int, batched: list[Any], *arguments: Any) -> tuple
     """Small problems cannot fill SIMD vectors alone, so their batch becomes the innermost axis."""
     everything = jax.tree.map(lambda _: True, arguments[1])
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    if size < LEAST_LANES or max(arguments[0].linear.shape[-2:]) > SMALL:
+    parts = simple_parts(arguments[0].pairs)
+    learned = any(isinstance(part, Factored) and part.loss.parameters for part in parts)
+    if learned or size < LEAST_LANES or max(arguments[0].linear.shape[-2:]) > SMALL:
         # Looking for symmetry is left out: under vmap, both forms of the pass would run.
         return jax.vmap(_wide_loop, axes)(*arguments), everything
 

@@ -1,10 +1,11 @@
 """Rigid motions: Procrustes analysis of matched points, and its refinement on the surfaces."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxja.problem.checks import namespace
 from jaxja.shapes.pair.subject import Subject
 
 _MAX_STEPS = 40
@@ -28,6 +29,13 @@ class Motion(NamedTuple):
     def inverse(self) -> "Motion":
         return Motion(self.rotation.T, -self.shift @ self.rotation / self.scale, 1 / self.scale)
 
+    def between(self, fixed: Any, moving: Any) -> Any:
+        """As a matrix between two files, whose shapes have a ``centre`` and a ``scale``."""
+        xp = namespace(self, fixed.centre, moving.centre)
+        linear = self.rotation * (self.scale * fixed.scale / moving.scale)
+        shift = fixed.centre + fixed.scale * self.shift - linear @ moving.centre
+        return xp.block([[linear, shift[:, None]], [np.eye(4, dtype=linear.dtype)[3:]]])
+
     @property
     def mirrors(self) -> bool:
         return bool(np.linalg.det(self.rotation) < 0)
@@ -45,20 +53,26 @@ def best_rotations(covariances: np.ndarray, hands: np.ndarray | int) -> np.ndarr
 
     A hand of 0 takes either sign.
     """
-    u, strength, vt = np.linalg.svd(covariances)
-    found = np.sign(np.linalg.det(u @ vt))
+    xp = namespace(covariances)
+    u, strength, vt = xp.linalg.svd(covariances, full_matrices=False)
+    found = xp.sign(xp.linalg.det(u @ vt))
     # A flat shape fits as well turned over as mirrored.
-    free = np.where(strength[..., 2] < 1e-12 * strength[..., 0], 1, found)
-    u[..., 2] *= (found * np.where(hands == 0, free, np.sign(hands)))[..., None]
-    return np.asarray(u @ vt)
+    flat = strength[..., 2] < max(1e-12, 8 * np.finfo(u.dtype).eps) * strength[..., 0]
+    turn = found * xp.where(hands == 0, xp.where(flat, 1, found), xp.sign(hands)).astype(u.dtype)
+    return xp.concatenate([u[..., :2], u[..., 2:] * turn[..., None, None]], -1) @ vt  # type: ignore[no-any-return]
+
+
+def best_motion(moving: Any, fixed: Any, shares: Any, reflections: bool) -> Motion:
+    """What best lays matched points on each other, with weights that add up to 1."""
+    here, there = shares @ moving, shares @ fixed
+    covariance = (fixed - there[None]).T @ (shares[:, None] * (moving - here[None]))
+    rotation = best_rotations(covariance, 1 - reflections)
+    return Motion(rotation, there - rotation @ here)
 
 
 def procrustes(moving: np.ndarray, fixed: np.ndarray, reflections: bool = True) -> Pose:
-    """The motion that best lays matched points on each other."""
-    rotation = best_rotations(
-        (fixed - fixed.mean(0)).T @ (moving - moving.mean(0)), 1 - reflections
-    )
-    motion = Motion(rotation, fixed.mean(0) - rotation @ moving.mean(0))
+    """`best_motion` with even weights, and the distance that it leaves."""
+    motion = best_motion(moving, fixed, np.full(len(fixed), 1 / len(fixed)), reflections)
     return Pose(motion, float(np.sqrt(np.square(motion(moving) - fixed).sum(1).mean())))
 
 

@@ -1,14 +1,14 @@
 """What the certified match minimises: squared differences of points, and of their pairs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from jaxja.problem.checks import namespace
 from jaxja.problem.dense import distortion
 from jaxja.problem.model import Problem
-from jaxja.problem.sums import combine
 from jaxja.rounding.frank_wolfe import descend
 from jaxja.shapes.pair.alignment import Motion, procrustes
 from jaxja.shapes.pair.subject import Subject
@@ -38,9 +38,8 @@ class Energy(NamedTuple):
     places: tuple[np.ndarray, np.ndarray]
 
     def problem(self) -> Problem:
-        first = distortion(self.left[0], self.right[0], linear=self.linear)
-        others = list(map(distortion, self.left[1:], self.right[1:]))
-        return combine(first, *others) if others else first
+        left, right = (terms.transpose(1, 2, 0) for terms in (self.left, self.right))
+        return distortion(left, right, linear=self.linear)
 
     def cost(self, p: np.ndarray) -> float:
         singles = 0 if self.linear is None else self.linear[np.arange(len(p)), p].sum()
@@ -71,21 +70,37 @@ class Energy(NamedTuple):
         )[0]  # type: ignore[no-any-return]
 
 
-def _pair_terms(cells: Cells, oriented: bool) -> np.ndarray:
+def _pair_terms(cells: Cells, oriented: bool) -> Any:
     """For each two cells: their distance, and how alike their tangent planes and their bends are.
 
     An ``oriented`` energy adds how the planes twist about the line between the two. That alone
-    changes sign in a mirror.
+    changes sign in a mirror. There is no matrix product, which an accelerator would round.
     """
-    centres, planes = cells.centres, cells.planes.reshape(-1, 9)
-    apart = cdist(centres, centres)
-    terms = [apart, _PLANES**0.5 * planes @ planes.T, _BENDS**0.5 * cells.bends @ cells.bends.T]
+    xp = namespace(cells)
+
+    def alike(values: Any) -> Any:
+        return sum(column[:, None] * column[None] for column in values.reshape(len(values), -1).T)
+
+    offsets = cells.centres[None] - cells.centres[:, None]
+    squares = xp.square(offsets).sum(2)
+    apart = xp.sqrt(xp.where(squares == 0, 1, squares))
+    terms = [xp.where(squares == 0, 0, apart)]
+    terms += [_PLANES**0.5 * alike(cells.planes), _BENDS**0.5 * alike(cells.bends)]
     if oriented:
-        way = (centres[None] - centres[:, None]) / np.maximum(apart, 1e-300)[:, :, None]
-        tilt = way @ cells.planes
-        terms.append(_TWIST**0.5 * (np.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2))
+        way = offsets / apart[:, :, None]
+        tilt = sum(way[:, :, axis, None] * cells.planes[:, None, axis] for axis in range(3))
+        terms.append(_TWIST**0.5 * (xp.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2))
     # Exact symmetry halves the work of a sweep.
-    return np.stack([(term + term.T) / 2 for term in terms])
+    return xp.stack([(term + term.T) / 2 for term in terms])
+
+
+def energy_between(left: Cells, right: Cells, reflections: bool, partial: bool = False) -> Energy:
+    """In NumPy, or in JAX if the cells are traced."""
+    weights = (_LOCAL_TRAITS if partial else _TRAITS) * min(len(left.traits), len(right.traits))
+    changes = left.traits[:, None] - right.traits[None]
+    linear = (changes**2 * weights.astype(changes.dtype)[None, None]).sum(2)
+    first, second = (_pair_terms(cells, not reflections) for cells in (left, right))
+    return Energy(first, second, linear, (left.centres, right.centres))
 
 
 def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> Energy:
@@ -97,8 +112,4 @@ def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> 
     if settings.energy == "distances":
         places = a.shape.points[:few], b.shape.points[:count]
         return Energy(distances(a.shape, few)[None], distances(b.shape, count)[None], None, places)
-    left, right = a.cells(few), b.cells(count)
-    weights = np.sqrt(_LOCAL_TRAITS if settings.partial else _TRAITS)
-    linear = few * cdist(left.traits * weights, right.traits * weights, "sqeuclidean")
-    first, second = (_pair_terms(cells, not reflections) for cells in (left, right))
-    return Energy(first, second, linear, (left.centres, right.centres))
+    return energy_between(a.cells(few), b.cells(count), reflections, settings.partial)

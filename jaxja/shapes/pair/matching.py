@@ -128,8 +128,6 @@ def match(
         _log.warning(
             "the pair looks partial: if %s is a fragment of %s, use --partial", part, whole
         )
-    linear = fit.motion.rotation * (fit.motion.scale * first.scale / second.scale)
-    shift = first.centre + first.scale * fit.motion.shift - linear @ second.centre
     rows_a = np.flatnonzero(fit.permutation >= 0)
     rows_b = fit.permutation[rows_a]
     pairs = np.column_stack([first.indices[rows_a], second.indices[rows_b]])
@@ -156,7 +154,6 @@ def match(
         if fit.returned_gap is not None:
             summary += f"This pose is proven within {fit.returned_gap:.2%} of the least energy."
         write_text(Path(out, "report.html"), page.explorer("Match", summary, Scene(specimens)))
-    transform = np.block([[linear, shift[:, None]], [np.zeros(3), 1]])
     result = Match(
         fit.distance,
         fit.procrustes,
@@ -165,7 +162,7 @@ def match(
         fit.gap,
         fit.motion.mirrors,
         pairs,
-        transform,
+        fit.motion.between(first, second),
         fit.status,
         fit.overruled,
     )

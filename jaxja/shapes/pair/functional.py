@@ -1,0 +1,121 @@
+"""The certified part of `match`, as pure functions for ``jit``, ``vmap`` and ``grad``."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxja.problem import checks
+from jaxja.problem.model import Problem
+from jaxja.problem.objective import as_matching
+from jaxja.shapes.pair.alignment import best_motion
+from jaxja.shapes.pair.energy import energy_between
+from jaxja.shapes.settings import Settings
+from jaxja.shapes.surface.cells import Cells, cells_of
+from jaxja.shapes.surface.shape import load
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Features:
+    """A surface at unit area, as n cells of equal area. It is a pytree, so several of them stack.
+
+    Attributes:
+        centres: (n, 3), the centroid of each cell; in the file, ``centre + scale * centres``.
+        planes: (n, 3, 3), the mean of n nᵀ over its normals n.
+        bends: (n, 3), the mean direction in which the surface bends there.
+        traits: (n, 7), numbers that depend on neither pose nor handedness.
+        centre: (3,), the centroid of the surface in the file.
+        scale: the root of its area there.
+    """
+
+    centres: Any
+    planes: Any
+    bends: Any
+    traits: Any
+    centre: Any
+    scale: Any
+
+
+def features(mesh: Any, points: int = 50) -> Features:
+    """Describe a shape, on the host and once, for any number of matches.
+
+    Args:
+        mesh: a file, a ``(vertices, faces)`` tuple, an array of points, or a trimesh.
+        points: the number of cells.
+
+    >>> from jaxja.shapes.examples import crown
+    >>> features(crown("ridged", np.random.default_rng(0), 500), points=12).centres.shape
+    (12, 3)
+
+    Reference: `match`, which describes its shapes in the same way.
+    """
+    if checks.traced(mesh):
+        raise ValueError("features reads a mesh on the host: call it outside jit, and pass it in")
+    shape = load(mesh, Settings(points=points).resolved())[1]
+    return Features(*cells_of(shape, points), shape.centre, np.float64(shape.scale))
+
+
+def _cells(name: str, shape: Features) -> Cells:
+    if not isinstance(shape, Features):
+        raise TypeError(f"{name} must come from shapes.features, but is a {type(shape).__name__}")
+    if shape.centres.ndim != 2:
+        raise ValueError(f"{name} is a stack of shapes: use jax.vmap")
+    return Cells(shape.centres, shape.planes, shape.bends, shape.traits)
+
+
+def problem(a: Features, b: Features, reflections: bool = True) -> Problem:
+    """The problem that `match` certifies: which cell of b belongs to each cell of a.
+
+    Args:
+        a: the `features` of one shape.
+        b: those of the other.
+        reflections: let a shape match its mirror image. Switch it off for shapes that are their own
+            mirror images, such as skulls; `match` does that by itself.
+
+    >>> from jaxja import objective
+    >>> from jaxja.shapes.examples import crown
+    >>> tooth = features(crown("ridged", np.random.default_rng(0), 500), points=12)
+    >>> float(objective(problem(tooth, tooth), np.arange(12)))
+    0.0
+
+    Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
+    """
+    return energy_between(_cells("a", a), _cells("b", b), reflections).problem()
+
+
+def pose(a: Features, b: Features, permutation: Any, reflections: bool = True) -> Array:
+    """The 4 × 4 matrix that takes b onto a in the files' coordinates, scaled to the same area.
+
+    It lays the matched cells on each other. `match` goes on to refine it on the surfaces.
+
+    Args:
+        a: the `features` of one shape.
+        b: those of the other.
+        permutation: the cell of b for each cell of a, or -1. With no pair, or an index out of range
+            under ``jit``, the matrix is NaN.
+        reflections: allow the matrix to mirror.
+
+    >>> from jaxja.shapes.examples import crown
+    >>> tooth = features(crown("ridged", np.random.default_rng(0), 500), points=12)
+    >>> np.allclose(pose(tooth, tooth, np.arange(12)), np.eye(4), atol=1e-5)
+    True
+
+    Reference: Schönemann, "A generalized solution of the orthogonal Procrustes problem",
+    Psychometrika, 1966.
+    """
+    shape = len(_cells("a", a).centres), len(_cells("b", b).centres)
+    return _pose(a, b, as_matching(shape, "permutation", permutation), reflections)  # type: ignore[no-any-return]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _pose(a: Features, b: Features, p: Array, reflections: bool) -> Array:
+    # Products pick the partners, since a gather cannot tell how a batch is sharded.
+    chosen = jax.nn.one_hot(p, len(b.centres), dtype=a.centres.dtype)
+    shares = chosen.sum(1) / jnp.where((p < len(b.centres)).all(), chosen.sum(), jnp.nan)
+    with jax.default_matmul_precision("highest"):
+        return best_motion(chosen @ b.centres, a.centres, shares, reflections).between(a, b)  # type: ignore[no-any-return]
