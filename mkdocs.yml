@@ -32,6 +32,7 @@ nav:
       - tutorials/jax.md
   - Manual:
       - api.md
+      - learning.md
       - cli.md
       - graphs.md
       - shapes.md

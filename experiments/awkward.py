@@ -24,8 +24,9 @@ SHAPES |= {"seven": (7, 7), "eight": (8, 8), "nine": (9, 9)}
 SOLVERS = (
     *("solve", "jit", "traced", "lp", "exact", "batch", "cheap"),
     *("dnn", "dnn-jit", "dnn-tree", "sparse", "sparse-jit", "sparse-tree"),
+    *("padded", "padded-host"),
 )
-_JITTED = ("jit", "traced", "dnn-jit", "sparse-jit")
+_JITTED = ("jit", "traced", "dnn-jit", "sparse-jit", "padded")
 _SUMMED = ("product", "squared")
 
 
@@ -130,6 +131,20 @@ class Case(NamedTuple):
             return jaxja.combine(*parts, weights=arrays["weights"])
         return jaxja.distortion(dx, dy, _LOSSES[self.kind][0], linear=arrays["linear"], **options)
 
+    def padded(self) -> "Case":
+        """With two more points on each side, whose numbers repeat the first ones."""
+
+        def longer(array: Any) -> Any:
+            if isinstance(array, list):
+                return longer(np.array(array, object)).tolist()
+            return np.pad(np.asarray(array), (0, 2), "wrap")
+
+        arrays = jax.tree.map(longer, self.arrays, is_leaf=lambda leaf: isinstance(leaf, list))
+        weights = {name: self.arrays[name] for name in {"weights"} & set(arrays)}
+        forbidden = self.options["forbidden"]
+        options = {"forbidden": longer(forbidden), "sizes": np.array(forbidden.shape)}
+        return Case(self.kind, arrays | weights, self.options | options)
+
     def records(self) -> jaxja.Problem:
         """A stored τ with unmatched points as a sparse problem, in which pairs have two records."""
         (n1, n2), (tau,) = self.options["forbidden"].shape, self.arrays["pairs"]
@@ -206,7 +221,7 @@ class Truth:
 def draw(form: Form, seed: int) -> Case:
     rng = np.random.default_rng([seed, KINDS.index(form.kind), SOLVERS.index(form.solver)])
     (n1, n2), shared = SHAPES[form.shape], _style(rng)
-    traced = form.solver == "traced"
+    traced = form.solver in ("traced", "padded")
     # One program serves all the problems of a form under jit, so their dtypes cannot vary.
     dtype = (np.float32, np.int32)[seed % 2] if not form.x64 else (np.float64, np.int64)[seed % 2]
 
@@ -252,8 +267,8 @@ def _jitted_dnn(problem: jaxja.Problem, limit: int) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced(kind: str, maximize: bool, arrays: Any, forbidden: Any, **effort: Any) -> Any:
-    case = Case(kind, arrays, {"maximize": maximize, "forbidden": forbidden})
+def _traced(kind: str, maximize: bool, arrays: Any, options: Any, **effort: Any) -> Any:
+    case = Case(kind, arrays, options | {"maximize": maximize})
     return jaxja.solve(case.build(arrays), **effort)
 
 
@@ -262,9 +277,15 @@ def _solved(form: Form, case: Case, seed: int) -> Any:
         "max_sweeps": (300, 300, 1, 20)[seed // 2 % 4],
         "search_rounds": seed // 8 % 2,
     }
+    if form.solver.startswith("padded"):
+        n1, solver = len(case.options["forbidden"]), "traced" if form.solver in _JITTED else "solve"
+        found = _solved(form._replace(solver=solver), case.padded(), seed)
+        if (found.permutation[n1:] != -1).any():
+            raise AssertionError("a point of the padding was matched")
+        return found._replace(permutation=found.permutation[:n1])
     if form.solver == "traced":
-        options = case.options
-        return _traced(case.kind, options["maximize"], case.arrays, options["forbidden"], **effort)
+        options = {name: case.options.get(name) for name in ("forbidden", "sizes")}
+        return _traced(case.kind, case.options["maximize"], case.arrays, options, **effort)
     problem = case.records() if form.solver.startswith("sparse") else case.build(case.arrays)
     if form.solver == "sparse-tree":
         return jaxja.solve_exact(problem, node_limit=20, search_rounds=0, relaxation="sparse")

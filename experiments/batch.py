@@ -1,5 +1,6 @@
 """`solve_batch` beside ``vmap`` and a Python loop over the compiled `solve`, and its memory."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
+from jaxja import shapes
 from jaxja.shapes.pair.certified import DEFAULT_GAP, RELAXATION
 
 
@@ -37,27 +39,36 @@ def _speed(n: int, count: int) -> Row:
     }
 
 
-def _tooth_problem(left: Any, right: Any, linear: Any) -> jaxja.Problem:
-    first = jaxja.distortion(left[0], right[0], linear=linear)
-    return jaxja.combine(first, *map(jaxja.distortion, left[1:], right[1:]))
-
-
-def _beside_vmap(run: Run, kind: str, count: int, n: int) -> Row:
-    build: Any = _tooth_problem if kind == "teeth" else jaxja.koopmans_beckmann
-    if kind == "teeth":
-        arrays = datasets.tooth_energies(run.data, count, n)
-    else:
-        matrices = [datasets.random_problem(n, seed).quadratic for seed in range(count)]
-        arrays = tuple(np.swapaxes(matrices, 0, 1))
-    options: Any = RELAXATION | {"target_gap": DEFAULT_GAP} if kind == "teeth" else {}
-    mapped = jax.jit(jax.vmap(lambda *own: jaxja.solve(build(*own), **options)))
-    problems = list(map(build, *arrays))
-    calls = {
-        "batch": lambda: jaxja.solve_batch(problems, **options),
-        "vmap": lambda: mapped(*arrays),
-    }
-    seconds = harness.race(calls, run.config["repeats"])
+def _race(run: Run, batch: Any, mapped: Any) -> Row:
+    seconds = harness.race({"batch": batch, "vmap": mapped}, run.config["repeats"])
     return seconds | {"ratio": seconds["vmap"] / seconds["batch"]}
+
+
+def _random(run: Run, count: int, n: int) -> Row:
+    problems = [datasets.random_problem(n, seed) for seed in range(count)]
+    matrices = np.swapaxes([problem.quadratic for problem in problems], 0, 1)
+    mapped = jax.jit(jax.vmap(lambda *own: jaxja.solve(jaxja.koopmans_beckmann(*own))))
+    return _race(run, lambda: jaxja.solve_batch(problems), lambda: mapped(*matrices))
+
+
+def _teeth(run: Run, count: int, n: int) -> Row:
+    """Pairs of the teeth that have landmarks, in random poses. ``vmap`` finds the poses too."""
+    teeth = datasets.marked_teeth(run.data).values()
+    described = [(shapes.features(mesh, n), marks) for mesh, marks in teeth]
+    pairs = list(itertools.combinations(described, 2))[:count]
+    (first, marks_a), (second, marks_b) = jax.tree.map(lambda *leaves: np.stack(leaves), *pairs)
+    options: Any = RELAXATION | {"target_gap": DEFAULT_GAP}
+
+    @jax.jit
+    @jax.vmap
+    def poses(a: shapes.Features, b: shapes.Features) -> Any:
+        return shapes.pose(a, b, jaxja.solve(shapes.problem(a, b), **options).permutation)
+
+    problems = [shapes.problem(a, b) for (a, _), (b, _) in pairs]
+    found = np.asarray(poses(first, second))[:, :3, :3]
+    flipped = sum(map(datasets.is_flipped, found, marks_a, marks_b))
+    calls = lambda: jaxja.solve_batch(problems, **options), lambda: poses(first, second)
+    return _race(run, *calls) | {"flipped": flipped}
 
 
 def solve_many(n: int, count: int) -> Row:
@@ -68,8 +79,9 @@ def solve_many(n: int, count: int) -> Row:
 
 def measure(run: Run) -> None:
     n, count = run.config["n"], run.config["count"]
-    for case in run.config["beside_vmap"]:
-        run.row({"test": "vmap", "case": str(case)}, _beside_vmap, run, *case)
+    for kind, *size in run.config["beside_vmap"]:
+        case = {"test": "vmap", "case": str([kind, *size])}
+        run.row(case, _teeth if kind == "teeth" else _random, run, *size)
     run.row({"test": "speed"}, _speed, n, count)
     for factor in run.config["memory_factors"]:
         run.row(

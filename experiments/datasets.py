@@ -12,6 +12,7 @@ import jaxja
 from jaxja.formats.meshes import Mesh, read_mesh
 from jaxja.shapes import Settings
 from jaxja.shapes.examples import scrambled
+from jaxja.shapes.pair.alignment import procrustes
 from jaxja.shapes.pair.energy import energy_of
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import distances, load
@@ -49,6 +50,22 @@ def rotation(rng: np.random.Generator) -> np.ndarray:
 def posed(path: Path, seed: int) -> tuple[Mesh, np.ndarray]:
     """A mesh in a random pose, scale, handedness and order, and each vertex's index in the file."""
     return scrambled(read_mesh(path), np.random.default_rng(seed))
+
+
+def marked_teeth(data: Path, first_seed: int = 0) -> dict[str, tuple[Mesh, np.ndarray]]:
+    """The teeth that have landmarks, each in a random pose and with their coordinates."""
+    rows, found = table(data / "teeth" / "landmarks.csv"), {}
+    for seed, name in enumerate(sorted({row["specimen"] for row in rows}), first_seed):
+        mesh, order = posed(data / "teeth" / "meshes" / f"{name}_sas.off", seed)
+        marks = np.argsort(order)[[int(row["vertex0"]) for row in rows if row["specimen"] == name]]
+        found[name] = mesh, mesh.vertices[marks]
+    return found
+
+
+def is_flipped(linear: np.ndarray, marks_a: np.ndarray, marks_b: np.ndarray) -> bool:
+    """Whether a map of b onto a has the wrong hand, or is over 45° from that of the landmarks."""
+    turn = procrustes(marks_b, marks_a).motion.rotation @ linear.T
+    return bool(np.linalg.det(turn) < 0 or np.trace(turn) < (1 + 2**0.5) * np.linalg.norm(turn, 2))
 
 
 def tooth_problem(data: Path, seed: int, points: int) -> jaxja.Problem:

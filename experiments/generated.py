@@ -76,6 +76,9 @@ def write(folder: Path) -> Path:
         marks = skull.vertices[list(landmarks_of(skull).values())]
         write_landmarks(folder / "skulls" / f"{name}.mrk.json", marks)
     _write_graphs(folder)
+    keypoints = rng.random((5, 2)) + 0.02 * rng.random((4, 5, 2))
+    spots = (["kite", image, at, *keypoints[image, at]] for image, at in np.ndindex(4, 5))
+    write_csv(folder / "willow.csv", [["class", "image", "keypoint", "x", "y"], *spots])
     write_csv(folder / "teeth" / "landmarks.csv", rows)
     (folder / "faust" / "pairs.txt").write_text("t0 t1\n")
     return folder

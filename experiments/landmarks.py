@@ -14,7 +14,6 @@ from scipy.spatial import KDTree
 from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja.shapes import Settings
-from jaxja.shapes.pair.alignment import procrustes
 from jaxja.shapes.pair.fit import fit_pairs
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import load
@@ -32,11 +31,10 @@ def _case(first: Tooth, second: Tooth, settings: Settings) -> Row:
     (fit,) = fit_pairs([(a, b)], settings.resolved())
     near = KDTree(a.shape.points).query(marks_a, 3)[1]
     carried = b.shape.points[fit.permutation[near]].mean(1)
-    turn = procrustes(marks_b, marks_a)[0].rotation @ fit.motion.rotation.T
     return {
         "aligned": np.linalg.norm(fit.motion(marks_b) - marks_a, axis=1).mean(),
         "matched": np.linalg.norm(carried - marks_b, axis=1).mean(),
-        "flipped": np.linalg.det(turn) < 0 or np.trace(turn) < 1 + 2 * np.cos(np.pi / 4),
+        "flipped": datasets.is_flipped(fit.motion.rotation, marks_a, marks_b),
         "distance": fit.distance,
         "gap": fit.gap,
         "overruled": fit.overruled,
@@ -44,24 +42,17 @@ def _case(first: Tooth, second: Tooth, settings: Settings) -> Row:
 
 
 def measure(run: Run) -> None:
-    rows, sizes = datasets.table(run.data / "teeth" / "landmarks.csv"), run.config["settings"]
+    sizes = run.config["settings"]
 
-    def tooth(name: str, seed: int) -> Tooth:
-        mesh, order = datasets.posed(run.data / "teeth" / "meshes" / f"{name}_sas.off", seed)
+    def tooth(mesh: Any, marks: np.ndarray) -> Tooth:
         shape = load(mesh, Settings(**sizes))[1]
-        marks = np.argsort(order)[[int(row["vertex0"]) for row in rows if row["specimen"] == name]]
-        return Subject(shape), (mesh.vertices[marks] - shape.centre) / shape.scale
+        return Subject(shape), (marks - shape.centre) / shape.scale
 
-    names = sorted({row["specimen"] for row in rows})
-    teeth = {name: tooth(name, seed) for seed, name in enumerate(names)}
-    for seed, name in enumerate(names[:3], len(names)):
-        run.row(
-            {"method": "own copy", "a": name},
-            _case,
-            teeth[name],
-            tooth(name, seed),
-            Settings(**sizes),
-        )
+    teeth = {name: tooth(*marked) for name, marked in datasets.marked_teeth(run.data).items()}
+    names, copies = list(teeth), datasets.marked_teeth(run.data, len(teeth))
+    for name in names[:3]:
+        case = {"method": "own copy", "a": name}
+        run.row(case, _case, teeth[name], tooth(*copies[name]), Settings(**sizes))
     for method in METHODS:
         for a, b in itertools.combinations(names, 2):
             run.row(

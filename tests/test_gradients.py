@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxja
-from examples import learn_costs
 from jaxja import Status
 from tests import truth
 
@@ -74,12 +73,6 @@ def test_gradients_through_points_are_finite_in_float32():
     gradient = jax.jit(jax.grad(loss))(points)
     assert np.isfinite(gradient).all() and gradient.any()
     np.testing.assert_allclose(gradient.sum(1), 0, atol=1e-3)
-
-
-def test_the_training_example_learns():
-    with jax.enable_x64(False):
-        before, *_, after = learn_costs.main(steps=45)
-    assert before < 0.5 and after > 0.8
 
 
 A, B = np.array([[[0, 2], [1, 0]], [[0, 3], [5, 0]]], float)

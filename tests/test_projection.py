@@ -74,3 +74,48 @@ def test_statuses_under_jit_and_vmap_in_float32():
 def test_a_sweep_limit_is_reported():
     result = jaxja.jap_project(*weights(3), tol=1e-12, max_sweeps=1)
     assert (result.sweeps, result.status) == (1, Status.MAX_SWEEPS)
+
+
+def _sparse_weights():
+    rng, same = np.random.default_rng(0), np.eye(3, dtype=bool)
+    z, w = rng.random((3, 3)), rng.random((3, 3, 3, 3))
+    return z, np.where(same[:, None, :, None] ^ same[None, :, None, :], 0, w), rng.random(w.shape)
+
+
+PROJECTIONS = {
+    "olp": jaxja.olp_project,
+    "jap": lambda z, w, **options: jaxja.jap_project(z, w, 1e-13, **options)[:2],
+}
+
+
+@pytest.mark.parametrize("name", PROJECTIONS)
+def test_derivatives_at_the_zeros_of_w_match_differences_from_above(name, x64):
+    z, w, way = _sparse_weights()
+    if name == "jap":
+        z, w, way = (np.pad(array, (0, 1), "wrap") + 0.1 for array in (z, w, way))
+        w[0, 1, 2, 3] = w[1, 1, 2, 0] = 0
+
+    def value(t):
+        x, y = PROJECTIONS[name](z + t * way[0, 0], w + t * way)
+        return (x * z).sum() + (y * way).sum()
+
+    wanted = (4 * value(1e-5) - value(2e-5) - 3 * value(0.0)) / 2e-5
+    assert jax.grad(value)(0.0) == pytest.approx(float(wanted), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", PROJECTIONS)
+def test_logarithms_give_the_same_projection_and_do_not_underflow(name, x64):
+    z, w, _ = _sparse_weights()
+    z[0, 0] = 0
+    with np.errstate(divide="ignore"):
+        log_z, log_w = np.log(z), np.log(w)
+    project = PROJECTIONS[name]
+    for plain, logs in zip(
+        project(z, w), project(log_z - 5000, log_w - 5000, log=True), strict=True
+    ):
+        np.testing.assert_allclose(np.exp(logs), plain, atol=1e-8)
+    slopes = jax.grad(lambda *logs: jax.numpy.exp(project(*logs, log=True)[0][1, 1]), (0, 1))
+    plain = jax.grad(lambda *weights: project(*weights)[0][1, 1], (0, 1))(z, w)
+    for found, slope, weights in zip(slopes(log_z, log_w), plain, (z, w), strict=True):
+        assert np.isfinite(slope).all()
+        np.testing.assert_allclose(found, slope * weights, atol=1e-7)

@@ -30,7 +30,9 @@ def test_commands_keep_their_flags(name, words, capsys):
     assert set(words) <= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
 
 
-@pytest.mark.parametrize("module", ["jaxja", "jaxja.compat", "jaxja.graphs", "jaxja.shapes"])
+@pytest.mark.parametrize(
+    "module", ["jaxja", "jaxja.compat", "jaxja.graphs", "jaxja.learning", "jaxja.shapes"]
+)
 def test_every_public_name_is_listed_and_every_function_has_an_example(module):
     for name in pkgutil.resolve_name(module).__all__:
         found = pkgutil.resolve_name(f"{module}.{name}")

@@ -37,6 +37,8 @@ FORMS = [
     Form("tanh", "square", "solve", False),
     Form("truncated", "square", "jit", False),
     Form("threshold", "square", "solve", True),
+    Form("squared", "unequal", "padded", False),
+    Form("sum", "unmatched", "padded-host", False),
 ]
 
 

@@ -34,7 +34,8 @@ class Motion(NamedTuple):
         xp = namespace(self, fixed.centre, moving.centre)
         linear = self.rotation * (self.scale * fixed.scale / moving.scale)
         shift = fixed.centre + fixed.scale * self.shift - linear @ moving.centre
-        return xp.block([[linear, shift[:, None]], [np.eye(4, dtype=linear.dtype)[3:]]])
+        top = xp.concatenate([linear, shift[:, None]], 1)
+        return xp.pad(top, [(0, 1), (0, 0)]) + np.diag([0, 0, 0, 1]).astype(top.dtype)
 
     @property
     def mirrors(self) -> bool:
