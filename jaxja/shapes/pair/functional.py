@@ -56,7 +56,7 @@ def features(mesh: Any, points: int = 50) -> Features:
     """
     if checks.traced(mesh):
         raise ValueError("features reads a mesh on the host: call it outside jit, and pass it in")
-    shape = load(mesh, Settings(points=points).resolved())[1]
+    shape = load(mesh, Settings(points=points, refine=points).resolved())[1]
     return Features(*cells_of(shape, points), shape.centre, np.float64(shape.scale))
 
 
