@@ -8,6 +8,7 @@ from jaxja import compat, exporting  # noqa: F401
 from jaxja.formats.problems import read_problem, read_problems
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.dense import distortion, koopmans_beckmann, lawler
+from jaxja.problem.edges import edge_matching
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import objective
 from jaxja.problem.sparse import sparse_lawler
@@ -34,6 +35,7 @@ __all__ = [
     "combine",
     "compat",
     "distortion",
+    "edge_matching",
     "jap_project",
     "koopmans_beckmann",
     "lawler",

@@ -6,8 +6,10 @@ from typing import Any
 from jax import export
 
 from jaxja.presolve.verdict import Solution
+from jaxja.problem.arcs import Links
 from jaxja.problem.budget import Origin
 from jaxja.problem.dense import DenseProblem
+from jaxja.problem.edges import EdgeProblem
 from jaxja.problem.given import Numbers
 from jaxja.problem.layout import Layout
 from jaxja.problem.losses import Loss
@@ -30,7 +32,7 @@ def _static_fields(data: bytes) -> tuple[Any, ...]:
 # Exported files hold these names, so they must not change.
 for _kind in (Solution, LPResult, History, Potentials, SoftMatching, Projection, Origin, Numbers):
     export.register_namedtuple_serialization(_kind, serialized_name=f"jaxja.{_kind.__name__}")
-for _node in (DNNResult, DenseProblem, SparseProblem, Layout, Loss):
+for _node in (DNNResult, DenseProblem, SparseProblem, EdgeProblem, Layout, Links, Loss):
     export.register_pytree_node_serialization(
         _node,
         serialized_name=f"jaxja.{_node.__name__}",

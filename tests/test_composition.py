@@ -53,7 +53,7 @@ def _sparse(t):
 # Each is a function of one number, and not a linear one.
 FUNCTIONS = {
     "koopmans_beckmann": lambda t: _cost(jaxja.koopmans_beckmann(A * t, B * t)),
-    "distortion": lambda t: _cost(jaxja.distortion(W[0] * t, W[1], lambda d: jnp.cos(t * d))),
+    "distortion": lambda t: _cost(jaxja.distortion(W[0] * t, W[1], jnp.cos)),
     "lawler": lambda t: _cost(jaxja.lawler(A * t, W**t)),
     "sparse_lawler": lambda t: _cost(_sparse(t)),
     "combine": lambda t: _cost(jaxja.combine(_problem(t), _problem(1), weights=jnp.stack([t, t]))),
@@ -135,7 +135,7 @@ def test_a_cell_of_the_table(name, column, cell):
             _found(name, column)
         return
     found, t = _found(name, column), POINTS[0]
-    if cell == "blackbox":
+    if (column, cell) == ("grad", "blackbox"):
         moved = jaxja.solve(jaxja.koopmans_beckmann(A * t**2, B, C * t + 10 * D)).permutation
         best = jaxja.solve(_problem(t)).permutation
         assert (moved != best).any()

@@ -119,6 +119,19 @@ def test_a_loss_learns_the_parameters_that_it_closes_over():
     np.testing.assert_allclose(slopes(learned), slopes(stored), rtol=1e-5)
 
 
+def test_a_learned_loss_in_shard_map():
+    def slope(dx):
+        def cost(width):
+            return jaxja.solve_lp(jaxja.distortion(dx, DY, lambda d: jnp.tanh(d / width))).energy
+
+        return jax.grad(cost)(0.5)
+
+    with jax.set_mesh(jax.make_mesh((1,), ("members",))):
+        mapped = jax.shard_map(jax.vmap(slope), out_specs=jax.P("members"), check_vma=False)
+        found = np.asarray(jax.jit(mapped)(jax.device_put(DX[None], jax.P("members"))))
+    assert found[0] == pytest.approx(float(jax.jit(slope)(DX)))
+
+
 def test_the_bound_of_a_learned_loss_holds():
     def build(width):
         return jaxja.distortion(DX, DY, lambda d: jnp.tanh(d / width) ** 2)

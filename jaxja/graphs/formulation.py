@@ -13,6 +13,7 @@ import numpy as np
 from jaxja.graphs.edits import EditCosts, Prices, edits_of
 from jaxja.presolve.verdict import Answer, Solution, verdict
 from jaxja.problem.dense import koopmans_beckmann, lawler
+from jaxja.problem.edges import edge_matching
 from jaxja.problem.model import Problem
 from jaxja.problem.sums import combine
 from jaxja.status import Status
@@ -21,6 +22,7 @@ _MOST_UNITS = 10**4
 # Up to this size a stored τ is quick, and serves every number of edge classes with one program.
 _STORED_UP_TO = 24
 _MOST_TERMS = 6
+_FEW_NEIGHBOURS = 4
 # That of float32 sweeps, and a little for the rounding of the costs to their unit.
 _TOLERANCE = 1.09e-6
 
@@ -88,9 +90,18 @@ def formulate(task: EditCosts) -> Formulation:
         options["unmatched"] = np.eye(1, n1)[0] * constant, np.zeros(n2)
     (theta if partial or n1 <= n2 else theta.T)[0] += constant
     left = np.where(task.once(task.left), task.left, -1)
+    if is_sparse(left >= 0, task.right >= 0):
+        first, second = np.argwhere(left >= 0), np.argwhere(task.right >= 0)
+        costs = gain[left[tuple(first.T)][:, None], task.right[tuple(second.T)][None]]
+        return Formulation(edge_matching(theta, first, second, costs, **options), unit, whole)
     return Formulation(
         _problem(theta, np.pad(gain, (0, 1)), left, task.right, options), unit, whole
     )
+
+
+def is_sparse(*graphs: np.ndarray) -> bool:
+    """Whether to work on pairs of edges, given where each graph has one."""
+    return all((m | m.T).sum() <= len(m) * max(_FEW_NEIGHBOURS, len(m) / 12) for m in graphs)
 
 
 def _problem(

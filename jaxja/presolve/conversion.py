@@ -1,11 +1,13 @@
 """The ways from one form of a problem to another. No matching costs more afterwards."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxja.problem import checks, exact, stacking
-from jaxja.problem.model import Problem, exact_numbers
+from jaxja.problem.edges import MAX_PAIRS, edge_matching
+from jaxja.problem.model import Problem, exact_numbers, square_size
 from jaxja.problem.sparse import sparse_lawler
 
 # Below this size the dense form is quick anyway, and past this share of edges it is as quick.
@@ -24,10 +26,33 @@ def looks_sparse(problem: Problem) -> bool:
     return bool((joined | joined.T).mean() < _MOST_EDGES)
 
 
+def _is_convertible(problem: Problem) -> bool:
+    plain = problem._loss is None or problem._loss.kind == "product"
+    return problem._tabular and plain and not problem._parts and checks.on_host(problem)
+
+
+def as_edges(problem: Problem) -> Problem:
+    """A problem with a stored τ, or with a product, as one of the edges where those are not 0."""
+    if not _is_convertible(problem):
+        raise ValueError(
+            "the edges relaxation takes a problem from edge_matching; outside jit, also one "
+            "from lawler or koopmans_beckmann"
+        )
+    problem = stacking.trimmed(problem)
+    linear, quadratic, unmatched = exact_numbers(problem)
+    if problem._loss is None:
+        (i, k), (j, l) = (np.nonzero((quadratic[0] != 0).any(axes)) for axes in ((1, 3), (0, 2)))
+        costs = quadratic[0][i[:, None], j[None], k[:, None], l[None]]
+    else:
+        (i, k), (j, l), costs = _products(*quadratic, MAX_PAIRS)
+    linear = np.zeros(problem.shape) if linear is None else linear
+    return edge_matching(linear, np.c_[i, k], np.c_[j, l], costs, unmatched=unmatched)
+
+
 def as_records(problem: Problem) -> Problem:
     """A problem with a stored τ, or with a product, as a sparse one."""
     loss = problem._loss
-    if problem._parts or (loss and loss.kind != "product") or not checks.on_host(problem):
+    if not _is_convertible(problem):
         raise ValueError(
             "the sparse relaxation takes a problem from sparse_lawler; outside jit, also one "
             "from a .dd file, lawler or koopmans_beckmann"
@@ -41,7 +66,9 @@ def as_records(problem: Problem) -> Problem:
         first, second = np.divmod(np.flatnonzero(tau != 0), n1 * n2)
         values = tau[first, second]
     else:
-        first, second, values = _products(*numbers.quadratic)
+        (i, k), (j, l), table = _products(*numbers.quadratic, 2**22)
+        first, second = np.add.outer(i * n2, j).ravel(), np.add.outer(k * n2, l).ravel()
+        values = table.ravel()
     kept, number = allowed.flat[first] & allowed.flat[second], np.cumsum(allowed) - 1
     pairs = np.column_stack([number[first[kept]], number[second[kept]]])
     unmatched = numbers.unmatched
@@ -56,25 +83,30 @@ def as_records(problem: Problem) -> Problem:
     )
 
 
-def _products(flow: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The two flat indices and the exact value of each nonzero entry of τ."""
-    (i, k), (j, l), n2 = np.nonzero(flow), np.nonzero(distance), len(distance)
-    if len(i) * len(j) > 2**22:
+def _products(flow: np.ndarray, distance: np.ndarray, most: int) -> tuple[Any, Any, np.ndarray]:
+    """Where each matrix is not 0, and the exact product of each two such entries."""
+    (i, k), (j, l) = np.nonzero(flow), np.nonzero(distance)
+    if len(i) * len(j) > most:
         raise ValueError(f"{len(i) * len(j)} nonzero products are too many to be sparse")
     (left, a), (right, b) = (np.unique(m[m != 0], return_inverse=True) for m in (flow, distance))
     table = np.outer(exact.objects(left), exact.objects(right))
     values = (exact.held(table) if table.size else table)[np.ix_(a, b)]
-    return np.add.outer(i * n2, j).ravel(), np.add.outer(k * n2, l).ravel(), values.ravel()
+    return (i, k), (j, l), values
 
 
 def _as_dense(problem: Problem) -> Problem:
     if not checks.on_host(problem):
-        raise ValueError("under jit, a sparse problem needs solve with the sparse relaxation")
-    checks.check_size(sum(problem.shape), stored=True)
+        name = problem._relaxation
+        raise ValueError(f"under jit, this problem needs solve with the {name} relaxation")
+    checks.check_size(square_size(problem), stored=True)
     return problem._dense_part()[0]  # type: ignore[index]
 
 
-_INTO: dict[str, Callable[[Problem], Problem]] = {"dense": _as_dense, "sparse": as_records}
+_INTO: dict[str, Callable[[Problem], Problem]] = {
+    "dense": _as_dense,
+    "sparse": as_records,
+    "edges": as_edges,
+}
 
 
 def in_form(problem: Problem, form: str) -> Problem:

@@ -136,12 +136,14 @@ def presolve(
 def densified(
     before: Presolved,
     found: Solution,
+    gap: float,
     allowed: np.ndarray | None,
     reduced: Callable[[Problem], Presolved],
 ) -> Presolved | None:
     """Go on from a solution to the dense problem on the pairs that are left, if there is one."""
-    if (part := before.last.given._dense_part(allowed)) is None:
+    given = before.last.given
+    if not given._gains_from_dense(gap) or (part := given._dense_part(allowed)) is None:
         return None
-    step, after = converted(before.last.given, *part), reduced(part[0])
+    step, after = converted(given, *part), reduced(part[0])
     reductions = *before.reductions[:-1], step, *after.reductions
     return Presolved(reductions, after.precision, before.dtype, found)

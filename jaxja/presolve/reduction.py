@@ -124,7 +124,9 @@ def _reduced(problem: Problem, free: Free, ceiling: Any, sign: int) -> _Reduced:
     factor: exact.Exact = 1
     offset, inexact = factor - 1, False
     if _is_valid(problem):
-        numbers, first = offsets.without_pair_offsets(numbers, loss)
+        first: exact.Exact = 0
+        if problem._tabular:
+            numbers, first = offsets.without_pair_offsets(numbers, loss)
         numbers, second = shrinking.shrunk(numbers, loss, free, sign)
         numbers, third = offsets.without_linear_offsets(numbers)
         offset = first + second + third

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem import budget, checks, constraints, exact, given, padding, stacking
+from jaxja.problem import budget, checks, exact, given, stacking
+from jaxja.problem.assembly import Options, assembled
 from jaxja.problem.budget import Origin
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
@@ -22,10 +23,9 @@ from jaxja.problem.model import (
     keeping_device,
     square_size,
     terms_of,
-    true_sizes,
 )
-from jaxja.problem.objective import entries_met, exact_cost
-from jaxja.problem.padding import Sizes, cleared
+from jaxja.problem.objective import entries_met, exact_cost, with_singles
+from jaxja.problem.padding import cleared
 from jaxja.problem.square import to_square
 from jaxja.problem.statistics import dense_model
 from jaxja.runtime.control import indices
@@ -51,6 +51,10 @@ class DenseProblem(Problem):
         if first._loss is None:
             return first.quadratic[0].shape[-2], first.quadratic[0].shape[-1]
         return first.quadratic[0].shape[-1], first.quadratic[1].shape[-1]
+
+    @property
+    def _sides(self) -> tuple[tuple[int, ...], ...]:
+        return ((0, 1, 0, 1),) if self._loss is None else ((0, 0), (1, 1))
 
     @property
     def _extent(self) -> Extent:
@@ -88,23 +92,12 @@ class DenseProblem(Problem):
             costs = jnp.stack([part._traced_cost(matching) for part in problem._parts])
             weighted = jnp.asarray(problem._weights) * jnp.where(costs == jnp.inf, 0, costs)
             return jnp.where((costs == jnp.inf).any(), jnp.inf, budget.accurate_sum(weighted)[0])
-        n1, n2 = true_sizes(problem)
-        rows, matched, p = indices(problem.n), matching >= 0, jnp.maximum(matching, 0)
-        met = entries_met(problem.quadratic, rows, p)
+        matched, p = matching >= 0, jnp.maximum(matching, 0)
+        met = entries_met(problem.quadratic, indices(problem.n), p)
         pairs = met[0] if problem._loss is None else problem._loss(*met)
-        terms = [jnp.where(matched[:, None] & matched[None, :], pairs, 0).ravel()]
-        if problem.linear is not None:
-            terms.append(jnp.where(matched, problem.linear[rows, p], 0))
-        columns = indices(problem.shape[1])
-        taken = (matching[:, None] == columns[None, :]).any(0)
-        feasible = taken.sum() == matched.sum()
-        feasible &= ~(matched & ((rows >= n1) | (matching >= n2))).any()
-        if problem.unmatched is None:
-            feasible &= matched.sum() == jnp.minimum(n1, n2)
-        else:
-            terms.append(jnp.where(~matched & (rows < n1), problem.unmatched[0], 0))
-            terms.append(jnp.where(~taken & (columns < n2), problem.unmatched[1], 0))
-        return jnp.where(feasible, budget.accurate_sum(jnp.concatenate(terms))[0], jnp.inf)
+        return with_singles(
+            problem, matching, jnp.where(matched[:, None] & matched[None], pairs, 0)
+        )
 
 
 @keeping_device
@@ -143,7 +136,7 @@ def koopmans_beckmann(
     Reference: Koopmans and Beckmann, "Assignment problems and the location of economic activities",
     Econometrica, 1957.
     """
-    options = _Options(linear, maximize, forbidden, fixed, unmatched, sizes)
+    options = Options(linear, maximize, forbidden, fixed, unmatched, sizes)
     return _build(_squares(options, flow=flow, distance=distance), Loss("product"), options)
 
 
@@ -177,7 +170,7 @@ def distortion(
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
     """
-    options = _Options(linear, maximize, forbidden, fixed, unmatched, sizes)
+    options = Options(linear, maximize, forbidden, fixed, unmatched, sizes)
     features = [_squares(options, dx=left, dy=right) for left, right in _features(dx, dy)]
     single = all(matrix.dtype == np.float32 for matrix in features[0])
     function, terms = as_loss(loss, maximize, np.float32 if single else jnp.result_type(float)), []
@@ -187,7 +180,7 @@ def distortion(
         terms.append(_build(quadratic, function, options))
         # The first term bears the costs of single points, and its constraints bind the sum.
         free = np.float32(0) if terms[0]._partial else None
-        options = _Options(None, maximize, None, None, free, sizes)
+        options = Options(None, maximize, None, None, free, sizes)
     if len(terms) == 1:
         return terms[0]
     weights = np.ones(len(terms), np.float32)
@@ -248,7 +241,7 @@ def lawler(
     if sizes is not None:
         tau = cleared("tau", tau.reshape(theta.shape * 2), sizes, (0, 1, 0, 1))
     quadratic = (checks.as_numbers("tau", tau).reshape(theta.shape * 2),)
-    return _build(quadratic, None, _Options(theta, maximize, forbidden, fixed, unmatched, sizes))
+    return _build(quadratic, None, Options(theta, maximize, forbidden, fixed, unmatched, sizes))
 
 
 def summed(parts: tuple[Problem, ...], weights: AnyArray, origin: Origin) -> Problem:
@@ -261,21 +254,7 @@ def summed(parts: tuple[Problem, ...], weights: AnyArray, origin: Origin) -> Pro
     return DenseProblem(None, (), None, origin, parts[0]._size, _parts=parts, _weights=weights)
 
 
-class _Options(NamedTuple):
-    linear: Any
-    maximize: bool
-    forbidden: Any
-    fixed: Any
-    unmatched: Any
-    sizes: Any
-
-    def taken_out(self, arrays: Any) -> int:
-        """Known fixed pairs do not count toward the size limit, since the solvers take them out."""
-        unknown = self.fixed is None or checks.traced(self.fixed, self.sizes, arrays)
-        return 0 if unknown else len(constraints.as_pairs(self.fixed))
-
-
-def _squares(options: _Options, **matrices: Any) -> tuple[AnyArray, ...]:
+def _squares(options: Options, **matrices: Any) -> tuple[AnyArray, ...]:
     taken_out = options.taken_out(matrices)
     return tuple(
         checks.as_square(name, cleared(name, matrix, options.sizes, (side, side)), taken_out)
@@ -283,57 +262,12 @@ def _squares(options: _Options, **matrices: Any) -> tuple[AnyArray, ...]:
     )
 
 
-def _build(quadratic: tuple[AnyArray, ...], loss: Loss | None, options: _Options) -> Problem:
-    linear, maximize, forbidden, fixed, unmatched, _ = options
-    shape = quadratic[0].shape[0], quadratic[-1].shape[-1]
-    sizes = padding.as_sizes(options.sizes, shape)
-    if linear is not None:
-        name = "linear" if loss else "theta"
-        linear = cleared(name, linear, options.sizes, (0, 1))
-        linear = constraints.linear_costs(name, linear, shape, maximize)
-    elif forbidden is not None or fixed is not None:
-        linear = np.zeros(shape, np.float64 if quadratic[0].dtype == np.float64 else np.float32)
-    unmatched = padding.cleared_unmatched(unmatched, options.sizes)
-    numbers = Numbers(linear, quadratic, constraints.unmatched_costs(unmatched, shape, maximize))
-    first, *rest = (_negated(layer, loss) if maximize else layer for layer in given.split(numbers))
-    linear, quadratic, unmatched = first
-    if forbidden is not None:
-        linear = constraints.forbid(linear, forbidden)
-    if fixed is not None:
-        linear, unmatched = constraints.fix(linear, unmatched, fixed, sizes and sizes.counts)
-    origin = given.origin_of(numbers)
-    problem: Problem = DenseProblem(linear, quadratic, unmatched, origin, None, loss, tuple(rest))
-    if sizes is not None:
-        problem = _within(problem, sizes)
+def _build(quadratic: tuple[AnyArray, ...], loss: Loss | None, options: Options) -> Problem:
+    name = "linear" if loss else "theta"
+    blank = DenseProblem(
+        None, quadratic, None, given.origin_of(Numbers(None, (), None)), None, loss
+    )
+    problem = assembled(blank, name, options)
     taken_out = options.taken_out(problem) * (1 + problem._partial)
     checks.check_size(square_size(problem) - taken_out, stored=loss is None)
     return problem
-
-
-def _within(problem: Problem, sizes: Sizes) -> Problem:
-    """With padding as `stacking.pad` leaves it. Bad sizes, which were traced, make it invalid."""
-
-    def zeroed(numbers: Numbers) -> Numbers:
-        sides = [(0, 1, 0, 1)] if problem._loss is None else [(0, 0), (1, 1)]
-        every = Numbers((0, 1), tuple(sides), ((0,), (1,)))
-        return jax.tree.map(  # type: ignore[no-any-return]
-            lambda array, at: None if array is None else padding.zeroed(array, sizes.counts, at),
-            numbers,
-            every,
-            is_leaf=lambda array: array is None,
-        )
-
-    problem = stacking.with_numbers(problem, zeroed)
-    first, *others = problem.quadratic
-    if checks.traced(sizes.valid):
-        first = jnp.where(sizes.valid, first, np.nan)
-    return dataclasses.replace(problem, quadratic=(first, *others), _size=sizes.counts)
-
-
-def _negated(numbers: Numbers, loss: Loss | None) -> Numbers:
-    """The other losses negate themselves."""
-    linear, unmatched = jax.tree.map(constraints.negated, (numbers.linear, numbers.unmatched))
-    first, *others = numbers.quadratic
-    if loss is None or loss.kind == "product":
-        first = checks.namespace(first).negative(first)
-    return Numbers(linear, (first, *others), unmatched)

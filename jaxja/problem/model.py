@@ -24,14 +24,14 @@ P = ParamSpec("P")
 class Problem:
     """A quadratic assignment problem: a pytree whose leaves are all floats.
 
-    Make one with `koopmans_beckmann`, `lawler`, `distortion`, `sparse_lawler`, `combine` or
-    `read_problem`. One from `combine` keeps its arrays in its terms, so its own attributes are
-    empty. In a sparse one, ``linear`` and ``quadratic`` hold one cost for each record.
+    Make one with `koopmans_beckmann`, `lawler`, `distortion`, `sparse_lawler`, `edge_matching`,
+    `combine` or `read_problem`. One from `combine` keeps its arrays in its terms, so its own
+    attributes are empty. In a sparse one, ``linear`` and ``quadratic`` hold one cost a record.
 
     Attributes:
         linear: (n1, n2) costs θ, with +inf for a forbidden pair, or None.
-        quadratic: ``(flow, distance)``, ``(dx, dy)`` or ``(tau,)``. A large offset that dx
-            and dy share is left out.
+        quadratic: ``(flow, distance)``, ``(dx, dy)``, ``(tau,)`` or ``(edge_costs,)``. A large
+            offset that dx and dy share is left out.
         unmatched: the costs of leaving out each left and each right point, or None.
     """
 
@@ -71,6 +71,11 @@ class Problem:
         return terms_of(self)[0].unmatched is not None
 
     @property
+    def _sides(self) -> tuple[tuple[int, ...], ...]:
+        """For each array of ``quadratic``, the side that each of its axes of points belongs to."""
+        return ((),)
+
+    @property
     def _extent(self) -> "Extent":
         raise NotImplementedError
 
@@ -107,6 +112,10 @@ class Problem:
     def _plus_linear(self, table: Array) -> "Problem":
         """With more costs, (n1, n2), for matching two points. They may be rounded."""
         raise NotImplementedError
+
+    def _gains_from_dense(self, gap: float) -> bool:
+        """Whether a dense relaxation is worth its time, where the form's own has left this gap."""
+        return True
 
     def _dense_part(self, allowed: np.ndarray | None = None) -> tuple["Problem", "Free"] | None:
         """Of a form that is not dense: what some of its pairs leave, if a stored τ can hold it."""

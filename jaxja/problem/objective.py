@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,7 +13,8 @@ from jaxja.problem import budget, checks, exact, precision, stacking
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
 from jaxja.problem.losses import Loss
-from jaxja.problem.model import Problem, check_problem
+from jaxja.problem.model import Problem, check_problem, true_sizes
+from jaxja.runtime.control import indices
 from jaxja.runtime.placement import on_input_device
 
 
@@ -73,12 +75,17 @@ def entries_met(
 
 def exact_cost(numbers: Numbers, loss: Loss | None, p: np.ndarray) -> tuple[Any, Any]:
     """The cost of a matching, and its error: 0 unless the loss is a user's."""
-    rows = np.flatnonzero(p >= 0)
-    columns, n2 = p[rows], numbers.quadratic[-1].shape[-1]
-    if numbers.unmatched is None and len(rows) < min(len(p), n2):
+    rows, n2 = np.flatnonzero(p >= 0), numbers.quadratic[-1].shape[-1]
+    return exact_total(numbers, loss, p, n2, entries_met(numbers.quadratic, rows, p[rows]))
+
+
+def exact_total(
+    numbers: Numbers, loss: Loss | None, p: np.ndarray, n2: int, met: list[Any]
+) -> tuple[Any, Any]:
+    """`exact_cost`, given the entries that the pairs of points meet."""
+    if numbers.unmatched is None and (p >= 0).sum() < min(len(p), n2):
         return math.inf, 0
     singles = np.concatenate([np.zeros(0), *singles_paid(numbers, p, n2)])
-    met = entries_met(numbers.quadratic, rows, columns)
     if not all(exact.finite(array).all() for array in (singles, *met)):
         return float(sum(array[~exact.finite(array)].sum() for array in (singles, *met))), 0
     pairs, error = (exact.total(met[0]), 0) if loss is None else loss_total(loss, *met)
@@ -125,6 +132,24 @@ def user_terms(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np
 def _user_terms(loss: Loss, a: Array, b: Array, rounded: Array) -> tuple[Array, Array]:
     accuracy = budget.accuracy_of([a, b], budget.Origin(rounded, 0, 0), a.dtype)
     return loss(a, b), budget.loss_error(loss, a, b, accuracy)
+
+
+def with_singles(problem: Problem, matching: Array, pairs: Array) -> Array:
+    """The traced cost of a matching that pays some pair costs, or ``inf`` if it is not allowed."""
+    (n1, n2), terms = true_sizes(problem), [pairs.ravel()]
+    rows, matched, p = indices(problem.n), matching >= 0, jnp.maximum(matching, 0)
+    if problem.linear is not None:
+        terms.append(jnp.where(matched, problem.linear[rows, p], 0))
+    columns = indices(problem.shape[1])
+    taken = (matching[:, None] == columns[None, :]).any(0)
+    feasible = taken.sum() == matched.sum()
+    feasible &= ~(matched & ((rows >= n1) | (matching >= n2))).any()
+    if problem.unmatched is None:
+        feasible &= matched.sum() == jnp.minimum(n1, n2)
+    else:
+        terms.append(jnp.where(~matched & (rows < n1), problem.unmatched[0], 0))
+        terms.append(jnp.where(~taken & (columns < n2), problem.unmatched[1], 0))
+    return jnp.where(feasible, budget.accurate_sum(jnp.concatenate(terms))[0], jnp.inf)
 
 
 @jax.jit

@@ -47,7 +47,7 @@ def zeroed(array: AnyArray, counts: AnyArray, sides: tuple[int, ...]) -> AnyArra
     for axis, side in enumerate(sides):
         real = np.arange(array.shape[axis], dtype=np.float32) < counts[side]
         masks.append(real.reshape([-1 if at == axis else 1 for at in range(array.ndim)]))
-    return xp.where(functools.reduce(xp.logical_and, masks), array, xp.zeros_like(array))
+    return xp.where(functools.reduce(xp.logical_and, masks, True), array, xp.zeros_like(array))
 
 
 def cleared(name: str, value: Any, sizes: Any, sides: tuple[int, ...]) -> Any:

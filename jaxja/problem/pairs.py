@@ -113,7 +113,7 @@ class Factored:
 
     def at(self, k: Array, l: Array, i: Array, j: Array) -> "Factored":
         """``S[k, l, i, j]`` for index arrays that broadcast."""
-        return self._select(lambda m: _gather(m, k, i), lambda m: _gather(m, l, j))
+        return self._select(lambda m: gathered(m, k, i), lambda m: gathered(m, l, j))
 
     def take(self, rows: Array, columns: Array) -> "Factored":
         """The pair costs among some of the points."""
@@ -167,7 +167,7 @@ class Stored:
         return Stored(pick(self.table, l, axis=1), self.cancelled)
 
     def at(self, k: Array, l: Array, i: Array, j: Array) -> "Stored":
-        return Stored(_gather(self.table, k, l, i, j), self.cancelled)
+        return Stored(gathered(self.table, k, l, i, j), self.cancelled)
 
     def take(self, rows: Array, columns: Array) -> "Stored":
         return self.at(*jnp.ix_(rows, columns, rows, columns))
@@ -272,7 +272,7 @@ def worst_case(pairs: Pairs) -> Pairs | None:
     return Factored(tuple(map(jnp.abs, pairs.left[:2])), (right, right), pairs.loss)
 
 
-def _gather(array: Array, *index: Array) -> Array:
+def gathered(array: Array, *index: Array) -> Array:
     """``array[index]`` within its bounds. One flat index takes XLA fewer kernels than several."""
     flat = jnp.asarray(index[0], jnp.int32)
     for size, at in zip(array.shape[1:], index[1:], strict=True):

@@ -199,7 +199,9 @@ def _stored(
     place, live = np.where(kept, place, -1), kept & exact.finite(costs)
     place[fixed], live[fixed] = n1 * n2 - 1, True
     paid = live[first] & live[second] & (edge != UNPAID)
-    tau = _sums(place[first[paid]] * (n1 * n2) + place[second[paid]], pair_costs[paid], n1 * n2, 2)
+    tau = summed_down(
+        place[first[paid]] * (n1 * n2) + place[second[paid]], pair_costs[paid], n1 * n2, 2
+    )
     idle = (
         np.delete(left, np.append(rows, row[fixed])),
         np.delete(right, np.append(columns, column[fixed])),
@@ -207,16 +209,16 @@ def _stored(
     singles = np.concatenate([costs[live], *(idle if extra else ())])
     places = np.pad(place[live], (0, len(singles) - live.sum()), constant_values=n1 * n2 - 1)
     theta = np.where(
-        np.isin(np.arange(n1 * n2), places), _sums(places, singles, n1 * n2, 1), np.inf
+        np.isin(np.arange(n1 * n2), places), summed_down(places, singles, n1 * n2, 1), np.inf
     )
     unmatched = tuple(
-        np.append(_sums(np.arange(len(side)), side, len(side), 1), [np.inf] * extra)
+        np.append(summed_down(np.arange(len(side)), side, len(side), 1), [np.inf] * extra)
         for side in (left[rows], right[columns])
     )
     return lawler(theta.reshape(n1, n2), tau, unmatched=unmatched)
 
 
-def _sums(places: np.ndarray, values: AnyArray, size: int, ndim: int) -> np.ndarray:
+def summed_down(places: np.ndarray, values: AnyArray, size: int, ndim: int) -> np.ndarray:
     """A table of the sums of exact values, each rounded down."""
     table = np.zeros(size**ndim)
     order = np.argsort(places, kind="stable")

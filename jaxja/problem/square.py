@@ -4,7 +4,7 @@ Dummy points absorb unequal sizes and unmatched points. Padding becomes points
 that can only match themselves, and cost nothing. The cost of a permutation is ``Σ linear + ½ Σ S``.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -94,16 +94,20 @@ class Square(NamedTuple):
 
 def in_dtype(square: Square, dtype: Any) -> Square:
     """The costs in another dtype, for work that proves nothing."""
-    linear, pairs = jax.tree.map(lambda leaf: leaf.astype(dtype), (square.linear, square.pairs))
+    linear, pairs = jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf,
+        (square.linear, square.pairs),
+    )
     return square._replace(linear=linear, pairs=pairs)
 
 
-def to_square(problem: Problem) -> Square:
-    """Embed a problem. Real points keep their indices."""
+def to_square(problem: Problem, pairs_of: Callable[[Any, int], Any] | None = None) -> Square:
+    """Embed a problem. Real points keep their indices. ``pairs_of`` is for another form."""
     given = jax.lax.stop_gradient([jnp.asarray(array) for array in cost_arrays(problem)])
     problem = in_one_dtype(problem)
     origin, dtype = problem._origin, problem._origin.constant.dtype
-    square = _square_of(problem, budget.accuracy_of(given, origin, dtype, 2 + _depth(problem)))
+    accuracy = budget.accuracy_of(given, origin, dtype, 2 + _depth(problem))
+    square = _square_of(problem, accuracy, pairs_of or _pair_costs)
     overflows = (origin.overflows > 0) & (dtype == jnp.float32)
     return square._replace(valid=square.valid & ~overflows)
 
@@ -113,9 +117,9 @@ def _depth(problem: Problem) -> int:
     return max((1 + _depth(part) for part in problem._parts), default=0)
 
 
-def _square_of(problem: Problem, accuracy: Accuracy) -> Square:
+def _square_of(problem: Problem, accuracy: Accuracy, pairs_of: Any) -> Square:
     if problem._parts:
-        return _summed([_square_of(part, accuracy) for part in problem._parts], problem)
+        return _summed([_square_of(part, accuracy, pairs_of) for part in problem._parts], problem)
     n, (n1, n2), loss = square_size(problem), true_sizes(problem), problem._loss
     i, j = indices(n)[:, None], indices(n)[None, :]
     real, dtype = (i < n1) & (j < n2), problem.quadratic[0].dtype
@@ -131,7 +135,7 @@ def _square_of(problem: Problem, accuracy: Accuracy) -> Square:
     allowed = theta != jnp.inf
     theta = jnp.where(allowed, theta, 0)
 
-    pairs = _pair_costs(problem, n)
+    pairs = pairs_of(problem, n)
     diagonal = pairs.at(i, j, i, j)
     linear = theta + jnp.where(allowed, diagonal.value() / 2, 0)
     size = jnp.abs(theta) + jnp.abs(diagonal.value()) / 2

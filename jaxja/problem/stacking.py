@@ -13,6 +13,7 @@ from jaxja.problem.model import Problem, numbers_of, square_size, terms_of
 
 def _resized(problem: Problem, shape: tuple[int, int], size: AnyArray | None) -> Problem:
     def resize(array: AnyArray, target: tuple[int, ...]) -> AnyArray:
+        target += array.shape[len(target) :]
         array = (array if namespace(array) is not np else np.asarray(array))[
             tuple(map(slice, target))
         ]
@@ -22,7 +23,7 @@ def _resized(problem: Problem, shape: tuple[int, int], size: AnyArray | None) ->
     def resize_all(numbers: Numbers) -> Numbers:
         linear, quadratic, unmatched = numbers
         n1, n2 = shape
-        targets = [shape * 2] if problem._loss is None else [(n1, n1), (n2, n2)]
+        targets = [tuple(shape[side] for side in sides) for sides in problem._sides]
         return Numbers(
             None if linear is None else resize(linear, shape),
             tuple(map(resize, quadratic, targets)),

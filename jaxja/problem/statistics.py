@@ -14,7 +14,7 @@ from jaxja.problem.assignment import Assignment, usable_pairs
 from jaxja.problem.dummies import Kept, kept_of
 from jaxja.problem.model import Problem, terms_of
 from jaxja.problem.pairs import Factored, Pairs, Summed, entries, simple_parts
-from jaxja.problem.square import Square, in_dtype, to_square
+from jaxja.problem.square import Square, in_dtype
 from jaxja.runtime.control import indices, pick, when
 from jaxja.status import RUNNING, Status
 
@@ -118,17 +118,29 @@ def prepare(problem: Problem, dtype: DTypeLike | None = None, lifted: bool = Tru
     return lax.stop_gradient(problem)._model(dtype, lifted)  # type: ignore[no-any-return]
 
 
-def dense_model(problem: Problem, dtype: Any, lifted: bool) -> Model:
-    square = to_square(problem)
-    n, info = len(square.linear), jnp.finfo(square.linear.dtype)
+def examined(problem: Problem) -> tuple[Square, Array]:
+    """The square problem without the pairs that no permutation can use, and one that is allowed."""
+    square = problem._embedded()
+    n = len(square.linear)
     allowed, start, count = square.allowed, indices(n), square.points
     if problem._partial or any(term.linear is not None for term in terms_of(problem)):
         real = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
         allowed, start = when(
             (real & ~allowed).any(), lambda s: usable_pairs(s[0]), (allowed, start)
         )
-    square = square._replace(allowed=allowed)
+    return square._replace(allowed=allowed), start
 
+
+def status_of(square: Square, largest: Array) -> Array:
+    """RUNNING, unless nothing is allowed, or sums of costs of this size could overflow."""
+    valid = square.valid & (largest < jnp.finfo(largest.dtype).max / (64 * square.linear.size))
+    status = jnp.where(square.allowed.any(), RUNNING, Status.INFEASIBLE)
+    return jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+
+
+def dense_model(problem: Problem, dtype: Any, lifted: bool) -> Model:
+    square, start = examined(problem)
+    n, count = len(square.linear), square.points
     integral = whole = square.accuracy.exact_below > 0
     largest, nonnegative = square.largest, ~square.signed
     if users := [
@@ -143,8 +155,6 @@ def dense_model(problem: Problem, dtype: Any, lifted: bool) -> Model:
         floor = jnp.where(samples.both, samples.pairs, jnp.inf).min(0)
     floor = jnp.where(jnp.isfinite(floor), floor, 0)
     scale = _scale(square, samples, floor)
-    valid = square.valid & (largest < info.max / (64 * n * n))
-    status = jnp.where(allowed.any(), RUNNING, Status.INFEASIBLE)
     stats = Statistics(
         floor=floor,
         lowest=jnp.where(nonnegative, 0, floor.min())
@@ -157,7 +167,7 @@ def dense_model(problem: Problem, dtype: Any, lifted: bool) -> Model:
         nonnegative=nonnegative,
         constant=square.constant,
         start=start,
-        status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
+        status=status_of(square, largest),
     )
     return model_of(square, stats, dtype)._replace(kept=kept)
 

@@ -3,6 +3,7 @@
 from jaxja.presolve.conversion import looks_sparse
 from jaxja.problem.model import Problem
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
+from jaxja.relaxation.edges.steps import Edges
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
 from jaxja.relaxation.johnson_adams.smoothing import SmoothJohnsonAdams
@@ -11,7 +12,7 @@ from jaxja.relaxation.smoothing import Smoothing
 from jaxja.relaxation.sparse import Sparse
 
 RELAXATIONS: dict[str, Relaxation] = {
-    kind.name: kind() for kind in (JohnsonAdams, DoublyNonnegative, Sparse, GilmoreLawler)
+    kind.name: kind() for kind in (JohnsonAdams, DoublyNonnegative, Sparse, Edges, GilmoreLawler)
 }
 NAMES = ("auto", *RELAXATIONS)
 _SMOOTHINGS = {kind.relaxation.name: kind for kind in (SmoothJohnsonAdams,)}

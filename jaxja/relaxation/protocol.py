@@ -35,6 +35,7 @@ class Relaxation:
         lifted: it visits every pair cost, so `prepare` may do so too.
         expensive: a sweep takes so long that the host steps each node of a tree on its own, and
             compiles for the number of allowed pairs. Such nodes keep their fixed points.
+        sharpens: it dives by itself, in `sharpened`.
     """
 
     name: ClassVar[str]
@@ -42,6 +43,7 @@ class Relaxation:
     linear: ClassVar[bool] = True
     lifted: ClassVar[bool] = True
     expensive: ClassVar[bool] = False
+    sharpens: ClassVar[bool] = False
 
     def suited(self, problem: Problem) -> "Relaxation":
         """The instance for a problem. It refuses one that is too large."""
@@ -58,6 +60,10 @@ class Relaxation:
     def step(self, run: Runner, model: Model, now: Iterate, sweeps: Any, slack: Array) -> Iterate:
         """Take at most so many sweeps, and certify. ``slack`` above 1 asks for a rough bound."""
         return now
+
+    def sharpened(self, model: Model, now: Iterate, seed: Array) -> Array:
+        """An x near a good permutation, if it ``sharpens``. Each seed leads to another."""
+        return now.x
 
     def value(self, square: Any, now: Iterate) -> Array:
         """A function of the costs that has the gradient of the bound."""

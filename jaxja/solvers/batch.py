@@ -116,7 +116,8 @@ def solve_batch(
     reduced = functools.partial(presolved_for, policy=policy, relaxation=JohnsonAdams())
     for at, found in results.items():
         unsettled = relaxation == "auto" and Status(found.status)._leaves_gap
-        if unsettled and (part := densified(first[at], found, None, reduced)):
+        gap = float(found.cost) - float(found.lower_bound)
+        if unsettled and (part := densified(first[at], found, gap, None, reduced)):
             parts[at] = part
     results |= run(parts)
     return _collect([results[at] for at in range(len(given))])

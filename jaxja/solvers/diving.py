@@ -22,6 +22,7 @@ _MOST_COLUMNS = 10
 # On smaller problems the search alone does as well.
 _LEAST_SIZE = 20
 _SURE = 0.9
+_DIVES = 2
 _TOL = np.float32(0.02)
 
 
@@ -37,19 +38,38 @@ def _is_mixture(x: np.ndarray) -> bool:
 
 
 def dive(root: Root) -> Root:
-    """Offer the roundings of one dive, within twice the root's work. Search on from a gain."""
-    run = root.run
-    relaxation = root.relaxation
-    n = root.n
+    """Offer the roundings of a dive, and search on from a gain."""
+    first, now, n = root.cost, root.state.iterate, root.n
+    if root.relaxation.sharpens:
+        root = _sharpen(root)
+    elif root.relaxation.lifted and n >= _LEAST_SIZE and int(now.progress.sweeps):
+        root = _fix_in_turn(root) if _is_mixture(np.asarray(now.x)[:n, :n]) else root
+    if root.cost < first:
+        searches = np.int32(root.options.search_rounds > 0)
+        return advance(root.reopened(relaxing=np.int32(0), searches=searches))
+    return root
+
+
+def _sharpened(model: Model, now: Iterate, seed: Array, relaxation: Relaxation) -> Array:
+    return relaxation.sharpened(model, now, seed)
+
+
+def _sharpen(root: Root) -> Root:
+    for seed in np.arange(root.dives, root.dives + _DIVES, dtype=np.int32):
+        if root.job.clock.stop() or root.cost <= np.asarray(root.state.schedule.bound):
+            break
+        x = root.run(_sharpened, root.model, root.state.iterate, seed, relaxation=root.relaxation)
+        root = root.rounded(x).but(dives=seed + 1)
+    return root
+
+
+def _fix_in_turn(root: Root) -> Root:
+    """Within twice the root's work."""
+    run, relaxation, n, clock = root.run, root.relaxation, root.n, root.job.clock
     now = root.state.iterate
-    clock = root.job.clock
     done = int(now.progress.sweeps)
     work = min(2 * max(done, 200), int(root.options.max_sweeps) - done)
-    if not (
-        relaxation.lifted and n >= _LEAST_SIZE and done and _is_mixture(np.asarray(now.x)[:n, :n])
-    ):
-        return root
-    allowed, first = np.array(root.relaxed.square.allowed), root.cost
+    allowed = np.array(root.relaxed.square.allowed)
     points, bound = np.arange(len(allowed)), np.asarray(root.state.schedule.bound)
     for _ in range(n):
         x = np.nan_to_num(np.asarray(now.x)[:n, :n])
@@ -68,7 +88,4 @@ def dive(root: Root) -> Root:
         work -= max(int(now.progress.sweeps), 1)
         if root.cost <= max(bound, np.asarray(now.progress.certificate.rounded)):
             break
-    if root.cost < first:
-        searches = np.int32(root.options.search_rounds > 0)
-        return advance(root.reopened(relaxing=np.int32(0), searches=searches))
     return root

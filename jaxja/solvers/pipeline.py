@@ -25,7 +25,7 @@ from jaxja.status import RUNNING, Status
 _TIGHTER = DoublyNonnegative()
 # About what compiling its programs takes.
 _SECONDS_TO_START = 3.0
-# By then its bound has nearly levelled off, and branching gains more.
+# By then its bound, or that on edges, has nearly levelled off, and branching gains more.
 _ROOT_ITERATIONS = 330
 # A Johnson-Adams tree is small up to this n, or where n times the gap is this share of the spread.
 _SMALL = 12
@@ -60,12 +60,13 @@ def _densify(root: Root) -> Root:
     policy, dense = root.job.policy, JohnsonAdams()
     if policy.relaxation != "auto" or root.relaxation.form == dense.form:
         return root
-    if not (root := advance(root)).is_open:
+    if not (root := _relax(root)).is_open:
         return root
     # A checkpoint has to meet the same problem again, and so gets all of it.
     found, allowed = root.solution, None if policy.checkpoint else root.candidates()
     reduced = functools.partial(presolved_for, policy=policy, relaxation=dense)
-    if (presolved := densified(root.presolved, found, allowed, reduced)) is None:
+    gap = 0.0 if policy.checkpoint else float(found.cost) - float(found.lower_bound)
+    if (presolved := densified(root.presolved, found, gap, allowed, reduced)) is None:
         return root
     with presolved.precision.enabled():
         return begin(
@@ -75,8 +76,10 @@ def _densify(root: Root) -> Root:
 
 def _relax(root: Root) -> Root:
     """Run the present relaxation to its end, and dive if the answer is what falls short."""
+    if root.dives:
+        return root
     expensive, beside = root.relaxation.expensive, root.job.searcher.thread is not None
-    if expensive and root.job.policy.branch:
+    if (expensive or root.relaxation.sharpens) and root.job.policy.branch:
         root = root.limited(min(_ROOT_ITERATIONS, int(root.options.max_sweeps)))
     with blas_threads(cores() - beside) if expensive else contextlib.nullcontext():
         root = dive(root) if (root := advance(root)).is_open else root

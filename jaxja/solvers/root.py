@@ -89,6 +89,7 @@ class Root:
     grace: float
     status: int = RUNNING
     other_sweeps: int = 0
+    dives: int = 0
     nodes: int = 1
     saved: Any = None
     last_node: float = math.inf

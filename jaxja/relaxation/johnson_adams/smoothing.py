@@ -94,7 +94,7 @@ class SmoothJohnsonAdams(Smoothing):
         betas = schedule(beta, mean_square(costs, beta), count)
         zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, beta.dtype), self.blank(problem))
         first = run_from(zeros, betas[0], -jnp.log(costs.rows.sum()))
-        last = unrolled(costs, sharded_like(costs.size, first), betas[1:])
+        last = unrolled(costs, sharded_like(betas[0], first), betas[1:])
         x = annealing.matching(to_square(problem)._replace(allowed=allowed), last)
         status = jnp.int32(Status.MAX_SWEEPS)
         return Settled(x, last.potentials, beta, last.residual, last.sweeps, status)

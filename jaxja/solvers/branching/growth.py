@@ -1,5 +1,7 @@
 """Plant a tree on the root that a solve has reached, and evaluate its nodes in waves."""
 
+from jaxja.problem.arcs import Graphs
+from jaxja.solvers.branching.edges import EdgeTree
 import functools
 import math
 from typing import Any
@@ -60,6 +62,11 @@ def _plant(form: Any, root: Root) -> Tree | None:
 @_plant.register
 def _(form: Blocks, root: Root) -> Tree:
     return _planted(SparseTree, root, [root.n])
+
+
+@_plant.register
+def _(form: Graphs, root: Root) -> Tree:
+    return _planted(EdgeTree, root.but(run=root.run.but(one_core=True)), [len(form.linear)])
 
 
 def _planted(kind: type[Tree], root: Root, sizes: list[int]) -> Tree:

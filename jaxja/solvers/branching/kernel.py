@@ -1,5 +1,6 @@
 """The work at one node: cut out its subproblem, and relax that as far as it is useful."""
 
+from jaxja.rounding.frank_wolfe import frank_wolfe
 import functools
 import operator
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from jaxja.problem.square import Square
 from jaxja.problem.statistics import Model, Statistics, model_of
 from jaxja.relaxation.progress import Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.runtime.control import INLINE, Runner, indices, pick
+from jaxja.runtime.control import INLINE, Runner, indices, pick, when
 from jaxja.runtime.programs import Programs
 from jaxja.runtime.workers import cores, in_threads
 from jaxja.solvers.bounds import Stop, raise_bound
@@ -37,6 +38,7 @@ class Subproblem(NamedTuple):
         bound: what is known about the node so far.
         cutoff: the bound that would prune it.
         lag: that of the parent's `Family`.
+        dive: the seed of a dive from the node, or 0 for none.
     """
 
     rows: AnyArray
@@ -48,6 +50,7 @@ class Subproblem(NamedTuple):
     cutoff: AnyArray
     lag: AnyArray
     max_sweeps: AnyArray
+    dive: Any = np.int32(0)
 
 
 class Evaluation(NamedTuple):
@@ -95,6 +98,12 @@ def cut(root: Any, stats: Statistics, task: Subproblem) -> tuple[Any, Statistics
     return square, stats._replace(floor=floor, integral=jnp.bool_(False), start=task.rows), constant
 
 
+def narrowed(root: Any, stats: Statistics, task: Subproblem) -> tuple[Any, Statistics, Array]:
+    """`cut` for a form whose nodes keep every point."""
+    stats = stats._replace(integral=jnp.bool_(False))
+    return root._replace(allowed=task.allowed), stats, jnp.zeros_like(task.bound)
+
+
 def _set_out(
     parts: tuple[Square, Statistics, Array, Subproblem], relaxation: Relaxation, dtype: str
 ) -> tuple[Model, Iterate, Stop]:
@@ -125,13 +134,14 @@ def _relax(
     import chex  # Slow to import.
 
     square, _, constant, task = parts
-    state = raise_bound(
-        run,
-        relaxation,
-        *run.setup(_set_out, parts, relaxation=relaxation, dtype=dtype),
-        interrupted,
-    )
+    model, state, stop = run.setup(_set_out, parts, relaxation=relaxation, dtype=dtype)
+    state = raise_bound(run, relaxation, model, state, stop, interrupted)
     outcome = run.setup(_outcome, square, constant, state.progress, state.x)
+    if relaxation.sharpens:
+        wanted = (task.dive > 0) & (outcome.bound < task.cutoff)
+        x = when(wanted, lambda _: relaxation.sharpened(model, state, task.dive), state.x)
+        p, cost = frank_wolfe(square, -jnp.nan_to_num(x), 2)
+        outcome = outcome._replace(permutation=p, cost=cost + constant)
     # The tree indexes these on the host, where a relaxation's wrong shape would be hard to trace.
     chex.assert_equal_shape([square.linear, outcome.x, outcome.pair_bounds])
     chex.assert_trees_all_equal_shapes(duals := relaxation.duals(state), task.duals)

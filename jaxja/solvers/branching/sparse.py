@@ -14,14 +14,11 @@ from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node
-from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut
+from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut, narrowed
 from jaxja.solvers.branching.tree import Tree
 
 
-@cut.register
-def _(root: Blocks, stats: Statistics, task: Subproblem) -> tuple[Blocks, Statistics, Array]:
-    stats = stats._replace(integral=jnp.bool_(False))
-    return root._replace(allowed=task.allowed), stats, jnp.zeros_like(task.bound)
+cut.register(Blocks, narrowed)
 
 
 class SparseTree(Tree):

@@ -1,5 +1,6 @@
 """Relabellings of one side that leave every cost unchanged, so that one branch serves for many."""
 
+from jaxja.problem.arcs import LinkPairs
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ def symmetries(square: Square) -> tuple[Symmetry, Symmetry]:
         real = ~np.asarray(square.dummies[side])
         parts = simple_parts(square.pairs)
         layers = [(p.left, p.right)[side][0] for p in parts if isinstance(p, Factored)]
+        layers += [p.kinds(side) for p in parts if isinstance(p, LinkPairs)]
         # A stored τ is only known to treat its dummies alike.
         identity = real if len(layers) == len(parts) else real * np.arange(1, n + 1)
         # Entries get the same label if they agree in every term of a sum.

@@ -85,7 +85,7 @@ class Tree:
         allowed = family.allowed.copy()
         _, side, point, partners = node.child
         (allowed.T if side else allowed)[point] &= np.isin(np.arange(len(allowed)), partners)
-        decided = _decided(family.allowed)
+        decided = decided_rows(family.allowed)
         if len(partners) == 1:
             row, column = (partners[0], point) if side else (point, partners[0])
             decided[row] = column
@@ -97,7 +97,7 @@ class Tree:
         columns = family.columns[places]
         allowed = allowed[np.ix_(rows, columns)]
         if self.relaxation.expensive:
-            _propagate(allowed)
+            propagate(allowed)
         relaxation = self.relaxation.fitted(allowed)
         duals = relaxation.restricted(family.duals, keep, places, allowed)
         limits = self._limits(node, max_sweeps)
@@ -142,9 +142,9 @@ class Tree:
         bounds[block] = np.maximum(self.rounded(outcome.pair_bounds), bound)
         allowed[block] = bounds[block] < self.enough
         self.prunes(bounds[block][~allowed[block]].min(initial=math.inf))
-        if not _propagate(allowed):
+        if not propagate(allowed):
             return
-        decided = _decided(allowed)
+        decided = decided_rows(allowed)
         if (decided >= 0).all():
             self.discarded = min(self.discarded, max(bound, self.offer(decided)))
             return
@@ -173,12 +173,12 @@ class Tree:
         self.frontier.add(family, [one for one in children if not self.prunes(one.bound)], free)
 
 
-def _decided(allowed: AnyArray) -> AnyArray:
+def decided_rows(allowed: AnyArray) -> AnyArray:
     """The column of each row that has only one left, else -1."""
     return np.where(allowed.sum(1) == 1, allowed.argmax(1), -1).astype(np.int32)
 
 
-def _propagate(allowed: AnyArray) -> bool:
+def propagate(allowed: AnyArray) -> bool:
     """Where a point has one partner left, take that pair. False if a point is left with none."""
     for _ in range(allowed.size):
         count = allowed.sum()

@@ -1,0 +1,1 @@
+"""Johnson-Adams with y kept only where an edge meets an edge."""

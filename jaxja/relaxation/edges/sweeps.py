@@ -1,0 +1,177 @@
+"""The paper's projections on pairs of links. `problem.arcs` defines links and arcs.
+
+``y[o, u, v]`` says that link u lies on link v, in orientation o. For each left arc e and right node
+j, the y of e with the arcs out of j add up to at most ``x[tail of e, j]``, with a potential
+``a[j, e]``. A *slack* takes the rest, and stands for all the entries that the dense form has
+there. The same holds with the sides exchanged, and potentials ``b[i, f]``. This is the LP of the
+FORI model.
+"""
+
+from jaxja.runtime.control import indices
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxja.problem.square import Square
+from jaxja.relaxation.johnson_adams.passes import real_pairs
+from jaxja.relaxation.johnson_adams.projection import closed_form
+
+# Exponents stay within this, so that no sum of them is 0 or infinite.
+_LIMIT = 60.0
+_FEW = int(__import__("os").environ.get("FEW", 16))
+
+
+class EdgePotentials(NamedTuple):
+    """``a``, (n, 2 M1), and ``b``, (n, 2 M2); and those of the rows and the columns of x."""
+
+    a: Array
+    b: Array
+    r: Array
+    s: Array
+
+    def transposed(self) -> "EdgePotentials":
+        return EdgePotentials(self.b, self.a, self.s, self.r)
+
+
+class Tails(NamedTuple):
+    """The tail of each arc of a graph, with n for padding; and maybe the same as a 0/1 matrix."""
+
+    nodes: Array
+    matrix: Array | None
+
+    def at(self, table: Array) -> Array:
+        """For each arc, the row of its tail. Padding gets any row, or zeros."""
+        if self.matrix is not None:
+            return jnp.dot(self.matrix, table, precision="highest")
+        return table.at[jnp.minimum(self.nodes, len(table) - 1)].get(mode="promise_in_bounds")
+
+    def over(self, rows: Array, n: int) -> Array:
+        """For each node, the sum of the rows of its arcs."""
+        if self.matrix is not None:
+            return jnp.dot(self.matrix.T, rows, precision="highest")
+        return jax.ops.segment_sum(rows, self.nodes, n, mode="drop")
+
+    def at_both(self, table: Array) -> Array:
+        """(o, v, u): the sum of ``table[j, e]`` for the two arcs e of u, and the j that they meet."""
+        count = len(self.nodes) // 2
+        heads = jax.tree.map(lambda leaf: jnp.roll(leaf, count, 0), self)
+        low, high = jnp.split(table, 2, 1)
+        return self.add(self.at(low), heads.at(high)).reshape(2, count, -1)
+
+    def add(self, first: Array, second: Array) -> Array:
+        """XLA would fuse gathers with the arithmetic after them, and vectorise neither."""
+        if self.matrix is not None:
+            return first + second
+        return first.at[indices(len(first))].add(second, mode="promise_in_bounds")
+
+
+class Side(NamedTuple):
+    """A problem as the step for its rows sees it.
+
+    Attributes:
+        costs, possible: (2, M2, M1), those of y, and where it may be above 0.
+        tails, others: those of the left arcs, and of the right ones.
+        live: (n, 2 M1), the potentials ``a`` that have a constraint.
+        factors: (n, 1), how many factors the geometric mean of a row of x has.
+    """
+
+    linear: Array
+    allowed: Array
+    costs: Array
+    possible: Array
+    tails: Tails
+    others: Tails
+    live: Array
+    factors: Array
+
+
+def by_arcs(y: Array) -> Array:
+    """(2 M2, 2 M1), in which each entry of (o, v, u) stands twice."""
+    return jnp.concatenate([lax.collapse(y, 0, 2), lax.collapse(y[::-1], 0, 2)], 1)
+
+
+def sides_of(square: Square, products: bool = True) -> tuple[Side, Side]:
+    """Those of the rows, and of the columns. Matrix ``products`` do the sums of small graphs."""
+    pairs: Any = square.pairs
+    allowed, n, dtype = real_pairs(square), len(square.linear), square.linear.dtype
+
+    def side(linear: Array, allowed: Array, costs: Array, tails: Tails, others: Tails) -> Side:
+        real = (tails.nodes < n).astype(dtype)[:, None]
+        live = (tails.at(allowed.astype(dtype)) * real).T
+        possible = (others.at_both(live) == 2) & (others.nodes < n).reshape(2, -1, 1)
+        factors = 1 + tails.over(real, n) / 2
+        return Side(linear, allowed, costs, possible, tails, others, live > 0, factors)
+
+    left, right = (
+        Tails(nodes, jax.nn.one_hot(nodes, n, dtype=dtype) if products and n <= _FEW else None)
+        for nodes in map(jnp.ravel, pairs.ends)
+    )
+    return (
+        side(square.linear, allowed, pairs.table.swapaxes(1, 2), left, right),
+        side(square.linear.T, allowed.T, pairs.table, right, left),
+    )
+
+
+def prices(rows: Side, p: EdgePotentials) -> tuple[Array, Array]:
+    """What the potentials add to the costs of y, and what they take off those of x."""
+    (left, right), n = rows[4:6], len(rows.linear)
+    added = left.add(right.at_both(p.a), left.at_both(p.b).swapaxes(1, 2))
+    return added, left.over(p.a.T, n) + right.over(p.b.T, n).T
+
+
+def _exp(t: Array) -> Array:
+    return jnp.exp(lax.clamp(jnp.asarray(-_LIMIT, t.dtype), t, jnp.asarray(_LIMIT, t.dtype)))
+
+
+def point(rows: Side, p: EdgePotentials, beta: Array) -> tuple[Array, Array, Array]:
+    """log x, y, and the left side of each constraint of the rows. Potentials are times β."""
+    added, taken = prices(rows, p)
+    y = jnp.where(rows.possible, _exp(-beta * rows.costs - added), 0)
+    log_x = taken - beta * rows.linear + p.r[:, None] + p.s[None]
+    return log_x, y, rows.others.over(by_arcs(y), len(log_x)) + _exp(-p.a)
+
+
+def project(rows: Side, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
+    """Theorem 2 for all rows at once, so with half a step each. Also returns log x."""
+    log_x, _, marginals = point(rows, p, beta)
+    logs = jnp.where(rows.live, jnp.log(marginals), 0).T
+    # A row of padding has no entry, and the logarithm of its sum would have no derivative.
+    idle = ~rows.allowed.any(1, keepdims=True)
+    log_x, normaliser = closed_form(
+        jnp.where(rows.allowed | idle, log_x, -jnp.inf),
+        rows.tails.over(logs, len(log_x)) / 2,
+        rows.factors,
+        1,
+    )
+    log_x = jnp.where(rows.allowed, jnp.maximum(log_x, -_LIMIT), 0)
+    a = p.a + jnp.where(rows.live, rows.tails.add(logs, rows.tails.at(-log_x)).T, 0) / 2
+    r = p.r - jnp.where(idle, 0, normaliser[:, None] * rows.factors)[:, 0]
+    return p._replace(a=a, r=r), log_x
+
+
+def sweep(sides: tuple[Side, Side], p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
+    """The rows and then the columns, with potentials in the units of the costs. Also returns x."""
+    p = project(sides[0], jax.tree.map(lambda leaf: leaf * beta, p), beta)[0]
+    p, log_x = project(sides[1], p.transposed(), beta)
+    x = jnp.where(sides[0].allowed, jnp.exp(log_x.T), 0)
+    return jax.tree.map(lambda leaf: leaf / beta, p.transposed()), x
+
+
+def masked(sides: tuple[Side, Side], p: EdgePotentials) -> EdgePotentials:
+    """With 0 for the potentials that have no constraint."""
+    masks = *(side.live for side in sides), *(side.allowed.any(1) for side in sides)
+    return EdgePotentials(*(jnp.where(mask, leaf, 0) for mask, leaf in zip(masks, p, strict=True)))
+
+
+def even_shares(sides: tuple[Side, Side], reward: Array) -> EdgePotentials:
+    """Potentials among which a reward is split evenly."""
+    a, b = (jnp.where(side.live, reward / 4, 0) for side in sides)
+    zeros = jnp.zeros_like(a[:, 0])
+    return EdgePotentials(a, b, zeros, zeros)
+
+
+def ahead(now: EdgePotentials, before: EdgePotentials, age: Array) -> EdgePotentials:
+    """Nesterov's extrapolation."""
+    return jax.tree.map(lambda new, old: new + age / (age + 3) * (new - old), now, before)  # type: ignore[no-any-return]
