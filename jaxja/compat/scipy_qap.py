@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxja.presolve.conversion import on_edges_if_sparse
 from jaxja.presolve.verdict import Solution
 from jaxja.problem import checks
 from jaxja.problem.dense import koopmans_beckmann
@@ -110,7 +111,8 @@ def _solved(
 
     def problem() -> Problem:
         a, b = (checks.as_square(name, m, len(fixed)) for name, m in (("A", A), ("B", B)))
-        return koopmans_beckmann(a, b, maximize=maximize, fixed=fixed if len(fixed) else None)
+        dense = koopmans_beckmann(a, b, maximize=maximize, fixed=fixed if len(fixed) else None)
+        return on_edges_if_sparse(dense)
 
     free, long = n - len(fixed), any(m.dtype.kind in "iuO" and abs(m).max() > 2**53 for m in (A, B))
     if (free <= large.LIFTED_UP_TO or long) and n <= checks.MAX_GIVEN_SIZE:
@@ -118,7 +120,7 @@ def _solved(
     a, b = (large.as_sparse(name, m) for name, m in (("A", A), ("B", B)))
     rounds = max(1, _SEARCH_WORK // max(free, 1) ** 3)
     policy = dataclasses.replace(policy, relaxation="gilmore-lawler", search_rounds=rounds)
-    return large.solve_large([(a if maximize else -a, b)], fixed.T, policy, problem)
+    return large.solve_large([(a if maximize else -a, b)], fixed.T, policy, problem, True)
 
 
 def _checked(a: tuple[int, ...], b: tuple[int, ...], options: dict[str, Any]) -> tuple[Any, Any]:

@@ -10,15 +10,13 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from jaxja.formats import edge_lists, line_graphs, tables
+from jaxja.formats import edge_lists, line_graphs, molecules, tables
 from jaxja.formats.adjacency import parse_adjacency
 from jaxja.formats.files import PathLike, naming, read_text, unpacked_name
 from jaxja.formats.xml_graphs import parse_xml_graph
 
 # Formats that could pass for an edge list: their extensions, and what gives their text away.
 _REFUSED = {
-    "SMILES": (".smi .smiles .can", r"\A\W*smiles\b"),
-    "an SDF or MOL file": (".sdf .sd .mol", r"V[23]000\s*$|^M  END"),
     "a MOL2 file": (".mol2", r"^@<TRIPOS>"),
     "a PDB or CIF structure": (".pdb .cif .mmcif", r"^(ATOM  |HETATM)[ \d]{5} "),
     "Graphviz's DOT": (".dot .gv", r"^\s*(strict\s+)?(di)?graph\b[^\n{]*\s*\{\s*($|[^'\"}])"),
@@ -40,7 +38,7 @@ def read_graph(path: PathLike, *, directed: bool | None = None) -> nx.Graph:
     """The networkx graph in a file.
 
     That is an edge list, an adjacency matrix, GraphML, GEXF, GML, GXL, Matrix Market, Pajek,
-    DIMACS, SIF or node-link JSON.
+    DIMACS, SIF or node-link JSON; or one molecule, as SMILES or in a MOL or SDF file.
 
     Args:
         path: the file, which may be packed with gzip or xz.
@@ -55,12 +53,29 @@ def read_graph(path: PathLike, *, directed: bool | None = None) -> nx.Graph:
 
     Reference: ``networkx.readwrite`` and ``scipy.io.mmread``, which read most of these formats.
     """
+    (_, place, graph), *others = records_in(path, directed)
+    with naming(path):
+        if others:
+            raise ValueError(
+                f"this holds {1 + len(others)} molecules, and not one: use read_graphs"
+            )
+        if isinstance(graph, str):
+            raise ValueError(f"{place}: {graph}")
+    return graph
+
+
+def records_in(path: PathLike, directed: bool | None) -> list[molecules.Record]:
+    """The molecules of a file, or its one graph."""
     with naming(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        text = read_text(path)
+        text, suffix = read_text(path), unpacked_name(path).suffix.lower()
         try:
-            return _parse(text, unpacked_name(path).suffix.lower(), directed)
-        except ValueError:
+            if (records := molecules.records_of(text, suffix)) is None:
+                return [("", "", _parse(text, suffix, directed))]
+            if not (found := list(records)):
+                raise ValueError("this holds no molecule")
+            return found
+        except (ValueError, ModuleNotFoundError):
             raise
         except Exception as error:  # The readers raise errors of many classes on a damaged file.
             raise ValueError(f"the graph is damaged ({type(error).__name__}: {error})") from None
@@ -100,7 +115,7 @@ def _parse(text: str, suffix: str, directed: bool | None) -> nx.Graph:
         )
         and not any(edge_lists.names_ends(comment[1:].split()) for comment in table.comments)
     ):
-        raise ValueError("this is SMILES, which is not read; an edge list needs a header")
+        raise ValueError("this looks like SMILES: name it .smi, or give an edge list a header")
     graph = None if dicts else parse_adjacency(table, directed)
     return edge_lists.parse_edge_list(table, dicts, directed) if graph is None else graph
 

@@ -1,38 +1,25 @@
 """`edit_distances`: all pairs of a set of graphs, in batches and resumably."""
 
-import collections
 import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxja.formats.distances import write_distances
 from jaxja.formats.files import PathLike
 from jaxja.formats.tables import write_csv
-from jaxja.graphs import edits, inputs, saved
-from jaxja.graphs.distance import Function, rules, solve_pair
-from jaxja.graphs.edits import Cost, EditCosts
-from jaxja.graphs.formulation import formulate, postsolve
-from jaxja.presolve.verdict import Solution
+from jaxja.graphs import inputs, saved
+from jaxja.graphs.batches import Pair, methods
+from jaxja.graphs.distance import Function, as_threshold, metric_of
+from jaxja.graphs.edits import Cost, EditCosts, Metric
 from jaxja.problem.checks import check_option
-from jaxja.runtime.jobs import Execution, Method, resumable_map
+from jaxja.runtime.jobs import Execution, resumable_map
 from jaxja.runtime.workers import progress_bar
-from jaxja.solvers.batch import solve_batch
-
-Pair = tuple[int, int]
-
-# A batch has programs of its own, which only many small pairs repay.
-_BATCHED_UP_TO = 16
-_LEAST_BATCH = 200
-# Results are saved after each batch, which so takes a few seconds at most.
-_BATCH = 128
-_BATCH_SWEEPS, _BATCH_SEARCHES = 400, 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,37 +40,43 @@ class EditDistances:
     computed: int
 
 
-def _entry(found: Solution) -> saved.Entry:
-    return float(found.cost), float(found.lower_bound), bool(found.optimal)
+class Pairs:
+    """The distances among some graphs, by their indices. They are saved in a folder as they finish."""
 
+    def __init__(
+        self,
+        graphs: list[Any],
+        metric: Metric,
+        time_limit: float | None,
+        out: Any,
+        where: Execution,
+    ) -> None:
+        check_option("time_limit", time_limit)
+        self.graphs, self._metric = list(map(metric.classes, graphs)), metric
+        self._time_limit, self._out, self._where = time_limit, out, where
 
-def _solve_batch(tasks: list[EditCosts], cache: Any) -> list[saved.Entry | None]:
-    """None for a pair that a little work does not prove."""
-    forms = list(map(formulate, tasks))
-    effort: dict[str, Any] = {"max_sweeps": _BATCH_SWEEPS, "search_rounds": _BATCH_SEARCHES}
-    with jax.enable_x64(not all(form.whole for form in forms)):
-        batch = solve_batch([form.problem for form in forms], cache=cache, **effort)
-    solved = zip(tasks, forms, batch, strict=True)
-    return [
-        _entry(postsolve(t, form.unit, found)) if found.optimal else None
-        for t, form, found in solved
-    ]
+    def costs(self, pair: Pair) -> EditCosts:
+        return self._metric.costs(self.graphs[pair[0]], self.graphs[pair[1]])
 
+    def solved(self, pairs: list[Pair], threshold: float) -> tuple[dict[Pair, saved.Entry], int]:
+        """An entry for each, and how many had to be computed."""
+        ways = methods(self.graphs, self._time_limit, threshold)
+        if self._out is None:
+            return resumable_map(ways, pairs, self.costs, {}, len, self._where)
+        digest = functools.cache(lambda pair: saved.digest(self.costs(pair)))
+        with saved.opened(self._out, self._time_limit, threshold) as store:
+            known = {}
+            if stored := store.known():
+                with progress_bar(self._where.progress, "reading", "pair", len(pairs), 0) as bar:
+                    for pair in pairs:
+                        if digest(pair) in stored:
+                            known[pair] = stored[digest(pair)]
+                        bar.update()
 
-def _solve_alone(tasks: list[EditCosts], time_limit: float | None, cache: Any) -> list[saved.Entry]:
-    return [_entry(solve_pair(task, time_limit, cache)) for task in tasks]
+            def save(done: dict[Pair, saved.Entry]) -> None:
+                store.put((digest(pair), entry) for pair, entry in done.items())
 
-
-def _batches(pairs: list[Pair], sizes: list[int]) -> Iterator[list[Pair]]:
-    """Pairs of like size, in groups of like length, share the programs of a batch."""
-    alike = collections.defaultdict(list)
-    for a, b in pairs:
-        if sizes[a] and sizes[b]:
-            alike[-(-max(sizes[a], sizes[b]) // 4) * 4].append((a, b))
-    for size, some in sorted(alike.items()):
-        if size <= _BATCHED_UP_TO and len(some) >= _LEAST_BATCH:
-            count = -(-len(some) // _BATCH)
-            yield from (some[first::count] for first in range(count))
+            return resumable_map(ways, pairs, self.costs, known, save, self._where)
 
 
 def named(graphs: Any) -> tuple[list[str], list[Any]]:
@@ -109,6 +102,7 @@ def edit_distances(
     edge_cost: Cost = 1,
     time_limit: float | None = None,
     *,
+    threshold: float | None = None,
     out: PathLike | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -142,40 +136,30 @@ def edit_distances(
 
     Reference: as for `edit_distance`.
     """
-    chosen = rules(locals())
-    check_option("time_limit", time_limit)
+    arguments = dict(locals())
     names, given = named(graphs)
-    other_names, more = (names, []) if others is None else named(others)
+    other_names, more = (None, []) if others is None else named(others)
     every = list(map(inputs.as_graph, inputs.loaded([*given, *more])))
-    edits.check_labels(every, *chosen)
-    first = 0 if others is None else len(given)
-    mirrored = others is None and all(rule.is_symmetric for rule in chosen)
+    where = Execution("editing", progress, scheduler, cache)
+    limits = time_limit, as_threshold(threshold)
+    return all_distances(every, names, other_names, metric_of(arguments, every), limits, out, where)
+
+
+def all_distances(
+    graphs: list[Any],
+    names: list[str],
+    others: list[str] | None,
+    metric: Metric,
+    limits: tuple[float | None, float],
+    out: PathLike | None,
+    where: Execution,
+) -> EditDistances:
+    """The graphs of the columns, if they are ``others``, follow those of the rows."""
+    other_names, first = (names, 0) if others is None else (others, len(names))
+    mirrored = others is None and metric.is_symmetric
     pairs = list(itertools.product(range(len(names)), range(first, first + len(other_names))))
     pairs = [(a, b) for a, b in pairs if a < b or not mirrored]
-    digests: dict[Pair, str] = {}
-
-    def costs(pair: Pair) -> EditCosts:
-        found = edits.costs_of(every[pair[0]], every[pair[1]], *chosen)
-        digests[pair] = saved.digest(found)
-        return found
-
-    batches = Method(_solve_batch, functools.partial(_batches, sizes=list(map(len, every))))
-    alone = Method(functools.partial(_solve_alone, time_limit=time_limit))
-    with saved.opened(out, time_limit) as store:
-        if stored := store.known():
-            with progress_bar(progress, "reading", "pair", len(pairs), 0) as bar:
-                for pair in pairs:
-                    costs(pair)
-                    bar.update()
-        known = {pair: stored[name] for pair, name in digests.items() if name in stored}
-        entries, computed = resumable_map(
-            [batches, alone],
-            pairs,
-            costs,
-            known,
-            lambda done: store.put((digests[pair], entry) for pair, entry in done.items()),
-            Execution("editing", progress, scheduler, cache),
-        )
+    entries, computed = Pairs(graphs, metric, limits[0], out, where).solved(pairs, limits[1])
     table = np.zeros((3, len(names), len(other_names)))
     table[2] = 1
     for (a, b), entry in entries.items():

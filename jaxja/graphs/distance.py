@@ -1,15 +1,17 @@
 """`edit_distance`: the cheapest way to turn one graph into another."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
 from jaxja.formats.files import PathLike
 from jaxja.graphs import edits, inputs
-from jaxja.graphs.edits import Cost, Edit, EditCosts, Rule
+from jaxja.graphs.edits import Cost, Edit, EditCosts, Metric, Rule
 from jaxja.graphs.effort import solve_within
-from jaxja.graphs.formulation import formulate, postsolve
+from jaxja.graphs.formulation import answer_of, by_degrees, formulate, postsolve, savings_of
 from jaxja.presolve.verdict import Solution
+from jaxja.problem.checks import check_option
 from jaxja.runtime.clock import countdown
 from jaxja.status import Status
 
@@ -39,21 +41,47 @@ class EditDistance:
     status: Status
 
 
-def rules(arguments: dict[str, Any]) -> tuple[Rule, Rule]:
-    """Those for nodes and for edges, from the arguments of `edit_distance`."""
+def metric_of(arguments: dict[str, Any], graphs: list[Any]) -> Metric:
+    """From the arguments of `edit_distance`."""
     names = "label", "cost", "match", "subst_cost", "del_cost", "ins_cost"
     nodes, edges = (
-        Rule(kind, *(arguments[f"{kind}_{name}"] for name in names)) for kind in ("node", "edge")
+        Rule(kind, *(arguments.get(f"{kind}_{name}") for name in names))
+        for kind in ("node", "edge")  # type: ignore[arg-type]
     )
-    return nodes, edges
+    nodes = dataclasses.replace(nodes, label=inputs.node_label(nodes.label, graphs))
+    edits.check_labels(graphs, nodes, edges)
+    return Metric(nodes, edges)
 
 
-def solve_pair(task: EditCosts, time_limit: float | None, cache: PathLike | None) -> Solution:
+def as_threshold(threshold: float | None) -> float:
+    check_option("threshold", threshold)
+    return math.inf if threshold is None else float(threshold)
+
+
+def solve_pair(
+    task: EditCosts, time_limit: float | None, threshold: float, cache: PathLike | None
+) -> Solution:
     if not task.nodes.substitute.size:
-        return postsolve(task)
-    problem, unit, _ = formulate(task)
-    return postsolve(
-        task, unit, solve_within(problem, _WORK, time_limit=time_limit, cache=cache)[0]
+        return by_degrees(task)
+    quick = threshold < math.inf and not task.fixed.size
+    if quick and (found := by_degrees(task)).lower_bound > threshold:
+        return found
+    savings, limits = savings_of(task), {"time_limit": time_limit, "cache": cache}
+    found = solve_within(
+        formulate(task, savings), _WORK, cutoff=savings.cutoff(threshold), **limits
+    )[0]
+    return postsolve(task, savings.unit, answer_of(found))
+
+
+def edited(g: Any, h: Any, metric: Metric, seeds: Any, *limits: Any) -> EditDistance:
+    """``limits`` are those of `solve_pair`."""
+    left, right = list(g), list(h)
+    task = metric.costs(*map(metric.classes, (g, h)), inputs.seed_indices(seeds, left, right))
+    p, distance, lower, _, optimal, status, *_ = solve_pair(task, *limits)
+    mapping = {node: right[j] for node, j in zip(left, p, strict=True) if j >= 0}
+    steps = list(edits.edits_of(task, p, left, right))
+    return EditDistance(
+        float(distance), float(lower), bool(optimal), mapping, steps, Status(int(status))
     )
 
 
@@ -67,6 +95,7 @@ def edit_distance(
     time_limit: float | None = None,
     *,
     seeds: Any = None,
+    threshold: float | None = None,
     node_match: Function = None,
     edge_match: Function = None,
     node_subst_cost: Function = None,
@@ -84,13 +113,15 @@ def edit_distance(
     Args:
         g: the graph to edit, of at most 512 nodes.
         h: the graph to reach.
-        node_label: the attribute that tells nodes apart. Substituting equal ones is free.
+        node_label: the attribute that tells nodes apart. Substituting equal ones is free. For
+            molecules it is ``"element"`` by default.
         edge_label: the same for edges.
         node_cost: one number, or (substitute, delete, insert).
         edge_cost: the same for edges.
         time_limit: seconds to spend on a proof; ``inf`` goes on until there is one. By default
-            the work is bounded, which proves most graphs of up to 30 nodes.
+            the work is bounded, which proves most molecules, and most graphs of up to 30 nodes.
         seeds: nodes that have to match, as a dict or as pairs of names.
+        threshold: stop as soon as ``lower_bound`` is above this.
         cache: as in `jaxja.solve`.
 
     The other arguments are networkx's functions of attribute dicts, and come before the labels
@@ -103,15 +134,7 @@ def edit_distance(
 
     Reference: Bougleux et al., "Graph edit distance as a quadratic assignment problem", 2017.
     """
-    chosen = rules(locals())
-    remaining = countdown(time_limit)
-    g, h = map(inputs.as_graph, inputs.loaded([g, h]))
-    edits.check_labels([g, h], *chosen)
-    left, right = list(g), list(h)
-    task = edits.costs_of(g, h, *chosen, inputs.seed_indices(seeds, left, right))
-    p, distance, lower, _, optimal, status, *_ = solve_pair(task, remaining(), cache)
-    mapping = {node: right[j] for node, j in zip(left, p, strict=True) if j >= 0}
-    steps = list(edits.edits_of(task, p, left, right))
-    return EditDistance(
-        float(distance), float(lower), bool(optimal), mapping, steps, Status(int(status))
-    )
+    arguments, remaining = dict(locals()), countdown(time_limit)
+    both = list(map(inputs.as_graph, inputs.loaded([g, h])))
+    metric = metric_of(arguments, both)
+    return edited(*both, metric, seeds, remaining(), as_threshold(threshold), cache)

@@ -1,6 +1,7 @@
 """What editing one graph into another costs, and the edits that a mapping of nodes implies."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -40,6 +41,11 @@ class Prices(NamedTuple):
     insert: np.ndarray
 
 
+def same_label(a: Any, b: Any) -> bool:
+    plain = isinstance(a, str | int | float) and isinstance(b, str | int | float)
+    return a == b if plain else np.array_equal(a, b)  # type: ignore[no-any-return]
+
+
 @dataclasses.dataclass(frozen=True)
 class Rule:
     """How to price nodes or edges. A function comes before ``match``, and that before a label."""
@@ -52,7 +58,7 @@ class Rule:
     delete: Callable[[Attributes], float] | None = None
     insert: Callable[[Attributes], float] | None = None
 
-    @property
+    @functools.cached_property
     def numbers(self) -> list[float]:
         if np.shape(self.cost) not in ((), (3,)):
             raise ValueError(
@@ -89,21 +95,25 @@ class Rule:
                 return self.substitute(a, b)
             if self.match:
                 return 0 if self.match(a, b) else substitute
-            same = self.label is None or np.array_equal(a.get(self.label), b.get(self.label))  # type: ignore[arg-type]
-            return 0 if same else substitute
+            return (
+                0
+                if self.label is None or same_label(a.get(self.label), b.get(self.label))
+                else substitute
+            )
 
-        found = Prices(
-            np.array([[price(a, b) for b in right] for a in left], float).reshape(
-                len(left), len(right)
-            ),
-            np.array([self.delete(a) if self.delete else delete for a in left], float),
-            np.array([self.insert(b) if self.insert else insert for b in right], float),
-        )
-        if not all((part >= 0).all() for part in found) or np.isinf(np.append(*found[1:])).any():
+        table = [price(a, b) for a in left for b in right]
+        lost = [self.delete(a) if self.delete else delete for a in left]
+        gained = [self.insert(b) if self.insert else insert for b in right]
+        if not all(cost >= 0 for cost in table) or not all(
+            0 <= c < math.inf for c in lost + gained
+        ):
             raise ValueError(
                 f"{self.kind} costs must be at least 0, and finite for deleting and inserting"
             )
-        return found
+        shape = len(left), len(right)
+        return Prices(
+            np.array(table, float).reshape(shape), np.array(lost, float), np.array(gained, float)
+        )
 
 
 class EditCosts(NamedTuple):
@@ -124,7 +134,8 @@ class EditCosts(NamedTuple):
 
     def once(self, classes: np.ndarray) -> np.ndarray:
         """Where a graph has an edge, with each edge in one place."""
-        return np.asarray(classes >= 0 if self.directed else np.triu(classes >= 0))
+        points = np.arange(len(classes))
+        return np.asarray((classes >= 0) & (self.directed | (points[:, None] <= points)))
 
 
 def check_labels(graphs: Sequence[nx.Graph], nodes: Rule, edges: Rule) -> None:
@@ -137,30 +148,57 @@ def check_labels(graphs: Sequence[nx.Graph], nodes: Rule, edges: Rule) -> None:
             raise ValueError(f"no {rule.kind} has the label {rule.label!r}; there are: {others}")
 
 
-def costs_of(g: nx.Graph, h: nx.Graph, nodes: Rule, edges: Rule, fixed: Any = None) -> EditCosts:
-    if (n := max(len(g), len(h))) > MAX_SIZE:
-        raise ValueError(f"n = {n} is past the size limit of {MAX_SIZE} nodes for an edit distance")
-    if g.is_directed() != h.is_directed() and g.number_of_edges() and h.number_of_edges():
-        raise ValueError("one graph is directed and the other is not: convert one of them")
-    sides = []
-    for graph in (g, h):
-        index, listed = {node: at for at, node in enumerate(graph)}, list(graph.edges(data=True))
-        classes, items = edges.classes([data for _, _, data in listed])
-        matrix = np.full((len(graph),) * 2, -1)
-        ends = [[index[e[s]] for e in listed] for s in (0, 1)]
-        matrix[ends[0], ends[1]] = classes
-        matrix = matrix if graph.is_directed() else np.maximum(matrix, matrix.T)
-        sides.append((*nodes.classes([data for _, data in graph.nodes(data=True)]), matrix, items))
-    (a, first, left, left_edges), (b, second, right, right_edges) = sides
-    found = nodes.prices(first, second)
-    return EditCosts(
-        Prices(found.substitute[np.ix_(a, b)], found.delete[a], found.insert[b]),
-        edges.prices(left_edges, right_edges),
-        left,
-        right,
-        any(graph.is_directed() and graph.number_of_edges() > 0 for graph in (g, h)),
-        np.zeros((2, 0), int) if fixed is None else fixed,
-    )
+class Classes(NamedTuple):
+    """A graph as the class of each node and of each edge, and one item of each class."""
+
+    nodes: np.ndarray
+    node_items: list[Attributes]
+    edges: np.ndarray
+    edge_items: list[Attributes]
+    directed: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """How to price the edits between any two graphs."""
+
+    nodes: Rule
+    edges: Rule
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.nodes.is_symmetric and self.edges.is_symmetric
+
+    def listed(self, graph: nx.Graph) -> list[tuple[Hashable, Hashable, Attributes]]:
+        return list(graph.edges(data=True))
+
+    def classes(self, graph: nx.Graph) -> Classes:
+        if (n := len(graph)) > MAX_SIZE:
+            raise ValueError(
+                f"n = {n} is past the size limit of {MAX_SIZE} nodes for an edit distance"
+            )
+        index, listed = {node: at for at, node in enumerate(graph)}, self.listed(graph)
+        classes, items = self.edges.classes([data for _, _, data in listed])
+        matrix = np.full((n, n), -1, np.int32)
+        matrix[tuple([index[e[s]] for e in listed] for s in (0, 1))] = classes
+        matrix = matrix if graph.is_directed() else np.where(matrix < 0, matrix.T, matrix)
+        nodes = self.nodes.classes([data for _, data in graph.nodes(data=True)])
+        return Classes(*nodes, matrix, items, graph.is_directed() and bool(listed))
+
+    def costs(self, g: Classes, h: Classes, fixed: Any = None) -> EditCosts:
+        if g.directed != h.directed and g.edge_items and h.edge_items:
+            raise ValueError("one graph is directed and the other is not: convert one of them")
+        found = self.nodes.prices(g.node_items, h.node_items)
+        return EditCosts(
+            Prices(
+                found.substitute[g.nodes][:, h.nodes], found.delete[g.nodes], found.insert[h.nodes]
+            ),
+            self.edges.prices(g.edge_items, h.edge_items),
+            g.edges,
+            h.edges,
+            g.directed or h.directed,
+            np.zeros((2, 0), int) if fixed is None else fixed,
+        )
 
 
 def edits_of(
@@ -182,7 +220,7 @@ def edits_of(
             yield Edit("delete", "node", left[i], None, float(nodes.delete[i]))
         elif cost := float(nodes.substitute[i, j]):
             yield Edit("substitute", "node", left[i], right[j], cost)
-    for j in np.setdiff1d(np.arange(len(right)), p).tolist():
+    for j in sorted(set(range(len(right))) - set(p.tolist())):
         yield Edit("insert", "node", None, right[j], float(nodes.insert[j]))
     for j, l in np.argwhere(task.once(task.right) & ~kept).tolist():
         cost = float(edges.insert[task.right[j, l]])

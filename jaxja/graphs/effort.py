@@ -1,5 +1,6 @@
 """How far the graph functions go toward a proof."""
 
+import math
 from typing import Any
 
 from jaxja.presolve.verdict import Solution
@@ -12,7 +13,9 @@ from jaxja.status import Status
 def solve_within(problem: Problem, work: float, **options: Any) -> tuple[Solution, str]:
     """Branch and bound within a time limit. With none, it stops after ``work`` / n⁴ nodes."""
     timed = options["time_limit"] is not None
-    nodes = None if timed else max(int(work / square_size(problem) ** 4), 1)
+    # A node on edges grows far more slowly than n⁴.
+    n = min(square_size(problem), math.inf if problem._tabular else 60)
+    nodes = None if timed else max(int(work / n**4), 1)
     policy = Policy(node_limit=nodes, branch=True, tighten=timed, float64=True, **options)
     found, relaxation = solve_on_host(problem, policy)
     if found.status >= Status.INFEASIBLE:

@@ -4,6 +4,9 @@ Deleting all of one graph and inserting all of the other has a constant cost. Ea
 nodes, and each edge that meets an edge, then saves ``delete + insert - substitute``.
 """
 
+import collections
+import functools
+import itertools
 import math
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -11,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxja.graphs.edits import EditCosts, Prices, edits_of
+from jaxja.presolve.conversion import few_edges
 from jaxja.presolve.verdict import Answer, Solution, verdict
 from jaxja.problem.dense import koopmans_beckmann, lawler
 from jaxja.problem.edges import edge_matching
@@ -22,17 +26,49 @@ _MOST_UNITS = 10**4
 # Up to this size a stored τ is quick, and serves every number of edge classes with one program.
 _STORED_UP_TO = 24
 _MOST_TERMS = 6
-_FEW_NEIGHBOURS = 4
 # That of float32 sweeps, and a little for the rounding of the costs to their unit.
 _TOLERANCE = 1.09e-6
+# Far above what float64 can lose in an assignment of 512 nodes.
+_MARGIN = 1e-9
 
 
-class Formulation(NamedTuple):
-    """No edit path costs less than ``unit`` times its cost in ``problem``."""
+class Savings(NamedTuple):
+    """No edit path costs less than ``unit`` times ``constant`` plus the changes that it makes.
 
-    problem: Problem
+    Attributes:
+        nodes, edges: the change for two nodes, and for two classes of edges, that are matched.
+        whole: these are small integers.
+    """
+
+    nodes: np.ndarray
+    edges: np.ndarray
+    constant: float
     unit: Fraction
     whole: bool
+
+    @property
+    def partial(self) -> bool:
+        """If no match of two nodes costs more than it saves, the smaller graph is matched whole."""
+        return bool((self.nodes > 0).any())
+
+    def cutoff(self, threshold: float) -> float:
+        """A cost in these units above this is above a threshold, whatever rounding did."""
+        return threshold / float(self.unit) * (1 + 1e-9)
+
+
+@functools.lru_cache
+def _multiples(values: tuple[float, ...]) -> tuple[np.ndarray, Fraction] | None:
+    """Ascending numbers as small multiples of one unit, if they are such but for rounding."""
+    given = list(map(Fraction, values))
+    if given[-1] == 0:
+        return np.zeros(1), Fraction(1)
+    near = [(value / given[-1]).limit_denominator(_MOST_UNITS) for value in given]
+    units = math.lcm(*(ratio.denominator for ratio in near))
+    close = all(abs(r * given[-1] - v) <= v / 2**48 for r, v in zip(near, given, strict=True))
+    if units > _MOST_UNITS or not close:
+        return None
+    unit = min(v / (r * units) for r, v in zip(near, given, strict=True) if r)
+    return np.array([float(ratio * units) for ratio in near]), unit
 
 
 def _in_units(values: np.ndarray) -> tuple[np.ndarray, Fraction, bool]:
@@ -40,17 +76,9 @@ def _in_units(values: np.ndarray) -> tuple[np.ndarray, Fraction, bool]:
 
     Costs like 5.5 and 0.825 become 20 and 3, so that a bound can be rounded up.
     """
-    unique, places = np.unique(values, return_inverse=True)
-    given = [Fraction(value) for value in unique.tolist()]
-    if given[-1] == 0:
-        return values, Fraction(1), True
-    if len(given) <= 100:
-        near = [(value / given[-1]).limit_denominator(_MOST_UNITS) for value in given]
-        units = math.lcm(*(ratio.denominator for ratio in near))
-        close = all(abs(r * given[-1] - v) <= v / 2**48 for r, v in zip(near, given, strict=True))
-        if units <= _MOST_UNITS and close:
-            unit = min(v / (r * units) for r, v in zip(near, given, strict=True) if r)
-            return np.array([float(ratio * units) for ratio in near])[places], unit, True
+    unique = np.unique(values)
+    if len(unique) <= 100 and (found := _multiples(tuple(unique.tolist()))):
+        return found[0][np.searchsorted(unique, values)], found[1], True
     power = math.frexp(unique[-1])[1]
     digits = 50 - len(values).bit_length()
     return (
@@ -60,9 +88,9 @@ def _in_units(values: np.ndarray) -> tuple[np.ndarray, Fraction, bool]:
     )
 
 
-def formulate(task: EditCosts) -> Formulation:
+def savings_of(task: EditCosts) -> Savings:
     """For two graphs that both have nodes."""
-    (nodes, edges), (n1, n2) = task[:2], task.nodes.substitute.shape
+    nodes, edges = task[:2]
     used = task.left[task.once(task.left)], task.right[task.once(task.right)]
     # A substitution that costs more than all else together is never made, and would set the unit.
     most = 2 * (edges.delete[used[0]].sum() + edges.insert[used[1]].sum())
@@ -77,31 +105,36 @@ def formulate(task: EditCosts) -> Formulation:
         edges.insert[used[1]],
     ]
     values, unit, whole = _in_units(np.concatenate([part.ravel() for part in parts]))
-    pieces = np.split(values, np.cumsum([part.size for part in parts]))
-    parts = [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=False)]
+    ends = itertools.accumulate(part.size for part in parts)
+    parts = [
+        values[end - p.size : end].reshape(p.shape) for end, p in zip(ends, parts, strict=True)
+    ]
     nodes, edges = Prices(*parts[:3]), Prices(*parts[3:6])
 
     theta = np.where(useless, np.inf, nodes.substitute - np.add.outer(nodes.delete, nodes.insert))
     gain = np.minimum(edges.substitute - np.add.outer(edges.delete, edges.insert), 0) * ~dear
     constant = sum(part.sum() for part in (*nodes[1:], *parts[6:]))
+    return Savings(theta, gain, constant, unit, whole)
+
+
+def edge_lists(task: EditCosts, savings: Savings) -> tuple[np.ndarray, ...]:
+    """The last three arguments of `edge_matching`."""
+    first, second = np.nonzero(task.once(task.left)), np.nonzero(task.right >= 0)
+    costs = savings.edges[task.left[first]][:, task.right[second]]
+    return np.transpose(first), np.transpose(second), costs
+
+
+def formulate(task: EditCosts, savings: Savings) -> Problem:
+    """Its costs are those of edit paths, in units."""
+    theta, (n1, n2) = savings.nodes.copy(), savings.nodes.shape
     options: dict[str, Any] = {"fixed": task.fixed.T if task.fixed.size else None}
-    # If no match of two nodes costs more than it saves, all of the smaller graph can be matched.
-    if partial := bool((theta > 0).any()):
-        options["unmatched"] = np.eye(1, n1)[0] * constant, np.zeros(n2)
-    (theta if partial or n1 <= n2 else theta.T)[0] += constant
+    if savings.partial:
+        options["unmatched"] = np.eye(1, n1)[0] * savings.constant, np.zeros(n2)
+    (theta if savings.partial or n1 <= n2 else theta.T)[0] += savings.constant
+    if few_edges(task.left >= 0, task.right >= 0):
+        return edge_matching(theta, *edge_lists(task, savings), **options)
     left = np.where(task.once(task.left), task.left, -1)
-    if is_sparse(left >= 0, task.right >= 0):
-        first, second = np.argwhere(left >= 0), np.argwhere(task.right >= 0)
-        costs = gain[left[tuple(first.T)][:, None], task.right[tuple(second.T)][None]]
-        return Formulation(edge_matching(theta, first, second, costs, **options), unit, whole)
-    return Formulation(
-        _problem(theta, np.pad(gain, (0, 1)), left, task.right, options), unit, whole
-    )
-
-
-def is_sparse(*graphs: np.ndarray) -> bool:
-    """Whether to work on pairs of edges, given where each graph has one."""
-    return all((m | m.T).sum() <= len(m) * max(_FEW_NEIGHBOURS, len(m) / 12) for m in graphs)
+    return _problem(theta, np.pad(savings.edges, (0, 1)), left, task.right, options)
 
 
 def _problem(
@@ -130,14 +163,42 @@ def _problem(
     return combine(*terms) if len(terms) > 1 else terms[0]
 
 
-def postsolve(
-    task: EditCosts, unit: Fraction = Fraction(1), found: Solution | None = None
-) -> Solution:
-    """A solution in the given costs. With none, a graph is empty and nothing is matched."""
-    n1, n2 = task.nodes.substitute.shape
-    p = np.full(n1, -1) if found is None else np.asarray(found.permutation)
-    distance = sum(Fraction(edit.cost) for edit in edits_of(task, p, range(n1), range(n2)))
-    if found is None:
-        return verdict(Answer(p, distance, Status.OPTIMAL, True), distance, 0)
-    bound = unit * Fraction(max(float(found.lower_bound), 0))
-    return verdict(Answer(p, bound, found.status, bool(found.optimal)), distance, _TOLERANCE)
+def postsolve(task: EditCosts, unit: Fraction, answer: Answer) -> Solution:
+    """An answer whose bound is in units, as a solution in the given costs."""
+    p, (n1, n2) = np.asarray(answer.matching), task.nodes.substitute.shape
+    costs = collections.Counter(edit.cost for edit in edits_of(task, p, range(n1), range(n2)))
+    distance = sum(Fraction(cost) * count for cost, count in costs.items())
+    bound = min(unit * Fraction(max(float(answer.bound), 0)), distance)
+    return verdict(answer._replace(bound=bound), distance, _TOLERANCE)
+
+
+def answer_of(found: Solution) -> Answer:
+    return Answer(found.permutation, found.lower_bound, found.status, bool(found.optimal))
+
+
+def by_degrees(task: EditCosts) -> Solution:
+    """A quick bound, from a linear assignment in which two nodes share as many edges as they can.
+
+    It is exact if a graph is empty. Fixed pairs are not taken into account.
+    """
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    nodes, edges = task[:2]
+    gains = np.minimum(edges.substitute - np.add.outer(edges.delete, edges.insert), 0)
+    total, halves = nodes.delete.sum() + nodes.insert.sum(), []
+    for side, classes in enumerate((task.left, task.right)):
+        total += edges[1 + side][classes[task.once(classes)]].sum()
+        ends = np.append(gains.min(1 - side, initial=0), 0)[
+            np.where(task.once(classes), classes, -1)
+        ]
+        halves.append(np.sort(np.hstack([ends, ends.T]), 1) / 2)
+    width = min(int((half < 0).sum(1).max(initial=0)) for half in halves)
+    shared = np.maximum(halves[0][:, None, :width], halves[1][None, :, :width]).sum(2)
+    changes = np.minimum(nodes.substitute - np.add.outer(nodes.delete, nodes.insert) + shared, 0)
+    (rows, columns), p = linear_sum_assignment(changes), np.full(len(changes), -1)
+    p[rows] = np.where(changes[rows, columns] < 0, columns, -1)
+    bound = total + changes[rows, columns].sum() - _MARGIN * total
+    prices = np.concatenate([part.ravel() for part in (*nodes, *edges)])
+    bound = math.ceil(bound) if (prices == np.round(prices)).all() else bound
+    bound = bound if changes.size else 2 * total
+    return postsolve(task, Fraction(1), Answer(p, bound, Status.GAP_REACHED, False))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxja.formats.graphs import from_matrix, read_graph
+from jaxja.formats.molecules import from_rdkit, is_molecule, is_rdkit
 from jaxja.problem import checks
 from jaxja.solvers.large import as_sparse, check_size, from_entries
 
@@ -18,8 +19,9 @@ def is_path(value: Any) -> bool:
 
 
 def loaded(values: Sequence[Any], directed: bool | None = None) -> list[Any]:
-    """With the files read. If one of them is directed, so are the edge lists among them."""
+    """With files and molecules read. If one is directed, so are the edge lists among them."""
     found = [read_graph(v, directed=directed) if is_path(v) else v for v in values]
+    found = [from_rdkit(value) if is_rdkit(value) else value for value in found]
     kinds = {graph.is_directed() for graph in found if isinstance(graph, nx.Graph)}
     return loaded(values, True) if directed is None and len(kinds) > 1 else found
 
@@ -31,6 +33,11 @@ def as_matrix(value: Any) -> Any:
     if value.ndim != 2 or value.shape[0] != value.shape[1]:
         raise ValueError(f"a graph's matrix must be square, but has shape {value.shape}")
     return as_sparse("weights", value)
+
+
+def node_label(label: str | None, graphs: Sequence[nx.Graph]) -> str | None:
+    """Atoms are told apart by element, unless the caller names another attribute."""
+    return "element" if label is None and graphs and all(map(is_molecule, graphs)) else label
 
 
 def as_graph(value: Any) -> nx.Graph:
@@ -53,6 +60,7 @@ def as_layers(value: Any) -> list[Any]:
         if (
             isinstance(first, nx.Graph)
             or is_path(first)
+            or is_rdkit(first)
             or sparse.issparse(first)
             or np.ndim(first) == 2
         ):

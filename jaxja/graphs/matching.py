@@ -10,6 +10,7 @@ import numpy as np
 from jaxja.formats.files import PathLike
 from jaxja.graphs import inputs
 from jaxja.graphs.effort import solve_within
+from jaxja.presolve.conversion import on_edges_if_sparse
 from jaxja.presolve.verdict import Solution
 from jaxja.problem import checks
 from jaxja.problem.dense import koopmans_beckmann
@@ -60,7 +61,7 @@ def match(
 
     The sum is over ordered pairs, as in SciPy, so an undirected edge counts twice. Up to 100 free
     nodes, the bound is from a lifted relaxation. From there to 12,000, the answer is from annealed
-    Sinkhorn and the bound is Gilmore-Lawler's.
+    Sinkhorn and the bound is Gilmore-Lawler's. Sparse graphs of a few hundred nodes get both.
 
     Args:
         g: a graph, or a list of them for the layers of a multilayer graph.
@@ -110,7 +111,7 @@ def _problem(layers: large.Layers, fixed: np.ndarray) -> Problem:
     terms = [
         koopmans_beckmann(a.toarray(), b.toarray(), maximize=True, fixed=pairs) for a, b in layers
     ]
-    return combine(*terms) if len(terms) > 1 else terms[0]
+    return combine(*terms) if len(terms) > 1 else on_edges_if_sparse(terms[0])
 
 
 def _solved(layers: large.Layers, fixed: np.ndarray, **options: Any) -> tuple[Solution, str]:
@@ -119,5 +120,6 @@ def _solved(layers: large.Layers, fixed: np.ndarray, **options: Any) -> tuple[So
         return solve_within(_problem(layers, fixed), _WORK, **options)
     for matrix in (matrix for layer in layers for matrix in layer):
         matrix.resize((n, n))
-    whole = None if options["time_limit"] is None else functools.partial(_problem, layers, fixed)
-    return large.solve_large(layers, fixed, Policy(branch=True, float64=True, **options), whole)
+    whole = functools.partial(_problem, layers, fixed)
+    policy = Policy(branch=True, float64=True, **options)
+    return large.solve_large(layers, fixed, policy, whole, policy.time_limit is not None)

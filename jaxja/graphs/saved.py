@@ -5,6 +5,7 @@ So no change to a graph or to a cost function can meet an old result.
 
 import contextlib
 import hashlib
+import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -33,14 +34,20 @@ def digest(task: EditCosts) -> str:
 
 
 class Distances:
-    """A proven distance serves every time limit, and any other only its own."""
+    """A proven distance serves every limit, and so does a bound that is above the threshold.
 
-    def __init__(self, sql: Any, time_limit: float | None) -> None:
-        self._sql, self._limit = sql, repr(None if time_limit is None else float(time_limit))
+    Any other serves only the limits that it was found with.
+    """
+
+    def __init__(self, sql: Any, time_limit: float | None, threshold: float) -> None:
+        self._sql, self._threshold = sql, threshold
+        self._limit = repr(None if time_limit is None else float(time_limit))
+        self._limit += f" up to {threshold!r}" * (threshold < math.inf)
 
     def known(self) -> dict[str, Entry]:
-        query = "SELECT * FROM distances WHERE optimal OR time_limit = ? ORDER BY optimal"
-        return {row[0]: row[2:] for row in self._sql(query, (self._limit,))}
+        query = "SELECT * FROM distances WHERE optimal OR time_limit = ? OR lower_bound > ?"
+        rows = self._sql(f"{query} ORDER BY optimal, lower_bound", (self._limit, self._threshold))
+        return {row[0]: row[2:] for row in rows}
 
     def put(self, entries: Iterable[tuple[str, Entry]]) -> None:
         self._sql("BEGIN")
@@ -50,10 +57,7 @@ class Distances:
 
 
 @contextlib.contextmanager
-def opened(folder: PathLike | None, time_limit: float | None) -> Iterator[Distances]:
-    """With no folder, it is in memory."""
-    if folder is not None:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-    path = Path(":memory:") if folder is None else Path(folder, "graphs.sqlite")
-    with database.opened(path, [_to_version_1]) as sql:
-        yield Distances(sql, time_limit)
+def opened(folder: PathLike, time_limit: float | None, threshold: float) -> Iterator[Distances]:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    with database.opened(Path(folder, "graphs.sqlite"), [_to_version_1]) as sql:
+        yield Distances(sql, time_limit, threshold)

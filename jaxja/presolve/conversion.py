@@ -1,10 +1,12 @@
 """The ways from one form of a problem to another. No matching costs more afterwards."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxja.presolve.shrinking import free_points
 from jaxja.problem import checks, exact, stacking
 from jaxja.problem.edges import MAX_PAIRS, edge_matching
 from jaxja.problem.model import Problem, exact_numbers, square_size
@@ -13,6 +15,7 @@ from jaxja.problem.sparse import sparse_lawler
 # Below this size the dense form is quick anyway, and past this share of edges it is as quick.
 _LEAST_POINTS = 24
 _MOST_EDGES = 0.4
+_FEW_NEIGHBOURS = 4
 
 
 def looks_sparse(problem: Problem) -> bool:
@@ -29,6 +32,23 @@ def looks_sparse(problem: Problem) -> bool:
 def _is_convertible(problem: Problem) -> bool:
     plain = problem._loss is None or problem._loss.kind == "product"
     return problem._tabular and plain and not problem._parts and checks.on_host(problem)
+
+
+def few_edges(*graphs: np.ndarray) -> bool:
+    """Whether to work on pairs of edges, given where each graph has one."""
+    sparse = all((m | m.T).sum() <= len(m) * max(_FEW_NEIGHBOURS, len(m) / 12) for m in graphs)
+    return sparse and math.prod(int(m.sum()) for m in graphs) <= MAX_PAIRS
+
+
+def on_edges_if_sparse(problem: Problem) -> Problem:
+    """`as_edges`, for a product of two sparse matrices that only gives rewards."""
+    if not _is_convertible(problem) or problem._loss is None:
+        return problem
+    (a, b), n = map(np.asarray, problem.quadratic), square_size(problem)
+    rewards = a.max() <= 0 <= b.min() or b.max() <= 0 <= a.min()
+    # Only the dense form gets smaller with each fixed pair.
+    suits = n <= min(2 * len(free_points(problem).rows), checks.MAX_SIZE)
+    return as_edges(problem) if rewards and suits and few_edges(a != 0, b != 0) else problem
 
 
 def as_edges(problem: Problem) -> Problem:

@@ -14,7 +14,7 @@ from jaxja.presolve import conversion
 from jaxja.presolve.reduction import Reduction, converted, reduce
 from jaxja.presolve.scaling import largest_cost
 from jaxja.presolve.verdict import Answer, Solution, verdict
-from jaxja.problem import exact, precision
+from jaxja.problem import budget, exact, precision
 from jaxja.problem.model import Problem, numbers_of, square_size
 from jaxja.problem.precision import Precision
 from jaxja.status import Status
@@ -61,6 +61,12 @@ class Presolved(NamedTuple):
     def bound(self, value: Any) -> Any:
         """A value of the reduced problem in the given terms, exactly."""
         return self._undo(Reduction.bound, exact.number(float(value)))
+
+    def reduced_cutoff(self, value: Any) -> np.floating:
+        """A reduced bound above this is above the given value."""
+        if value == math.inf:
+            return np.float32(np.inf)
+        return -budget.rounded_down((self.bound(0) - Fraction(value)) / self.factor, np.float32)
 
     def soft_matching(self, x: Any, dtype: Any) -> Any:
         return self._undo(lambda step, x: step.soft_matching(x, dtype), x)

@@ -45,12 +45,12 @@ class Links:
         )
 
 
-def links_of(edges: AnyArray, n: int) -> Links:
+def links_of(edges: AnyArray, n: int, most: int | None = None) -> Links:
     """From (m, 2) nodes under n, where a row of -1 is padding."""
     xp, real = namespace(edges), edges[:, 0] >= 0
     keys = xp.where(real, edges.min(1) * n + edges.max(1), n * n)
     if traced(edges):
-        distinct = jnp.unique(keys, size=min(len(keys), n * (n + 1) // 2), fill_value=n * n)
+        distinct = jnp.unique(keys, size=most or min(len(keys), n * (n + 1) // 2), fill_value=n * n)
     else:
         distinct = np.unique(keys[real]) if real.any() else keys[:1]
     ends = [xp.where(distinct < n * n, end, -1) for end in divmod(distinct, n)]
@@ -91,7 +91,9 @@ class LinkPairs:
     def kinds(self, side: int) -> np.ndarray:
         """(n, n), in NumPy: a number that two arcs share if they cost the same with every other."""
         table = np.moveaxis(np.stack([self.table, self.cancelled], 1), 2 + side, 0)
-        rows = np.concatenate([table, table[:, ::-1], 0 * table[:1]]).reshape(2 * len(table) + 1, -1)
+        rows = np.concatenate([table, table[:, ::-1], 0 * table[:1]]).reshape(
+            2 * len(table) + 1, -1
+        )
         kinds = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
         return np.asarray(kinds[np.asarray(self.arcs[side])])
 

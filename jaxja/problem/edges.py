@@ -154,7 +154,15 @@ def edge_matching(
     Reference: D'Ascenzo, Meffert, Mutzel and Rossi, "Enhancing graph edit distance computation:
     stronger and orientation-based ILP formulations", VLDB 2025.
     """
-    node_costs = checks.as_array("node_costs", node_costs)
+    options = Options(node_costs, maximize, forbidden, fixed, unmatched, sizes)
+    return edge_problem(edges1, edges2, edge_costs, options)
+
+
+def edge_problem(
+    edges1: Any, edges2: Any, edge_costs: Any, options: Options, links: int | None = None
+) -> Problem:
+    """``links`` promises that neither graph has more, which saves work if the edges are traced."""
+    node_costs, sizes = checks.as_array("node_costs", options.linear), options.sizes
     if node_costs.ndim != 2 or not node_costs.size:
         raise ValueError(f"node_costs must be a matrix, but has shape {node_costs.shape}")
     checks.check_size(max(shape := node_costs.shape))
@@ -165,7 +173,7 @@ def edge_matching(
         real.append(((edges >= 0) & (edges.astype(np.float32) < counts[side])).all(1))
         edges = checks.namespace(real[-1]).where(real[-1][:, None], edges, -1)
         # No array may be empty, so an empty one gets a row of padding.
-        graphs.append(links_of(edges if len(edges) else np.full((1, 2), -1), shape[side]))
+        graphs.append(links_of(edges if len(edges) else np.full((1, 2), -1), shape[side], links))
         valid = valid & in_range
     if (count := len(real[0]) * len(real[1])) > MAX_PAIRS:
         raise ValueError(f"{count} pairs of edges are past the size limit of {MAX_PAIRS}")
@@ -175,9 +183,8 @@ def edge_matching(
         costs = paid.astype(np.float32)
     checks.check_shape("edge_costs", costs, paid.shape)
     costs = checks.as_numbers("edge_costs", padding.cleared_records("edge_costs", costs, paid))
-    origin, links = given.origin_of(Numbers(None, (), None)), (graphs[0], graphs[1])
-    blank = EdgeProblem(node_costs, (costs,), None, origin, _links=links)
-    options = Options(node_costs, maximize, forbidden, fixed, unmatched, sizes)
+    origin = given.origin_of(Numbers(None, (), None))
+    blank = EdgeProblem(node_costs, (costs,), None, origin, _links=(graphs[0], graphs[1]))
     problem = stacking.with_numbers(
         assembled(blank, "node_costs", options),
         lambda numbers: numbers._replace(quadratic=(padding.only(numbers.quadratic[0], paid),)),

@@ -91,7 +91,7 @@ def resumable_map(
     keys: Sequence[K],
     input_of: Callable[[K], Any],
     known: dict[K, R],
-    save: Callable[[dict[K, R]], None],
+    save: Callable[[dict[K, R]], object],
     execution: Execution,
 ) -> tuple[dict[K, R], int]:
     """The result for each key, and how many were not ``known``. Each is saved as it arrives."""

@@ -32,6 +32,8 @@ MAX_NODES = 12_000
 MAX_EDGES = 2**24
 
 _SECONDS_TO_COMPILE = 8.0
+# With no time limit, the relaxation on edges gets about three seconds.
+_FEW_ENTRIES, _FEW_SWEEPS = 10**6, 300
 _TOLERANCE = Precision("float64", "float64").tolerance
 
 
@@ -89,27 +91,30 @@ def _scaled(layers: Layers) -> tuple[Layers, Fraction]:
 
 
 def solve_large(
-    layers: Layers, fixed: np.ndarray, policy: Policy, problem: Callable[[], Problem] | None
+    layers: Layers, fixed: np.ndarray, policy: Policy, problem: Callable[[], Problem], patient: bool
 ) -> tuple[Solution, str]:
     """Minimise minus the `score`, and name the bound. ``fixed`` is (2, seeds).
 
     If a gap remains, and there is the room and the time, the pipeline goes on with ``problem()``.
+    Unless the caller is ``patient``, it does so only on the edges of sparse graphs.
     """
     n = layers[0][0].shape[0]
     with running_clock(policy.time_limit, policy.patient) as clock:
         found = _annealed(layers, fixed, policy, clock)
     fits = n - fixed.shape[1] <= checks.MAX_SIZE and n <= checks.MAX_GIVEN_SIZE
-    if not (
-        problem
-        and fits
-        and found.status == Status.CONVERGED
-        and clock.remaining > _SECONDS_TO_COMPILE
-    ):
+    if not (fits and found.status == Status.CONVERGED and clock.remaining > _SECONDS_TO_COMPILE):
         return found, GilmoreLawler.name
     rest = dataclasses.replace(
         policy, warm_start=found, time_limit=policy.time_limit and clock.remaining, branch=False
     )
-    new, name = solve_on_host(problem(), rest, known=found)
+    lifted = problem()
+    brief = lifted._extent.numbers <= _FEW_ENTRIES or policy.time_limit is not None
+    if lifted._form == "edges" and brief:
+        sweeps = _FEW_SWEEPS if policy.time_limit is None else policy.max_sweeps
+        rest = dataclasses.replace(rest, relaxation="auto", search_rounds=None, max_sweeps=sweeps)
+    elif lifted._form == "edges" or not patient:
+        return found, GilmoreLawler.name
+    new, name = solve_on_host(lifted, rest, known=found)
     return new, name if new.lower_bound > found.lower_bound else GilmoreLawler.name
 
 

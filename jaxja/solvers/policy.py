@@ -1,6 +1,7 @@
 """What a caller asks of the pipeline. Every public solver is one `Policy`."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ class Policy:
         branch: close the gap by branch and bound.
         tighten: with a tree or a time limit, "auto" may go on to any relaxation that pays.
         float64: give results in float64, whatever JAX's settings are.
+        cutoff: stop once the bound is above this.
     """
 
     relaxation: str = "auto"
@@ -56,6 +58,7 @@ class Policy:
     branch: bool = False
     tighten: bool = True
     float64: bool = False
+    cutoff: Any = math.inf
 
     @classmethod
     def of(cls, arguments: dict[str, Any], **more: Any) -> "Policy":

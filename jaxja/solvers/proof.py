@@ -85,4 +85,4 @@ def _status(tree: Tree, root: Root, nodes: int) -> int:
         return root.job.clock.stop() or (Status.NODE_LIMIT if nodes >= root.last_node else RUNNING)
     if tree.lower_bound() >= tree.level:
         return Status.OPTIMAL if tree.provable else Status.STALLED
-    return Status.GAP_REACHED if tree.target_gap else Status.STALLED
+    return Status.GAP_REACHED if tree.target_gap or tree.beyond < tree.level else Status.STALLED

@@ -204,7 +204,8 @@ def begin(job: Job, presolved: Presolved, wanted: Relaxation, start: Start) -> R
     problem = presolved.cast(reduced._padded(square_size(presolved.last.given)))
     run = Programs(job.policy.cache).for_size(problem._extent.kernels)
     duals = reduced_warm(presolved, start.duals, square_size(problem)) if first.lifted else None
-    options = jax.device_put(job.policy.options(reduced))
+    cutoff = presolved.reduced_cutoff(job.policy.cutoff)
+    options = jax.device_put(job.policy.options(reduced)._replace(cutoff=cutoff))
     arguments = rounds.begin, problem, start.key, duals, options
     static: dict[str, Any] = {"relaxation": first, "dtype": presolved.precision.sweeps}
     if not (wanted.expensive or run.has_setup(*arguments, **static)):

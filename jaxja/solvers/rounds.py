@@ -36,6 +36,7 @@ class Options(NamedTuple):
         swaps: the most swaps in a walk of the search.
         jumps: the most steps of Frank-Wolfe in a rounding.
         keep_searching: go on past ``search_rounds``, for as long as the relaxation does.
+        cutoff: a bound above this is enough.
     """
 
     tol: AnyArray
@@ -45,6 +46,7 @@ class Options(NamedTuple):
     swaps: AnyArray
     keep_searching: AnyArray
     jumps: Any = np.int32(MAX_STEPS)
+    cutoff: Any = np.float32(np.inf)
 
 
 class Schedule(NamedTuple):
@@ -171,7 +173,7 @@ def decide(
         [
             now.status != RUNNING,
             jnp.isfinite(cost) & (bound >= level),
-            (target > 0) & (gap <= target),
+            ((target > 0) & (gap <= target)) | (bound > options.cutoff),
             relaxing | (searched < options.search_rounds),
             # The optimum of the relaxation lies within the gap.
             gap <= options.tol.astype(gap.dtype),

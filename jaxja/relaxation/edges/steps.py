@@ -17,7 +17,11 @@ from jaxja.relaxation.progress import Progress, no_progress, record
 from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.runtime.control import Runner
 
-def K(name, default): return float(os.environ.get(name, default))
+
+def K(name, default):
+    return float(os.environ.get(name, default))
+
+
 # Where the first stage starts and ends, in units of one over the scale of the costs.
 _FIRST_BETA, _FIRST_TARGET = 8.0, 64.0
 # In those units, each sweep adds this to the root of β. With momentum, the iterates keep up.

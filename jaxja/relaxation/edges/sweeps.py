@@ -7,7 +7,6 @@ there. The same holds with the sides exchanged, and potentials ``b[i, f]``. This
 FORI model.
 """
 
-from jaxja.runtime.control import indices
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jax import Array, lax
 from jaxja.problem.square import Square
 from jaxja.relaxation.johnson_adams.passes import real_pairs
 from jaxja.relaxation.johnson_adams.projection import closed_form
+from jaxja.runtime.control import indices
 
 # Exponents stay within this, so that no sum of them is 0 or infinite.
 _LIMIT = 60.0

@@ -5,18 +5,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from jaxja.problem.arcs import Graphs
 from jaxja.problem.checks import AnyArray
+from jaxja.relaxation.edges.steps import K
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node
 from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut, narrowed
 from jaxja.solvers.branching.symmetry import symmetries
 from jaxja.solvers.branching.tree import Tree, decided_rows, propagate
-from jaxja.relaxation.edges.steps import K
 
 cut.register(Graphs, narrowed)
 
@@ -89,7 +87,9 @@ class EdgeTree(Tree):
         if outcome.cost < self.cost:
             self.offer(outcome.permutation)
             self.last_gain, self.dives = self.tasks, 0
-        bounds = np.maximum(self.rounded(outcome.pair_bounds), max(known, self.rounded(outcome.bound)))
+        bounds = np.maximum(
+            self.rounded(outcome.pair_bounds), max(known, self.rounded(outcome.bound))
+        )
         for _ in range(2):
             self.prunes(bounds[bounds >= self.enough].min(initial=math.inf))
             if not propagate(allowed := bounds < self.enough):
@@ -109,13 +109,19 @@ class EdgeTree(Tree):
         alike, free = np.outer(left == left[i], right == right[j]), int((decided < 0).sum())
         others = allowed & ~alike
         if others[i].any():
-            child = Child(float(bounds[i, others[i]].min()), 0, i, tuple(np.flatnonzero(others[i]).tolist()))
+            child = Child(
+                float(bounds[i, others[i]].min()), 0, i, tuple(np.flatnonzero(others[i]).tolist())
+            )
             self._open(others, rows, columns, outcome, known, [child], free)
-        self._open(allowed, rows, columns, outcome, known, [Child(float(bounds[i, j]), 0, i, (j,))], free)
+        self._open(
+            allowed, rows, columns, outcome, known, [Child(float(bounds[i, j]), 0, i, (j,))], free
+        )
 
     def _choice(self, x: Any, allowed: Any, left: Any, right: Any) -> tuple[int, int]:
         """A pair that is in doubt, between nodes with many neighbours."""
-        rows, columns = ((labels[:, None] == labels[None]).astype(float) for labels in (left, right))
+        rows, columns = (
+            (labels[:, None] == labels[None]).astype(float) for labels in (left, right)
+        )
         mass = rows @ x @ columns / np.minimum(rows.sum(1)[:, None], columns.sum(0)[None])
         weight = np.minimum.outer(*self.degrees) + 0.1
         score = mass ** K("MA", 1) * np.maximum(1 - mass, 1e-3) * weight ** K("DW", 1)

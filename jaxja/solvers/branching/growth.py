@@ -1,7 +1,5 @@
 """Plant a tree on the root that a solve has reached, and evaluate its nodes in waves."""
 
-from jaxja.problem.arcs import Graphs
-from jaxja.solvers.branching.edges import EdgeTree
 import functools
 import math
 from typing import Any
@@ -9,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxja.problem.arcs import Graphs
 from jaxja.problem.blocks import Blocks
 from jaxja.problem.square import Square
 from jaxja.problem.statistics import Model
 from jaxja.runtime.clock import Clock
 from jaxja.runtime.workers import cores
 from jaxja.solvers.branching import kernel
+from jaxja.solvers.branching.edges import EdgeTree
 from jaxja.solvers.branching.frontier import Frontier, Node
 from jaxja.solvers.branching.kernel import Evaluation
 from jaxja.solvers.branching.sparse import SparseTree
@@ -79,7 +79,8 @@ def _planted(kind: type[Tree], root: Root, sizes: list[int]) -> Tree:
     duals = relaxation.restricted(jax.device_get(relaxation.duals(now)), points, points, allowed)
     x, duals = jax.tree.map(lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0), (x, duals))
     frontier = Frontier(policy.memory, sizes)
-    tree = kind(root.run, relaxation, root.model, best, float(policy.target_gap), frontier, duals)
+    gap, beyond = float(policy.target_gap), math.nextafter(float(root.options.cutoff), math.inf)
+    tree = kind(root.run, relaxation, root.model, best, gap, frontier, duals, beyond)
     outcome = Evaluation(bound, pair_bounds, x, duals, best, math.inf, 0)
     tree.absorb(points, points, np.full_like(points, -1), outcome, float(root.state.schedule.bound))
     return tree

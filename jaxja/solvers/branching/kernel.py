@@ -1,6 +1,5 @@
 """The work at one node: cut out its subproblem, and relax that as far as it is useful."""
 
-from jaxja.rounding.frank_wolfe import frank_wolfe
 import functools
 import operator
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from jaxja.problem.square import Square
 from jaxja.problem.statistics import Model, Statistics, model_of
 from jaxja.relaxation.progress import Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.rounding.frank_wolfe import frank_wolfe
 from jaxja.runtime.control import INLINE, Runner, indices, pick, when
 from jaxja.runtime.programs import Programs
 from jaxja.runtime.workers import cores, in_threads
@@ -138,8 +138,10 @@ def _relax(
     state = raise_bound(run, relaxation, model, state, stop, interrupted)
     outcome = run.setup(_outcome, square, constant, state.progress, state.x)
     if relaxation.sharpens:
-        wanted = (task.dive > 0) & (outcome.bound < task.cutoff)
-        x = when(wanted, lambda _: relaxation.sharpened(model, state, task.dive), state.x)
+        x = state.x
+        if task.dive is not None:
+            wanted = (task.dive > 0) & (outcome.bound < task.cutoff)
+            x = when(wanted, lambda _: relaxation.sharpened(model, state, task.dive), x)
         p, cost = frank_wolfe(square, -jnp.nan_to_num(x), 2)
         outcome = outcome._replace(permutation=p, cost=cost + constant)
     # The tree indexes these on the host, where a relaxation's wrong shape would be hard to trace.
@@ -173,7 +175,7 @@ def _cut_all(
     return jax.vmap(cut, (None, None, 0))(root, stats, tasks)  # type: ignore[no-any-return]
 
 
-def _relax_all(
+def relax_all(
     parts: tuple[Square, Statistics, Array, Subproblem], relaxation: Relaxation, dtype: str
 ) -> Evaluation:
     def relax(parts: tuple[Square, Statistics, Array, Subproblem]) -> Evaluation:
@@ -196,7 +198,7 @@ def evaluate(
         cuts = programs(_cut_all, model.square, model.stats, stack)
         parts, dtype = (*cuts, stack._replace(folded=stack.rows)), model.fast.linear.dtype.name
         return Evaluation(
-            *jax.device_get(programs(_relax_all, parts, relaxation=relaxation, dtype=dtype))
+            *jax.device_get(programs(relax_all, parts, relaxation=relaxation, dtype=dtype))
         )
 
     firsts = range(0, len(tasks), lanes)

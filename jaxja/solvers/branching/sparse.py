@@ -4,19 +4,15 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxja.problem.blocks import Blocks
 from jaxja.problem.checks import AnyArray
-from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node
 from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut, narrowed
 from jaxja.solvers.branching.tree import Tree
-
 
 cut.register(Blocks, narrowed)
 

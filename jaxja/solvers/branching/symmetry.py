@@ -1,10 +1,10 @@
 """Relabellings of one side that leave every cost unchanged, so that one branch serves for many."""
 
-from jaxja.problem.arcs import LinkPairs
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxja.problem.arcs import LinkPairs
 from jaxja.problem.pairs import Factored, simple_parts
 from jaxja.problem.square import Square
 

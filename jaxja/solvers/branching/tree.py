@@ -19,7 +19,7 @@ from jaxja.solvers.branching.kernel import Evaluation, Subproblem
 
 class Tree:
     """Every permutation is in an open node, or costs at least ``discarded``, or has an equal
-    in one of those by symmetry."""
+    in one of those by symmetry. A bound of ``beyond`` is enough, whatever the best cost is."""
 
     def __init__(
         self,
@@ -30,9 +30,11 @@ class Tree:
         target_gap: float,
         frontier: Frontier,
         root_duals: Any,
+        beyond: float = math.inf,
     ) -> None:
         self.run, self.relaxation = run, relaxation
         self.model, self.target_gap, self.frontier = model, target_gap, frontier
+        self.beyond = beyond
         self._look_at_costs()
         self.discarded, self.cost, self.best = math.inf, math.inf, p
         self.constant = float(model.stats.constant)
@@ -53,7 +55,7 @@ class Tree:
             self.cost, self.best, self.level, self.provable = cost, p, level, bool(provable)
             self.floor = math.nextafter(cost - error, -math.inf) if error else cost
             slack = self.target_gap * abs(cost + self.constant) * (1 - 1e-9)
-            self.enough = min(level, cost - slack)
+            self.enough = min(level, cost - slack, self.beyond)
         return math.nextafter(cost - error, -math.inf) if error else cost
 
     def rounded(self, bounds: AnyArray) -> AnyArray:
