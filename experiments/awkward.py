@@ -24,9 +24,9 @@ SHAPES |= {"seven": (7, 7), "eight": (8, 8), "nine": (9, 9)}
 SOLVERS = (
     *("solve", "jit", "traced", "lp", "exact", "batch", "cheap"),
     *("dnn", "dnn-jit", "dnn-tree", "sparse", "sparse-jit", "sparse-tree"),
-    *("padded", "padded-host"),
+    *("padded", "padded-host", "edges", "edges-jit", "edges-tree"),
 )
-_JITTED = ("jit", "traced", "dnn-jit", "sparse-jit", "padded")
+_JITTED = ("jit", "traced", "dnn-jit", "sparse-jit", "padded", "edges-jit")
 _SUMMED = ("product", "squared")
 
 
@@ -145,6 +145,14 @@ class Case(NamedTuple):
         options = {"forbidden": longer(forbidden), "sizes": np.array(forbidden.shape)}
         return Case(self.kind, arrays | weights, self.options | options)
 
+    def edges(self) -> jaxja.Problem:
+        """A stored τ as a problem of edges, in which any two nodes have one each way."""
+        (n1, n2), (tau,) = self.options["forbidden"].shape, self.arrays["pairs"]
+        tau = np.array(tau, object if isinstance(tau, list) else None).swapaxes(1, 2)
+        lists = list(np.ndindex(n1, n1)), list(np.ndindex(n2, n2)), tau.reshape(n1 * n1, -1)
+        options: dict[str, Any] = self.options | {"unmatched": self.arrays.get("unmatched")}
+        return jaxja.edge_matching(self.arrays["linear"], *lists, **options)
+
     def records(self) -> jaxja.Problem:
         """A stored τ with unmatched points as a sparse problem, in which pairs have two records."""
         (n1, n2), (tau,) = self.options["forbidden"].shape, self.arrays["pairs"]
@@ -253,6 +261,8 @@ def draw(form: Form, seed: int) -> Case:
     maximize = form.shape == "unequal" or (
         form.kind in ("product", "lawler") and not traced and rng.random() < 0.3
     )
+    # Only rewards give the relaxation on edges anything to bound.
+    maximize |= form.solver.startswith("edges") and rng.random() < 0.7
     if form.solver.startswith("sparse"):
         maximize, fixed = False, []
     return Case(form.kind, arrays, {"maximize": maximize, "forbidden": forbidden, "fixed": fixed})
@@ -286,10 +296,13 @@ def _solved(form: Form, case: Case, seed: int) -> Any:
     if form.solver == "traced":
         options = {name: case.options.get(name) for name in ("forbidden", "sizes")}
         return _traced(case.kind, case.options["maximize"], case.arrays, options, **effort)
-    problem = case.records() if form.solver.startswith("sparse") else case.build(case.arrays)
-    if form.solver == "sparse-tree":
-        return jaxja.solve_exact(problem, node_limit=20, search_rounds=0, relaxation="sparse")
-    if form.solver in ("jit", "sparse-jit"):
+    family = form.solver.split("-")[0]
+    problem = {"sparse": case.records, "edges": case.edges}.get(
+        family, lambda: case.build(case.arrays)
+    )()
+    if form.solver in ("sparse-tree", "edges-tree"):
+        return jaxja.solve_exact(problem, node_limit=20, search_rounds=0, relaxation=family)
+    if form.solver in ("jit", "sparse-jit", "edges-jit"):
         with np.errstate(all="ignore"):
             return _jitted(problem, **effort)
     if form.solver == "lp":

@@ -113,13 +113,15 @@ def _rrwm(network: Any, a: Graph, b: Graph) -> Array:
     return _doubly_stochastic(5 * jnp.exp(network["gain"]) * x / x.max())
 
 
-def _problem(network: Any, a: Graph, b: Graph) -> jaxja.Problem:
+def _problem(network: Any, a: Graph, b: Graph, dense: bool = False) -> jaxja.Problem:
     nodes, links = (-jnp.exp(network["gain"]) * table for table in _affinities(network, a, b))
-    return jaxja.lawler(nodes, _lifted(links, a, b))
+    if dense:
+        return jaxja.lawler(nodes, _lifted(links, a, b))
+    return jaxja.edge_matching(nodes, a.edges, b.edges, links)
 
 
-def _soft(**options: Any) -> Callable[..., Array]:
-    return lambda *arguments: jaxja.soft_matching(_problem(*arguments), **options).x
+def _soft(dense: bool = False, **options: Any) -> Callable[..., Array]:
+    return lambda *arguments: jaxja.soft_matching(_problem(*arguments, dense), **options).x
 
 
 def _missed(problem: jaxja.Problem, truth: Array) -> Array:
@@ -129,12 +131,13 @@ def _missed(problem: jaxja.Problem, truth: Array) -> Array:
 SOFT: dict[str, Callable[..., Array]] = {
     "Sinkhorn": _sinkhorn,
     "RRWM": _rrwm,
-    "unrolled": _soft(beta=10.0, unroll=_STEPS),
-    "implicit": _soft(beta=10.0, tol=1e-3, max_sweeps=100, backward_steps=30),
+    "unrolled": _soft(beta=3.0, unroll=_STEPS),
+    "unrolled, dense": _soft(True, beta=10.0, unroll=_STEPS),
+    "implicit": _soft(beta=3.0, tol=1e-3, max_sweeps=100, backward_steps=30),
 }
 LOSSES: dict[str, Callable[..., Array]] = {
     "hinge": learning.hinge_loss,
-    "Fenchel-Young": functools.partial(learning.fenchel_young_loss, beta=10.0, tol=1e-2),
+    "Fenchel-Young": functools.partial(learning.fenchel_young_loss, beta=3.0, tol=1e-2),
     "blackbox": _missed,
 }
 

@@ -14,6 +14,7 @@ from jaxja.problem.given import Numbers
 from jaxja.problem.layout import Layout
 from jaxja.problem.losses import Loss
 from jaxja.problem.sparse import SparseProblem
+from jaxja.relaxation.edges.sweeps import EdgePotentials
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.projection import Projection
 from jaxja.solvers.lp import DNNResult, History, LPResult
@@ -30,7 +31,8 @@ def _static_fields(data: bytes) -> tuple[Any, ...]:
 
 
 # Exported files hold these names, so they must not change.
-for _kind in (Solution, LPResult, History, Potentials, SoftMatching, Projection, Origin, Numbers):
+_RESULTS = Solution, LPResult, History, Potentials, EdgePotentials, SoftMatching, Projection
+for _kind in (*_RESULTS, Origin, Numbers):
     export.register_namedtuple_serialization(_kind, serialized_name=f"jaxja.{_kind.__name__}")
 for _node in (DNNResult, DenseProblem, SparseProblem, EdgeProblem, Layout, Links, Loss):
     export.register_pytree_node_serialization(

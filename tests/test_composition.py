@@ -56,6 +56,11 @@ FUNCTIONS = {
     "distortion": lambda t: _cost(jaxja.distortion(W[0] * t, W[1], jnp.cos)),
     "lawler": lambda t: _cost(jaxja.lawler(A * t, W**t)),
     "sparse_lawler": lambda t: _cost(_sparse(t)),
+    "edge_matching": lambda t: _weighed(
+        jaxja.soft_matching(
+            jaxja.edge_matching(A * t, [(0, 1)], [(1, 2), (2, 0)], -t * B[:1, :2]), 2.0, unroll=3
+        ).x
+    ),
     "combine": lambda t: _cost(jaxja.combine(_problem(t), _problem(1), weights=jnp.stack([t, t]))),
     "objective": lambda t: _cost(_problem(t)),
     "pairwise_distances": lambda t: _weighed(jaxja.pairwise_distances(A**t)),

@@ -38,6 +38,8 @@ FORMS = [
     Form("truncated", "square", "jit", False),
     Form("threshold", "square", "solve", True),
     Form("squared", "unequal", "padded", False),
+    Form("lawler", "square", "edges-jit", False),
+    Form("lawler", "unmatched", "edges-tree", False),
     Form("sum", "unmatched", "padded-host", False),
 ]
 

@@ -64,8 +64,8 @@ def read_graphs(path: PathLike, *, directed: bool | None = None) -> dict[str, nx
     """The graphs of a folder, of a SMILES or SDF file, or of a TU data set, by name.
 
     A file or a record that cannot be read is named in a warning of the ``jaxja`` logger, and
-    skipped. Molecules need the ``molecules`` extra. Their nodes have an ``element``, and their edges
-    have the bond order as ``weight``.
+    skipped. Molecules need the ``molecules`` extra. Their nodes have an ``element``, and their
+    edges have the bond order as ``weight``.
 
     Args:
         path: the folder or the file.

@@ -50,7 +50,7 @@ def _data(edges: Path, kind: str, count: int) -> list[dict[str, Any]]:
 
 
 def read_tu(file: Path) -> dict[str, nx.Graph]:
-    """Graphs are named by their numbers, from 1. They are directed unless all edges go both ways."""
+    """Graphs are named by their numbers. They are directed unless all edges go both ways."""
     owners = [row[0] for row in _rows(_beside(file, "graph_indicator") or file)]
     edges, numbers = _rows(file), sorted(set(owners))
     for edge in edges:

@@ -41,7 +41,7 @@ class EditDistances:
 
 
 class Pairs:
-    """The distances among some graphs, by their indices. They are saved in a folder as they finish."""
+    """The distances among some graphs, by their indices. A folder keeps them as they finish."""
 
     def __init__(
         self,

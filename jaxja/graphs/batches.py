@@ -78,8 +78,7 @@ def _stacked(tasks: list[EditCosts], savings: list[Savings]) -> tuple[list[np.nd
 
 def _in_forest(tasks: list[EditCosts], threshold: float, cache: Any) -> list[Entry | None]:
     savings = list(map(savings_of, tasks))
-    # Sums of these are exact in float32.
-    if not all(one.whole and one.constant < 2**16 for one in savings):
+    if not all(one.whole and one.constant < forest.MAX_COST for one in savings):
         return [None] * len(tasks)
     (stacks, links), partial = _stacked(tasks, savings), any(one.partial for one in savings)
     run = Programs(cache).for_size(16)

@@ -87,7 +87,7 @@ def search(
     """The graphs within an edit distance of a query, or the k nearest, with the nearest first.
 
     A graph is left out only if its bound proves that it is too far. So one that is not settled in
-    time is listed, with ``optimal`` false, even if its ``distance`` is too large or it is past the k.
+    time is listed, with ``optimal`` false, even if its ``distance`` is too large.
 
     Args:
         query: a graph.

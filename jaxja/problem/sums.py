@@ -36,7 +36,9 @@ def combine(*problems: Problem, weights: Any = None) -> Problem:
     for problem in problems:
         check_problem(problem)
         if not isinstance(problem, DenseProblem):
-            raise ValueError("a sparse problem cannot be combined: join the records instead")
+            raise ValueError(
+                "a sparse problem cannot be combined: join the records or edges instead"
+            )
         if problem.shape != problems[0].shape:
             raise ValueError(
                 f"the terms need the same shape, not {problems[0].shape} and {problem.shape}"

@@ -3,6 +3,7 @@
 from jaxja.presolve.conversion import looks_sparse
 from jaxja.problem.model import Problem
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
+from jaxja.relaxation.edges.smoothing import SmoothEdges
 from jaxja.relaxation.edges.steps import Edges
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
@@ -15,7 +16,7 @@ RELAXATIONS: dict[str, Relaxation] = {
     kind.name: kind() for kind in (JohnsonAdams, DoublyNonnegative, Sparse, Edges, GilmoreLawler)
 }
 NAMES = ("auto", *RELAXATIONS)
-_SMOOTHINGS = {kind.relaxation.name: kind for kind in (SmoothJohnsonAdams,)}
+_SMOOTHINGS = {kind.relaxation.name: kind for kind in (SmoothJohnsonAdams, SmoothEdges)}
 
 
 def chosen(name: str, problem: Problem, convert: bool = False) -> Relaxation:

@@ -59,8 +59,8 @@ def solve(
             until the end. With this or ``time_limit``, Ctrl-C also returns the best so far.
             Not under ``jit`` or ``vmap``.
         relaxation: ``"johnson-adams"``; ``"dnn"``, which is slower and tighter on hard problems;
-            ``"sparse"``; or the cheap ``"gilmore-lawler"``. ``"auto"`` is the first. For a problem
-            from `sparse_lawler` it is ``"sparse"``, and then the first on what is left.
+            ``"sparse"``; ``"edges"``; or the cheap ``"gilmore-lawler"``. ``"auto"`` is the first.
+            A problem from `sparse_lawler` or `edge_matching` starts with its own.
         cache: a folder in which to keep compiled programs for later processes.
 
     >>> from jaxja import koopmans_beckmann

@@ -14,8 +14,12 @@ from jaxja.problem import budget
 from jaxja.problem.pairs import Stored
 from jaxja.problem.square import Square
 from jaxja.problem.statistics import Statistics
-from jaxja.relaxation.edges.sweeps import EdgePotentials, Side, by_arcs, prices, sides_of
+from jaxja.relaxation.edges.sweeps import EdgePotentials, Side, Tails, prices, sides_of
 from jaxja.relaxation.progress import Certificate, certificate_of
+
+
+def _least(tails: Tails, rows: Array, n: int) -> Array:
+    return jax.ops.segment_min(rows, tails.nodes, n, mode="drop")
 
 
 def _tightened(rows: Side, p: EdgePotentials, errors: Array | float) -> EdgePotentials:
@@ -23,7 +27,7 @@ def _tightened(rows: Side, p: EdgePotentials, errors: Array | float) -> EdgePote
     added, info = prices(rows, p)[0], jnp.finfo(p.a.dtype)
     doubt = errors + 4 * info.eps * (abs(rows.costs) + added) + 8 * info.tiny
     spare = jnp.where(rows.possible, (rows.costs + added - doubt) / 2, jnp.inf)
-    least = jax.ops.segment_min(by_arcs(spare), rows.others.nodes, len(p.a), mode="drop")
+    least = rows.others.over_both(spare, len(p.a), _least)
     a = jnp.maximum(p.a - least, 0) * (1 + 2 * info.eps) + 2 * info.tiny
     return p._replace(a=jnp.where(rows.live, a, 0))
 

@@ -1,7 +1,6 @@
 """The relaxation on edges: sweeps with restarted momentum, in stages that each double β."""
 
 import dataclasses
-import os
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,27 +11,21 @@ from jaxja.problem.square import Square, in_dtype
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.edges import sweeps
 from jaxja.relaxation.edges.certificate import certify
-from jaxja.relaxation.edges.sweeps import EdgePotentials, sides_of
+from jaxja.relaxation.edges.sweeps import EdgePotentials, Side, sides_of
 from jaxja.relaxation.progress import Progress, no_progress, record
 from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.runtime.batching import LEAST_LANES
 from jaxja.runtime.control import Runner
 
-
-def K(name, default):
-    return float(os.environ.get(name, default))
-
-
 # Where the first stage starts and ends, in units of one over the scale of the costs.
-_FIRST_BETA, _FIRST_TARGET = 8.0, 64.0
+FIRST_BETA, _FIRST_TARGET = 8.0, 64.0
 # In those units, each sweep adds this to the root of β. With momentum, the iterates keep up.
-_RISE = K("RISE", 0.15)
+RISE = 0.2
 _OLDEST = 400
 _NOISE_LIMIT = 0.01
 # A dive's β and its rewards, in those units. With more momentum than this age gives, x oscillates.
 _DIVE_BETA, _PULL, _TILT = 128.0, 0.4, 0.02
 _DIVE_SWEEPS, _DIVE_AGE = 200, 10
-_RB = K("RB", 1)
-_RT = K("RT", 2)
 
 Duals = tuple[EdgePotentials, Array]
 """Potentials in the units of the costs, and the β that they are for."""
@@ -50,19 +43,42 @@ class _Run(NamedTuple):
 
 def _stage(square: Square, scale: Array, run: _Run, most: Array) -> tuple[_Run, Array, Array]:
     """Sweep toward the end of a stage. Also returns x, and the number of sweeps."""
-    sides, rise = sides_of(square), (_RISE / jnp.sqrt(scale)).astype(run.beta.dtype)
+    sides, rise = sides_of(square), (RISE / jnp.sqrt(scale)).astype(run.beta.dtype)
     target = jnp.where(run.beta >= run.target, 2 * run.target, run.target)
     left = jnp.ceil((jnp.sqrt(target) - jnp.sqrt(run.beta)) / rise)
     count = jnp.maximum(jnp.fmin(left, most).astype(jnp.int32), 1)
 
-    def sweep(_: Array, state: tuple[_Run, Array]) -> tuple[_Run, Array]:
+    return *_rising(sides, run._replace(target=target), rise, count), count
+
+
+def _loop(sides: tuple[Side, Side], run: _Run, rise: Array, count: Array) -> tuple[_Run, Array]:
+    def sweep(at: Array, state: tuple[_Run, Array]) -> tuple[_Run, Array]:
         now, before, beta, target, age = state[0]
         beta = jnp.square(jnp.sqrt(beta) + rise)
         new, x = sweeps.sweep(sides, sweeps.ahead(now, before, jnp.minimum(age, _OLDEST)), beta)
-        return _Run(new, now, beta, target, age + 1), x
+        found = _Run(new, now, beta, target, age + 1), x
+        if count.ndim == 0:
+            return found
+        return jax.tree.map(
+            lambda a, b: jnp.where(jnp.broadcast_to(at < count, a.shape), a, b), found, state
+        )  # type: ignore[no-any-return]
 
-    start = run._replace(target=target), jnp.zeros_like(square.linear)
-    return *lax.fori_loop(jnp.int32(0), count, sweep, start), count
+    return lax.fori_loop(jnp.int32(0), count.max(), sweep, (run, jnp.zeros_like(sides[0].linear)))  # type: ignore[no-any-return]
+
+
+_rising = jax.custom_batching.custom_vmap(_loop)
+
+
+@_rising.def_vmap
+def _rising_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    """Small problems cannot fill SIMD vectors alone, so their batch becomes the innermost axis."""
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    if size < LEAST_LANES or arguments[0][0].tails.matrix is None:
+        found = jax.vmap(_loop, axes)(*arguments)
+    else:
+        found = _loop(*jax.vmap(lambda *all: all, axes, -1, axis_size=size)(*arguments))
+        found = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+    return found, jax.tree.map(lambda _: True, found)
 
 
 def _expected_cost(square: Square, run: _Run, x: Array) -> Array:
@@ -92,9 +108,15 @@ def _set_out(model: Model, p: EdgePotentials, beta: Array, target: Array) -> Ite
 
 @dataclasses.dataclass(frozen=True)
 class Edges(Relaxation):
-    """``entries`` is about the number of y and of slacks, which only sets the pace of the host."""
+    """Johnson-Adams on pairs of edges.
+
+    Attributes:
+        entries: about the number of y and of slacks, which only sets the pace of the host.
+        stage: the factor by which β grows in a subproblem's first stage.
+    """
 
     entries: int = dataclasses.field(default=0, compare=False, repr=False)
+    stage: float = 2.0
     name: ClassVar[str] = "edges"
     form: ClassVar[str] = "edges"
     lifted: ClassVar[bool] = False
@@ -106,7 +128,7 @@ class Edges(Relaxation):
     def start(self, model: Model, warm: Any) -> Iterate:
         scale = model.stats.scale.astype(model.fast.linear.dtype)
         p = sweeps.even_shares(sides_of(model.fast), scale)
-        return _set_out(model, p, _FIRST_BETA / scale, _FIRST_TARGET / scale)
+        return _set_out(model, p, FIRST_BETA / scale, _FIRST_TARGET / scale)
 
     def step(self, run: Runner, model: Model, now: Iterate, sweeps: Any, slack: Array) -> Iterate:
         swept, x, *measures = run(_stage, model.fast, model.stats.scale, now.inner, sweeps)
@@ -142,9 +164,9 @@ class Edges(Relaxation):
         """β falls to where entropy is about the gap, so that x can move."""
         (p, beta), scale = duals, model.stats.scale
         free = (model.square.allowed.sum(1) > 1).sum().astype(scale.dtype)
-        wanted = jnp.fmax(_FIRST_BETA / scale, _RB * free / gap)
+        wanted = jnp.fmax(FIRST_BETA / scale, free / gap)
         p, beta = sweeps.masked(sides_of(model.fast), p), jnp.fmin(beta, wanted).astype(p.a.dtype)
-        return _set_out(model, p, beta, _RT * beta)
+        return _set_out(model, p, beta, self.stage * beta)
 
     def seconds(self, n: int) -> float:
         return 3e-5 + 1e-8 * self.entries

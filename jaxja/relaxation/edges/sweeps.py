@@ -5,8 +5,11 @@ j, the y of e with the arcs out of j add up to at most ``x[tail of e, j]``, with
 ``a[j, e]``. A *slack* takes the rest, and stands for all the entries that the dense form has
 there. The same holds with the sides exchanged, and potentials ``b[i, f]``. This is the LP of the
 FORI model.
+
+`sweep` also takes a batch of small problems, as the last axis of every array.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +19,33 @@ from jax import Array, lax
 from jaxja.problem.square import Square
 from jaxja.relaxation.johnson_adams.passes import real_pairs
 from jaxja.relaxation.johnson_adams.projection import closed_form
-from jaxja.runtime.control import indices
+from jaxja.runtime.control import indices, pick
 
 # Exponents stay within this, so that no sum of them is 0 or infinite.
 _LIMIT = 60.0
-_FEW = int(__import__("os").environ.get("FEW", 16))
+# Up to this n, matrix products do the sums over arcs.
+_FEW = 16
+
+
+def _times(number: Array, array: Array) -> Array:
+    return jnp.expand_dims(number, range(array.ndim - jnp.ndim(number))) * array
+
+
+def _turned(array: Array) -> Array:
+    return array.swapaxes(0, 1)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Of two matrices. With a batch as their last axis, it is a sum that fills SIMD vectors."""
+    if left.ndim == 2:
+        return jnp.dot(left, right, precision="highest")
+
+    # A loop keeps XLA from computing the factors again for each entry.
+    def add(at: Array, total: Array) -> Array:
+        return total + pick(left, at, 1)[:, None] * pick(right, at)[None]
+
+    zeros = jnp.zeros_like(right, shape=(len(left), *right.shape[1:]))
+    return lax.fori_loop(0, len(right), add, zeros, unroll=2)  # type: ignore[no-any-return]
 
 
 class EdgePotentials(NamedTuple):
@@ -44,21 +69,27 @@ class Tails(NamedTuple):
     def at(self, table: Array) -> Array:
         """For each arc, the row of its tail. Padding gets any row, or zeros."""
         if self.matrix is not None:
-            return jnp.dot(self.matrix, table, precision="highest")
+            return _product(self.matrix, table)
         return table.at[jnp.minimum(self.nodes, len(table) - 1)].get(mode="promise_in_bounds")
 
     def over(self, rows: Array, n: int) -> Array:
         """For each node, the sum of the rows of its arcs."""
         if self.matrix is not None:
-            return jnp.dot(self.matrix.T, rows, precision="highest")
+            return _product(_turned(self.matrix), rows)
         return jax.ops.segment_sum(rows, self.nodes, n, mode="drop")
 
+    @property
+    def heads(self) -> "Tails":
+        return jax.tree.map(lambda leaf: jnp.roll(leaf, len(leaf) // 2, 0), self)  # type: ignore[no-any-return]
+
+    def over_both(self, y: Array, n: int, over: Any = over) -> Array:
+        """(j, e): the sum of ``y[o, v, u]`` that lay the tail of e, an arc of u, on j."""
+        return jnp.hstack([over(ends, lax.collapse(y, 0, 2), n) for ends in (self, self.heads)])
+
     def at_both(self, table: Array) -> Array:
-        """(o, v, u): the sum of ``table[j, e]`` for the two arcs e of u, and the j that they meet."""
-        count = len(self.nodes) // 2
-        heads = jax.tree.map(lambda leaf: jnp.roll(leaf, count, 0), self)
+        """(o, v, u): the sum of ``table[j, e]`` over the two arcs e of u, and the j they meet."""
         low, high = jnp.split(table, 2, 1)
-        return self.add(self.at(low), heads.at(high)).reshape(2, count, -1)
+        return self.add(self.at(low), self.heads.at(high)).reshape(2, -1, *low.shape[1:])
 
     def add(self, first: Array, second: Array) -> Array:
         """XLA would fuse gathers with the arithmetic after them, and vectorise neither."""
@@ -87,11 +118,6 @@ class Side(NamedTuple):
     factors: Array
 
 
-def by_arcs(y: Array) -> Array:
-    """(2 M2, 2 M1), in which each entry of (o, v, u) stands twice."""
-    return jnp.concatenate([lax.collapse(y, 0, 2), lax.collapse(y[::-1], 0, 2)], 1)
-
-
 def sides_of(square: Square, products: bool = True) -> tuple[Side, Side]:
     """Those of the rows, and of the columns. Matrix ``products`` do the sums of small graphs."""
     pairs: Any = square.pairs
@@ -118,7 +144,7 @@ def prices(rows: Side, p: EdgePotentials) -> tuple[Array, Array]:
     """What the potentials add to the costs of y, and what they take off those of x."""
     (left, right), n = rows[4:6], len(rows.linear)
     added = left.add(right.at_both(p.a), left.at_both(p.b).swapaxes(1, 2))
-    return added, left.over(p.a.T, n) + right.over(p.b.T, n).T
+    return added, left.over(_turned(p.a), n) + _turned(right.over(_turned(p.b), n))
 
 
 def _exp(t: Array) -> Array:
@@ -128,15 +154,15 @@ def _exp(t: Array) -> Array:
 def point(rows: Side, p: EdgePotentials, beta: Array) -> tuple[Array, Array, Array]:
     """log x, y, and the left side of each constraint of the rows. Potentials are times β."""
     added, taken = prices(rows, p)
-    y = jnp.where(rows.possible, _exp(-beta * rows.costs - added), 0)
-    log_x = taken - beta * rows.linear + p.r[:, None] + p.s[None]
-    return log_x, y, rows.others.over(by_arcs(y), len(log_x)) + _exp(-p.a)
+    y = jnp.where(rows.possible, _exp(-_times(beta, rows.costs) - added), 0)
+    log_x = taken - _times(beta, rows.linear) + p.r[:, None] + p.s[None]
+    return log_x, y, rows.others.over_both(y, len(log_x)) + _exp(-p.a)
 
 
 def project(rows: Side, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
     """Theorem 2 for all rows at once, so with half a step each. Also returns log x."""
     log_x, _, marginals = point(rows, p, beta)
-    logs = jnp.where(rows.live, jnp.log(marginals), 0).T
+    logs = _turned(jnp.where(rows.live, jnp.log(marginals), 0))
     # A row of padding has no entry, and the logarithm of its sum would have no derivative.
     idle = ~rows.allowed.any(1, keepdims=True)
     log_x, normaliser = closed_form(
@@ -146,17 +172,17 @@ def project(rows: Side, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials,
         1,
     )
     log_x = jnp.where(rows.allowed, jnp.maximum(log_x, -_LIMIT), 0)
-    a = p.a + jnp.where(rows.live, rows.tails.add(logs, rows.tails.at(-log_x)).T, 0) / 2
+    a = p.a + jnp.where(rows.live, _turned(rows.tails.add(logs, rows.tails.at(-log_x))), 0) / 2
     r = p.r - jnp.where(idle, 0, normaliser[:, None] * rows.factors)[:, 0]
     return p._replace(a=a, r=r), log_x
 
 
 def sweep(sides: tuple[Side, Side], p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
     """The rows and then the columns, with potentials in the units of the costs. Also returns x."""
-    p = project(sides[0], jax.tree.map(lambda leaf: leaf * beta, p), beta)[0]
+    p = project(sides[0], jax.tree.map(functools.partial(_times, beta), p), beta)[0]
     p, log_x = project(sides[1], p.transposed(), beta)
-    x = jnp.where(sides[0].allowed, jnp.exp(log_x.T), 0)
-    return jax.tree.map(lambda leaf: leaf / beta, p.transposed()), x
+    x = jnp.where(sides[0].allowed, jnp.exp(_turned(log_x)), 0)
+    return jax.tree.map(functools.partial(_times, 1 / beta), p.transposed()), x
 
 
 def masked(sides: tuple[Side, Side], p: EdgePotentials) -> EdgePotentials:
@@ -174,4 +200,4 @@ def even_shares(sides: tuple[Side, Side], reward: Array) -> EdgePotentials:
 
 def ahead(now: EdgePotentials, before: EdgePotentials, age: Array) -> EdgePotentials:
     """Nesterov's extrapolation."""
-    return jax.tree.map(lambda new, old: new + age / (age + 3) * (new - old), now, before)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda new, old: new + _times(age / (age + 3), new - old), now, before)  # type: ignore[no-any-return]

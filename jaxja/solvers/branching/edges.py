@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxja.problem.arcs import Graphs
 from jaxja.problem.checks import AnyArray
-from jaxja.relaxation.edges.steps import K
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node
@@ -16,13 +15,16 @@ from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut, narrowed
 from jaxja.solvers.branching.symmetry import symmetries
 from jaxja.solvers.branching.tree import Tree, decided_rows, propagate
 
+# About so many nodes in a row get a dive, after each better matching.
+_EAGER_DIVES = 8
+
 cut.register(Graphs, narrowed)
 
 
 def residue(linear: np.ndarray, allowed: np.ndarray, step: int) -> int | None:
     """What all allowed permutations leave over when their linear cost is divided by ``step``.
 
-    There is such a number if each cost is, modulo ``step``, that of its row plus that of its column.
+    There is one if each cost is, modulo ``step``, a number of its row plus one of its column.
     """
     costs, rows, columns = linear.astype(np.int64) % step, *np.full((2, len(linear)), -1)
     while (rows < 0).any():
@@ -74,7 +76,7 @@ class EdgeTree(Tree):
             cutoff = np.asarray(below + 1e-3, cutoff.dtype)
         # Dives get rarer while they find nothing.
         self.tasks, points = self.tasks + 1, family.rows
-        diving = self.tasks - self.last_gain >= self.dives**2 / K("DV", 8)
+        diving = self.tasks - self.last_gain >= self.dives**2 / _EAGER_DIVES
         self.dives += diving
         rest = *rest, np.int32(diving * (100 + self.tasks))
         return self.relaxation, Subproblem(
@@ -124,7 +126,7 @@ class EdgeTree(Tree):
         )
         mass = rows @ x @ columns / np.minimum(rows.sum(1)[:, None], columns.sum(0)[None])
         weight = np.minimum.outer(*self.degrees) + 0.1
-        score = mass ** K("MA", 1) * np.maximum(1 - mass, 1e-3) * weight ** K("DW", 1)
+        score = mass * np.maximum(1 - mass, 1e-3) * weight
         score = np.where(allowed & (allowed.sum(1) > 1)[:, None], score, -1)
         i, j = np.unravel_index(score.argmax(), score.shape)
         return int(i), int(j)

@@ -7,17 +7,27 @@ operation on arrays, for the nodes of all problems. Costs have to be small integ
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxja.problem.model import Problem
-from jaxja.problem.statistics import Model, prepare
-from jaxja.relaxation.edges.steps import Edges, K
+from jaxja.problem.statistics import Model, prepare, with_allowed
+from jaxja.relaxation.edges.steps import Edges
+from jaxja.rounding.tabu import tabu_search
+from jaxja.runtime.control import INLINE
 from jaxja.runtime.programs import Programs
-from jaxja.solvers.branching.kernel import Evaluation, Subproblem, narrowed, relax_all
+from jaxja.solvers.bounds import Stop, raise_bound
+from jaxja.solvers.branching.kernel import Evaluation
 
-LANES = int(K("LANES", 32))
-_SWEEPS = int(K("FS", 32))
-_RELAXATION = Edges()
+LANES = 32
+MAX_COST = 2**16
+"""Under this, sums of costs are exact in float32."""
+
+_PENALTY = 2.0 * MAX_COST
+_TILT, _SWAPS = np.float32(0.03), np.int32(5)
+_SWEEPS = 32
+_RELAXATION = Edges(stage=np.inf)
 
 
 class _Nodes(NamedTuple):
@@ -43,32 +53,44 @@ def joined(parts: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def _relaxed(models: Model, tasks: Subproblem) -> Evaluation:
-    parts = jax.vmap(narrowed)(models.square, models.stats, tasks)
-    return relax_all((*parts, tasks), _RELAXATION, "float32")
+def _relaxed(model: Model, allowed: Array, duals: Any, gap: Array) -> Evaluation:
+    """Every node takes the same sweeps and one certificate, so none waits for another."""
+    root = model.square
+    model, count = with_allowed(model, allowed), np.int32(_SWEEPS)
+    # The sweeps see costs with a little noise, so that x leans to one of several optima.
+    noise = np.random.default_rng(0).random(allowed.shape, np.float32) * _TILT
+    tilted = model.square._replace(linear=model.square.linear + model.stats.scale * noise)
+    model = model._replace(narrowed=tilted)
+    now, stop = _RELAXATION.resume(model, duals, gap, 0), Stop(np.float32(0), count, count, 1.0)
+    now = raise_bound(INLINE, _RELAXATION, model, now, stop)
+    (bound, _, pair_bounds), x = now.progress.certificate, jnp.nan_to_num(now.x)
+    p = root.assign(jnp.where(allowed, -x, len(x))).permutation
+    barred = root._replace(linear=jnp.where(root.allowed, root.linear, _PENALTY))
+    p = tabu_search(barred, p, jnp.full((2, 1), 4), _SWAPS)
+    cost = root.cost(p)
+    return Evaluation(bound, pair_bounds, x, _RELAXATION.duals(now), p, cost, now.progress.sweeps)
+
+
+_relaxed_all = jax.vmap(_relaxed)
 
 
 def _evaluated(run: Programs, models: Model, nodes: _Nodes, enough: np.ndarray) -> Evaluation:
     count, found = len(nodes.owner), []
     for first in range(0, count, LANES):
         wave = _some(nodes, np.minimum(np.arange(first, first + LANES), count - 1))
-        bound, cutoff = np.array([wave.bound - 1, enough[wave.owner] - 0.999], np.float32)
-        sweeps = np.full(LANES, _SWEEPS, np.int32)
-        tasks = Subproblem(
-            None, None, None, wave.allowed, wave.duals, bound, cutoff, 0 * sweeps, sweeps, None
-        )  # type: ignore[arg-type]
-        found.append(run(_relaxed, _some(models, wave.owner), tasks))
+        gap = (enough[wave.owner] - wave.bound).astype(np.float32)
+        found.append(run(_relaxed_all, _some(models, wave.owner), wave.allowed, wave.duals, gap))
     return _some(joined(jax.device_get(found)), slice(count))  # type: ignore[no-any-return]
 
 
-def _children(nodes: _Nodes, x: np.ndarray, weights: np.ndarray) -> _Nodes:
+def _children(nodes: _Nodes, x: np.ndarray, weights: np.ndarray) -> list[_Nodes]:
     """One fixes a doubtful pair of real points, and one forbids it. With none, a node is a leaf."""
     free = nodes.allowed & (nodes.allowed.sum(2, keepdims=True) > 1) & (weights > 0)
     scores = np.where(free, (x * (1 - x) + 1e-3) * weights, -1).reshape(len(x), x.shape[1] ** 2)
     nodes, (i, j) = _some((nodes, np.divmod(scores.argmax(1), x.shape[1])), free.any((1, 2)))
     row, column = (np.arange(x.shape[1]) == at[:, None] for at in (i, j))
     masks = row[:, :, None] == column[:, None], ~(row[:, :, None] & column[:, None])
-    return joined([nodes._replace(allowed=nodes.allowed & mask) for mask in masks])  # type: ignore[no-any-return]
+    return [nodes._replace(allowed=nodes.allowed & mask) for mask in masks]
 
 
 def solve_forest(
@@ -86,7 +108,18 @@ def solve_forest(
         for side, ends in enumerate(square.pairs.ends)
     )
     nodes = _Nodes(np.arange(count), square.allowed, duals, np.full(count, -np.inf))
-    while len(owner := nodes.owner):
+    waiting = _some(nodes, slice(0))
+    while True:
+        # A child that forbids waits for the dive into its sibling, whose answer often prunes it.
+        waiting = _some(
+            waiting, (waiting.bound < enough[waiting.owner]) & (used[waiting.owner] <= most)
+        )
+        ready = ~np.isin(waiting.owner, nodes.owner) | (
+            len(nodes.owner) + len(waiting.owner) <= LANES
+        )
+        nodes, waiting = joined([nodes, _some(waiting, ready)]), _some(waiting, ~ready)
+        if not len(owner := nodes.owner):
+            return best, np.where(used <= most, enough, -np.inf)
         found = _evaluated(run, models, nodes, enough)
         np.minimum.at(costs, owner, found.cost)
         records = (found.cost == costs[owner]) & np.isfinite(found.cost)
@@ -97,7 +130,9 @@ def solve_forest(
         np.add.at(used, owner, open_)
         open_ &= used[owner] <= most
         nodes, x = _some((_Nodes(owner, allowed, found.duals, bound), found.x), open_)
-        nodes = _children(
-            nodes, x, np.minimum(left[nodes.owner, :, None], right[nodes.owner, None])
-        )
-    return best, np.where(used <= most, enough, -np.inf)
+        # Most roots that are still open only need more sweeps.
+        if used.max() == 1:
+            continue
+        weights = np.minimum(left[nodes.owner, :, None], right[nodes.owner, None])
+        nodes, others = _children(nodes, x, weights)
+        waiting = joined([waiting, others])

@@ -138,10 +138,8 @@ def _relax(
     state = raise_bound(run, relaxation, model, state, stop, interrupted)
     outcome = run.setup(_outcome, square, constant, state.progress, state.x)
     if relaxation.sharpens:
-        x = state.x
-        if task.dive is not None:
-            wanted = (task.dive > 0) & (outcome.bound < task.cutoff)
-            x = when(wanted, lambda _: relaxation.sharpened(model, state, task.dive), x)
+        wanted = (task.dive > 0) & (outcome.bound < task.cutoff)
+        x = when(wanted, lambda _: relaxation.sharpened(model, state, task.dive), state.x)
         p, cost = frank_wolfe(square, -jnp.nan_to_num(x), 2)
         outcome = outcome._replace(permutation=p, cost=cost + constant)
     # The tree indexes these on the host, where a relaxation's wrong shape would be hard to trace.
@@ -175,7 +173,7 @@ def _cut_all(
     return jax.vmap(cut, (None, None, 0))(root, stats, tasks)  # type: ignore[no-any-return]
 
 
-def relax_all(
+def _relax_all(
     parts: tuple[Square, Statistics, Array, Subproblem], relaxation: Relaxation, dtype: str
 ) -> Evaluation:
     def relax(parts: tuple[Square, Statistics, Array, Subproblem]) -> Evaluation:
@@ -198,7 +196,7 @@ def evaluate(
         cuts = programs(_cut_all, model.square, model.stats, stack)
         parts, dtype = (*cuts, stack._replace(folded=stack.rows)), model.fast.linear.dtype.name
         return Evaluation(
-            *jax.device_get(programs(relax_all, parts, relaxation=relaxation, dtype=dtype))
+            *jax.device_get(programs(_relax_all, parts, relaxation=relaxation, dtype=dtype))
         )
 
     firsts = range(0, len(tasks), lanes)
