@@ -117,7 +117,7 @@ def _problem(network: Any, a: Graph, b: Graph, dense: bool = False) -> jaxja.Pro
     nodes, links = (-jnp.exp(network["gain"]) * table for table in _affinities(network, a, b))
     if dense:
         return jaxja.lawler(nodes, _lifted(links, a, b))
-    return jaxja.edge_matching(nodes, a.edges, b.edges, links)
+    return jaxja.edge_matching(nodes, a.edges, b.edges, links, max_links=len(a.edges) // 2)
 
 
 def _soft(dense: bool = False, **options: Any) -> Callable[..., Array]:

@@ -108,7 +108,7 @@ def test_a_tree_on_symmetric_graphs_agrees_with_the_dense_form(tmp_path):
         found = jaxja.solve_exact(dense, **options)
         assert found.optimal and found.cost == -best
         branched += found.nodes > 2
-        file.unlink()
+        file.unlink(missing_ok=True)
     assert branched
 
 
@@ -203,4 +203,8 @@ def test_no_edges_and_bad_edges():
     status = jax.jit(
         lambda first: jaxja.solve(jaxja.edge_matching(nodes, first, second, costs)).status
     )
+    with pytest.raises(ValueError, match="edges2 joins more than 5 pairs"):
+        jaxja.edge_matching(nodes, first, second, costs, max_links=5)
+    few = jax.jit(lambda second: jaxja.edge_matching(nodes, first, second, costs, max_links=5))
+    assert jaxja.solve(few(second)).status == Status.INVALID_INPUT
     assert status(first + 9) == Status.INVALID_INPUT

@@ -106,8 +106,10 @@ def molecules(count):
     return [random_graph(rng, False, 4, 3) for _ in range(count)]
 
 
-def test_all_pairs_in_batches_equal_networkx_and_resume(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxja.graphs.all_pairs._LEAST_BATCH", 8)
+@pytest.mark.parametrize("sparse", [True, False])
+def test_all_pairs_in_batches_equal_networkx_and_resume(sparse, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxja.graphs.batches._LEAST_DENSE", 8)
+    monkeypatch.setattr("jaxja.graphs.batches.few_edges", lambda graph: sparse)
     some, options = molecules(6), {"node_label": "atom", "node_cost": (1, 1, 2), "out": tmp_path}
     found = graphs.edit_distances(some, **options)
     costs = functions((1, 1, 2), (0, 1, 1))

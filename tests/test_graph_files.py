@@ -95,7 +95,7 @@ def test_direction_gxl_and_matrix_market(tmp_path):
         ("5 4\n1 2\n2 3\n3 4\n4 5\n", "count the nodes"),
         ("1.5 2.25 3\n0.5 4.5 1\n", "measurements"),
         ("CC(=O)O acid\nc1ccncc1 pyridine\n", "SMILES"),
-        ("water\n\n\n  1  0  0  0  0  0  0  0  0  0999 V2000\n", "SDF"),
+        ("water\n\n\n  1  0  0  0  0  0  0  0  0  0999 V2000\n", "RDKit cannot read"),
         ("digraph G {\na -> b\n}\n", "DOT"),
         ("1 one\n2 two\n#\n1 2\n", "Trivial"),
         ('{"a": ["b"]}', "node-link"),

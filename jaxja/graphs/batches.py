@@ -23,8 +23,7 @@ from jaxja.graphs.formulation import (
 from jaxja.graphs.saved import Entry
 from jaxja.presolve.conversion import few_edges
 from jaxja.presolve.verdict import Answer, Solution
-from jaxja.problem.assembly import Options
-from jaxja.problem.edges import edge_problem
+from jaxja.problem.edges import edge_matching
 from jaxja.runtime.jobs import Method
 from jaxja.runtime.programs import Programs
 from jaxja.solvers.batch import solve_batch
@@ -55,14 +54,14 @@ def _screen(tasks: list[EditCosts], threshold: float, cache: Any) -> list[Entry 
 
 def _planted(arrays: Any, links: int, partial: bool) -> Any:
     def one(nodes: Any, first: Any, second: Any, costs: Any, sizes: Any) -> Any:
-        options = Options(nodes, False, None, None, partial, sizes)
-        return forest.planted(edge_problem(first, second, costs, options, links))
+        options: Any = {"unmatched": partial, "sizes": sizes, "max_links": links}
+        return forest.planted(edge_matching(nodes, first, second, costs, **options))
 
     return jax.vmap(one)(*arrays)
 
 
 def _stacked(tasks: list[EditCosts], savings: list[Savings]) -> tuple[list[np.ndarray], int]:
-    """The padded arguments of `edge_problem`, for whole batches; and the most links of a graph."""
+    """The padded arguments of `edge_matching`, for whole batches; and the most links of a graph."""
     members = [(s.nodes, *edge_lists(t, s)) for t, s in zip(tasks, savings, strict=True)]
     n = max(max(s.nodes.shape) for s in savings)
     edges = max(int(t.once(graph).sum()) for t in tasks for graph in (t.left, t.right))

@@ -1,6 +1,7 @@
 """Problems whose pair costs are those of an edge on an edge, and `edge_matching`."""
 
 import dataclasses
+import operator
 from typing import Any, ClassVar
 
 import jax
@@ -128,6 +129,7 @@ def edge_matching(
     fixed: Any = None,
     unmatched: Any = None,
     sizes: Any = None,
+    max_links: int | None = None,
 ) -> Problem:
     """Minimise ``Σ node_costs[i, p[i]]``, plus ``edge_costs[e, f]`` where p lays edge e on edge f.
 
@@ -142,8 +144,10 @@ def edge_matching(
         edges2: (m2, 2), the same for the second. Tail has to meet tail, so for undirected graphs,
             list these edges both ways.
         edge_costs: (m1, m2).
+        max_links: the most pairs of nodes that a graph joins. It saves time on traced edges that
+            are listed both ways, which otherwise each get room of their own.
 
-    The options are those of `koopmans_beckmann`.
+    The other options are those of `koopmans_beckmann`.
 
     >>> from jaxja import solve
     >>> path, star = [(0, 1), (1, 2)], [(0, 1), (1, 0), (0, 2), (2, 0)]
@@ -154,15 +158,9 @@ def edge_matching(
     Reference: D'Ascenzo, Meffert, Mutzel and Rossi, "Enhancing graph edit distance computation:
     stronger and orientation-based ILP formulations", VLDB 2025.
     """
-    options = Options(node_costs, maximize, forbidden, fixed, unmatched, sizes)
-    return edge_problem(edges1, edges2, edge_costs, options)
-
-
-def edge_problem(
-    edges1: Any, edges2: Any, edge_costs: Any, options: Options, links: int | None = None
-) -> Problem:
-    """``links`` promises that neither graph has more, which saves work if the edges are traced."""
-    node_costs, sizes = checks.as_array("node_costs", options.linear), options.sizes
+    if max_links is not None and operator.index(max_links) < 1:
+        raise ValueError(f"max_links must be at least 1, not {max_links}")
+    node_costs = checks.as_array("node_costs", node_costs)
     if node_costs.ndim != 2 or not node_costs.size:
         raise ValueError(f"node_costs must be a matrix, but has shape {node_costs.shape}")
     checks.check_size(max(shape := node_costs.shape))
@@ -173,8 +171,13 @@ def edge_problem(
         real.append(((edges >= 0) & (edges.astype(np.float32) < counts[side])).all(1))
         edges = checks.namespace(real[-1]).where(real[-1][:, None], edges, -1)
         # No array may be empty, so an empty one gets a row of padding.
-        graphs.append(links_of(edges if len(edges) else np.full((1, 2), -1), shape[side], links))
-        valid = valid & in_range
+        graphs.append(
+            links_of(edges if len(edges) else np.full((1, 2), -1), shape[side], max_links)
+        )
+        fits = graphs[-1].listed[0].max() < (max_links or np.inf)
+        if not (checks.traced(fits) or fits):
+            raise ValueError(f"{name} joins more than {max_links} pairs of nodes")
+        valid = valid & in_range & fits
     if (count := len(real[0]) * len(real[1])) > MAX_PAIRS:
         raise ValueError(f"{count} pairs of edges are past the size limit of {MAX_PAIRS}")
     paid, costs = real[0][:, None] & real[1][None], checks.as_array("edge_costs", edge_costs)
@@ -185,6 +188,7 @@ def edge_problem(
     costs = checks.as_numbers("edge_costs", padding.cleared_records("edge_costs", costs, paid))
     origin = given.origin_of(Numbers(None, (), None))
     blank = EdgeProblem(node_costs, (costs,), None, origin, _links=(graphs[0], graphs[1]))
+    options = Options(node_costs, maximize, forbidden, fixed, unmatched, sizes)
     problem = stacking.with_numbers(
         assembled(blank, "node_costs", options),
         lambda numbers: numbers._replace(quadratic=(padding.only(numbers.quadratic[0], paid),)),

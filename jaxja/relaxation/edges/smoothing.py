@@ -1,7 +1,6 @@
 """The relaxation on edges at a chosen β. Entropy is that of x, y and the slacks."""
 
 import dataclasses
-import functools
 from typing import Any, ClassVar
 
 import jax
@@ -97,7 +96,6 @@ class SmoothEdges(Smoothing):
         squares = jnp.square(jnp.where(sides[0].possible, beta * sides[0].costs, 0)).sum()
         mean_square = squares / jnp.maximum(sides[0].possible.sum(dtype=beta.dtype), 1)
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def sweep(state: Any, now: tuple[Array, Array]) -> tuple[Any, None]:
             new, x = sweeps.sweep(sides, sweeps.ahead(*state[:2], now[1]), now[0])
             return (new, state[0], x), None

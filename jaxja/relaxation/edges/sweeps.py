@@ -161,18 +161,16 @@ def point(rows: Side, p: EdgePotentials, beta: Array) -> tuple[Array, Array, Arr
 
 def project(rows: Side, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
     """Theorem 2 for all rows at once, so with half a step each. Also returns log x."""
-    log_x, _, marginals = point(rows, p, beta)
-    logs = _turned(jnp.where(rows.live, jnp.log(marginals), 0))
+    logs = jnp.where(rows.live, jnp.log(point(rows, p, beta)[2]), 0)
+    # Half a step of a takes the marginals into the geometric mean.
+    p = p._replace(a=p.a + logs / 2)
+    log_x = point(rows, p, beta)[0]
     # A row of padding has no entry, and the logarithm of its sum would have no derivative.
     idle = ~rows.allowed.any(1, keepdims=True)
-    log_x, normaliser = closed_form(
-        jnp.where(rows.allowed | idle, log_x, -jnp.inf),
-        rows.tails.over(logs, len(log_x)) / 2,
-        rows.factors,
-        1,
-    )
+    log_x = jnp.where(rows.allowed | idle, log_x, -jnp.inf)
+    log_x, normaliser = closed_form(log_x, jnp.zeros_like(log_x), rows.factors, 1)
     log_x = jnp.where(rows.allowed, jnp.maximum(log_x, -_LIMIT), 0)
-    a = p.a + jnp.where(rows.live, _turned(rows.tails.add(logs, rows.tails.at(-log_x))), 0) / 2
+    a = jnp.where(rows.live, _turned(rows.tails.add(_turned(p.a), rows.tails.at(-log_x / 2))), 0)
     r = p.r - jnp.where(idle, 0, normaliser[:, None] * rows.factors)[:, 0]
     return p._replace(a=a, r=r), log_x
 
