@@ -17,16 +17,23 @@ from jaxja.shapes.examples import crown, landmarks_of, symmetric_crown
 
 def _write_graphs(data: Path) -> None:
     folder = data / "graphs"
-    for part in ("aids", "muta", "yeast", "connectomes"):
+    for part in ("aids", "muta", "molecules", "yeast", "connectomes"):
         (folder / part).mkdir(parents=True, exist_ok=True)
     (data / "dd" / "tiny.dd").write_text("p 2 2 2 1\na 0 0 0 -1\na 1 1 1 -1\ne 0 1 -1\n")
     for name, graph in (("a", nx.path_graph(3)), ("b", nx.cycle_graph(3))):
         nx.set_node_attributes(graph, {node: {"type": "C", "chem": "C"} for node in graph})
-        for part in ("aids", "muta"):
+        nx.set_edge_attributes(graph, 1, "valence")
+        for part in ("aids", "muta", "molecules"):
             nx.write_gexf(graph, folder / part / f"{name}.gexf")
     names = ["a.gexf", "b.gexf"]
     write_csv(folder / "aids_distances.csv", [["file", *names], [names[0], 0, 1], [names[1], 1, 0]])
     write_csv(folder / "muta_published.csv", [["a", "b", "nodes", "distance"], [*names, 3, 0.825]])
+    write_csv(
+        folder / "molecules_optima.csv", [["atoms", "a", "b", "distance"], [3, *names, 0.825]]
+    )
+    write_csv(
+        folder / "common_subgraphs.csv", [["a", "b", "distance", "exact"], ["CCO", "CCC", 2, 1]]
+    )
     edges = list(nx.gnm_random_graph(7, 12, 0).edges)
     for more in (0, 5):
         np.savetxt(folder / "yeast" / f"yeast{more}_Y2H1.txt", edges, "%d")

@@ -24,6 +24,12 @@ needs shapes landmarks b.ply --template a.ply a.fcsv --out marked
 
 pip install --quiet "$wheel[graphs]"
 jaxja graphs match a.txt a.txt --plot a.png
+printf 'CCO ethanol\nCCN ethylamine\n' > two.smi
+needs molecules graphs distance two.smi
+
+pip install --quiet "$wheel[molecules]"
+jaxja graphs distance two.smi --plot two.png
+jaxja graphs search CCO two.smi --top 1
 
 pip uninstall --quiet --yes jaxja networkx
 pip install --quiet "jaxja[shapes] @ git+file://localhost$root"

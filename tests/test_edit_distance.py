@@ -163,13 +163,11 @@ def test_refusals_name_the_cause(g, options, cause):
 
 
 def test_a_batch_is_saved_before_its_hard_pairs_are_proven(tmp_path, monkeypatch):
-    from jaxja.graphs import all_pairs
-
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     some = [nx.gnm_random_graph(4, seed % 6, seed) for seed in range(21)] + [nx.Graph()]
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(all_pairs, "solve_pair", interrupt)
+        patch.setattr("jaxja.graphs.batches.solve_pair", interrupt)
         graphs.edit_distances(some, out=tmp_path)
     assert graphs.edit_distances(some, out=tmp_path).computed < 40

@@ -59,7 +59,7 @@ class Smoothing:
         raise NotImplementedError
 
 
-def schedule(beta: Array, mean_square: Array, count: int) -> Array:
+def schedule(beta: Array, mean_square: Array | float, count: int) -> Array:
     """The β before the first of so many sweeps, and that of each.
 
     It starts where β times the costs, which have this mean square at ``beta``, is about 4. The last

@@ -21,6 +21,8 @@ from jaxja.status import Status
 _SWEEPS_A_CHECK = 8
 # Unrolled sweeps cannot restart their momentum, so it stops growing at this age.
 _OLDEST = 16
+# They start from potentials that suit the costs, and so at about a quarter of β whatever those are.
+_MEAN_SQUARE = 200.0
 
 
 def _sides(problem: Problem, allowed: Array) -> tuple[Side, Side]:
@@ -103,7 +105,7 @@ class SmoothEdges(Smoothing):
         p = sweeps.even_shares(sides, jnp.sqrt(1 + mean_square) / beta)
         ages = jnp.minimum(jnp.arange(count, dtype=beta.dtype), _OLDEST)
         first = sharded_like(mean_square, (p, p, jnp.zeros_like(sides[0].linear)))
-        p, _, x = lax.scan(sweep, first, (schedule(beta, mean_square, count)[1:], ages))[0]
+        p, _, x = lax.scan(sweep, first, (schedule(beta, _MEAN_SQUARE, count)[1:], ages))[0]
         residual = _residual(*lax.stop_gradient((sides, p, beta)))
         status = jnp.int32(Status.MAX_SWEEPS)
         return Settled(x, _times(beta, p), beta, residual, jnp.int32(count), status)

@@ -61,10 +61,26 @@ class EdgePotentials(NamedTuple):
 
 
 class Tails(NamedTuple):
-    """The tail of each arc of a graph, with n for padding; and maybe the same as a 0/1 matrix."""
+    """The tail of each arc of a graph, with n for padding.
+
+    Attributes:
+        matrix: for a small graph, the same as a 0/1 matrix.
+        both: then also (2 M, 2 n), with tails in even columns and heads in odd ones.
+    """
 
     nodes: Array
-    matrix: Array | None
+    matrix: Array | None = None
+    both: Array | None = None
+
+    @classmethod
+    def of(cls, nodes: Array, n: int, dtype: Any) -> "Tails":
+        matrix = jax.nn.one_hot(nodes, n, dtype=dtype)
+        both = jnp.stack([matrix, jnp.roll(matrix, len(nodes) // 2, 0)], 2)
+        return cls(nodes, matrix, lax.collapse(both, 1))
+
+    @property
+    def heads(self) -> "Tails":
+        return Tails(jnp.roll(self.nodes, len(self.nodes) // 2))
 
     def at(self, table: Array) -> Array:
         """For each arc, the row of its tail. Padding gets any row, or zeros."""
@@ -78,18 +94,20 @@ class Tails(NamedTuple):
             return _product(_turned(self.matrix), rows)
         return jax.ops.segment_sum(rows, self.nodes, n, mode="drop")
 
-    @property
-    def heads(self) -> "Tails":
-        return jax.tree.map(lambda leaf: jnp.roll(leaf, len(leaf) // 2, 0), self)  # type: ignore[no-any-return]
+    def at_both(self, table: Array) -> Array:
+        """(o, v, u): the sum of ``table[j, e]`` over the two arcs e of u, and the j they meet."""
+        shape = table.shape[1] // 2, *table.shape[2:]
+        if self.both is not None:
+            return _product(self.both, table.reshape(-1, *shape)).reshape(2, -1, *shape)
+        low, high = jnp.split(table, 2, 1)
+        return self.add(self.at(low), self.heads.at(high)).reshape(2, -1, *shape)
 
     def over_both(self, y: Array, n: int, over: Any = over) -> Array:
         """(j, e): the sum of ``y[o, v, u]`` that lay the tail of e, an arc of u, on j."""
-        return jnp.hstack([over(ends, lax.collapse(y, 0, 2), n) for ends in (self, self.heads)])
-
-    def at_both(self, table: Array) -> Array:
-        """(o, v, u): the sum of ``table[j, e]`` over the two arcs e of u, and the j they meet."""
-        low, high = jnp.split(table, 2, 1)
-        return self.add(self.at(low), self.heads.at(high)).reshape(2, -1, *low.shape[1:])
+        rows = lax.collapse(y, 0, 2)
+        if self.both is not None:
+            return _product(_turned(self.both), rows).reshape(n, -1, *rows.shape[2:])
+        return jnp.hstack([over(ends, rows, n) for ends in (self, self.heads)])
 
     def add(self, first: Array, second: Array) -> Array:
         """XLA would fuse gathers with the arithmetic after them, and vectorise neither."""
@@ -131,7 +149,7 @@ def sides_of(square: Square, products: bool = True) -> tuple[Side, Side]:
         return Side(linear, allowed, costs, possible, tails, others, live > 0, factors)
 
     left, right = (
-        Tails(nodes, jax.nn.one_hot(nodes, n, dtype=dtype) if products and n <= _FEW else None)
+        Tails.of(nodes, n, dtype) if products and n <= _FEW else Tails(nodes)
         for nodes in map(jnp.ravel, pairs.ends)
     )
     return (
@@ -170,7 +188,7 @@ def project(rows: Side, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials,
     log_x = jnp.where(rows.allowed | idle, log_x, -jnp.inf)
     log_x, normaliser = closed_form(log_x, jnp.zeros_like(log_x), rows.factors, 1)
     log_x = jnp.where(rows.allowed, jnp.maximum(log_x, -_LIMIT), 0)
-    a = jnp.where(rows.live, _turned(rows.tails.add(_turned(p.a), rows.tails.at(-log_x / 2))), 0)
+    a = jnp.where(rows.live, p.a - _turned(rows.tails.at(log_x / 2)), 0)
     r = p.r - jnp.where(idle, 0, normaliser[:, None] * rows.factors)[:, 0]
     return p._replace(a=a, r=r), log_x
 
