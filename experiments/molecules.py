@@ -163,7 +163,8 @@ def measure(run: Run) -> None:
             for key in ("optimum", "distance", "bound", "optimal", "seconds")
         )
         print(
-            f"{atoms}: of {len(best)}, {(found < best + 1e-6).sum()} optimal, {proven.sum()} proven, "
+            f"{atoms}: of {len(best)}, {(found < best + 1e-6).sum()} optimal, "
+            f"{proven.sum()} proven, "
             f"{(bound > best + 1e-6).sum()} false bounds, median {np.median(seconds):.2f} s"
         )
 
