@@ -16,7 +16,7 @@ from jaxja.formats.tables import write_csv
 from jaxja.graphs import inputs, saved
 from jaxja.graphs.batches import Pair, methods
 from jaxja.graphs.distance import Function, as_threshold, metric_of
-from jaxja.graphs.edits import Cost, EditCosts, Metric
+from jaxja.graphs.edits import Cost, EditCosts, Metric, Rule, check_size
 from jaxja.problem.checks import check_option
 from jaxja.runtime.jobs import Execution, resumable_map
 from jaxja.runtime.workers import progress_bar
@@ -52,15 +52,26 @@ class Pairs:
         where: Execution,
     ) -> None:
         check_option("time_limit", time_limit)
-        self.graphs, self._metric = list(map(metric.classes, graphs)), metric
+        self._metric = metric
+        self._classes = functools.cache(lambda at: metric.classes(graphs[at]))
+        self._sizes = [(len(graph), graph.number_of_edges()) for graph in graphs]
+        for graph in graphs:
+            check_size(graph)
         self._time_limit, self._out, self._where = time_limit, out, where
 
     def costs(self, pair: Pair) -> EditCosts:
-        return self._metric.costs(self.graphs[pair[0]], self.graphs[pair[1]])
+        return self._metric.costs(*map(self._classes, pair))
+
+    def size_bound(self, pair: Pair) -> float:
+        """What the difference in the numbers of nodes and of edges costs at least."""
+        rules = self._metric.nodes, self._metric.edges
+        return (1 - 1e-9) * sum(map(Rule.surplus, rules, *(self._sizes[at] for at in pair)))
 
     def solved(self, pairs: list[Pair], threshold: float) -> tuple[dict[Pair, saved.Entry], int]:
         """An entry for each, and how many had to be computed."""
-        ways = methods(self.graphs, self._time_limit, threshold)
+        ways = methods(
+            {at: self._classes(at) for at in set().union(*pairs)}, self._time_limit, threshold
+        )
         if self._out is None:
             return resumable_map(ways, pairs, self.costs, {}, len, self._where)
         digest = functools.cache(lambda pair: saved.digest(self.costs(pair)))

@@ -3,7 +3,7 @@
 import collections
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -117,7 +117,7 @@ def _alone(tasks: list[EditCosts], cache: Any, **limits: Any) -> list[Entry]:
 
 
 def _grouped(
-    pairs: list[Pair], sizes: Sequence[float], steps: Sequence[int], least: int, length: Any
+    pairs: list[Pair], sizes: Mapping[int, float], steps: Sequence[int], least: int, length: Any
 ) -> Iterator[list[Pair]]:
     """Pairs of like size, in groups of like length, share the programs of a batch."""
     alike = collections.defaultdict(list)
@@ -129,16 +129,14 @@ def _grouped(
             yield from (some[first::count] for first in range(count))
 
 
-def methods(graphs: Sequence[Classes], time_limit: float | None, threshold: float) -> list[Method]:
-    """For pairs of indices into some graphs."""
-    sizes = [len(graph.nodes) or math.inf for graph in graphs]
+def methods(
+    graphs: Mapping[int, Classes], time_limit: float | None, threshold: float
+) -> list[Method]:
+    """For pairs of the keys of some graphs."""
+    sizes = {at: len(graph.nodes) or math.inf for at, graph in graphs.items()}
 
     def sparse(pairs: list[Pair]) -> Iterator[list[Pair]]:
-        used = {at for pair in pairs for at in pair}
-        own = [
-            n if at in used and few_edges(graphs[at].edges >= 0) else math.inf
-            for at, n in enumerate(sizes)
-        ]
+        own = {at: n if few_edges(graphs[at].edges >= 0) else math.inf for at, n in sizes.items()}
         return _grouped(pairs, own, _FOREST_SIZES, _LEAST_FOREST, lambda n: _FOREST_ENTRIES / n**2)
 
     def screened(pairs: list[Pair]) -> list[list[Pair]]:

@@ -74,6 +74,11 @@ class Rule:
     def is_symmetric(self) -> bool:
         return self.is_plain and self.numbers[1] == self.numbers[2]
 
+    def surplus(self, left: int, right: int) -> float:
+        """The least that it costs to go from so many items to so many."""
+        priced = self.delete or self.insert
+        return 0 if priced else abs(left - right) * self.numbers[1 + (left < right)]
+
     def classes(self, items: list[Attributes]) -> tuple[np.ndarray, list[Attributes]]:
         """The class of each item, and one item of each class. A class is priced only once."""
         found: dict[Any, tuple[int, Attributes]] = {}
@@ -141,11 +146,21 @@ class EditCosts(NamedTuple):
 def check_labels(graphs: Sequence[nx.Graph], nodes: Rule, edges: Rule) -> None:
     """A label that nothing has is a misspelt one, which would silently count no differences."""
     for rule, view in ((nodes, "nodes"), (edges, "edges")):
-        items = (item[-1] for graph in graphs for item in getattr(graph, view)(data=True))
-        names = [set(item) for item in items] if rule.label is not None else []
-        if names and rule.label not in (known := set().union(*names)):
+
+        def names(view: str = view) -> Iterator[Attributes]:
+            return (item[-1] for graph in graphs for item in getattr(graph, view)(data=True))
+
+        missing = rule.label is not None and all(rule.label not in item for item in names())
+        if missing and next(names(), None) is not None:
+            known = set().union(*names())
             others = ", ".join(sorted(map(str, known))) or "none"
             raise ValueError(f"no {rule.kind} has the label {rule.label!r}; there are: {others}")
+
+
+def check_size(graph: nx.Graph) -> int:
+    if (n := len(graph)) > MAX_SIZE:
+        raise ValueError(f"n = {n} is past the size limit of {MAX_SIZE} nodes for an edit distance")
+    return n
 
 
 class Classes(NamedTuple):
@@ -173,10 +188,7 @@ class Metric:
         return list(graph.edges(data=True))
 
     def classes(self, graph: nx.Graph) -> Classes:
-        if (n := len(graph)) > MAX_SIZE:
-            raise ValueError(
-                f"n = {n} is past the size limit of {MAX_SIZE} nodes for an edit distance"
-            )
+        n = check_size(graph)
         index, listed = {node: at for at, node in enumerate(graph)}, self.listed(graph)
         classes, items = self.edges.classes([data for _, _, data in listed])
         matrix = np.full((n, n), -1, np.int32)

@@ -176,29 +176,43 @@ def answer_of(found: Solution) -> Answer:
     return Answer(found.permutation, found.lower_bound, found.status, bool(found.optimal))
 
 
-def by_degrees(task: EditCosts) -> Solution:
-    """A quick bound, from a linear assignment in which two nodes share as many edges as they can.
+def _end_gains(task: EditCosts, side: int, gains: np.ndarray) -> tuple[np.ndarray, float]:
+    """For each node, half the best change of each of its edges, ascending; and all edges' cost."""
+    classes = (task.left, task.right)[side]
+    tails, heads = np.nonzero(task.once(classes))
+    kinds, ends = classes[tails, heads], np.concatenate([tails, heads])
+    halves = np.tile(gains.min(1 - side, initial=0)[kinds] / 2, 2)
+    order = np.lexsort((halves, ends))
+    ends = ends[order]
+    ranks = np.arange(len(ends)) - np.searchsorted(ends, ends)
+    table = np.zeros((len(classes), ranks.max(initial=-1) + 1))
+    table[ends, ranks] = halves[order]
+    return table, task.edges[1 + side][kinds].sum()
 
-    It is exact if a graph is empty. Fixed pairs are not taken into account.
+
+def degree_bound(task: EditCosts) -> tuple[float, np.ndarray]:
+    """A quick bound and a matching, from an assignment in which two nodes share all edges they can.
+
+    Fixed pairs are not taken into account.
     """
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
     nodes, edges = task[:2]
-    gains = np.minimum(edges.substitute - np.add.outer(edges.delete, edges.insert), 0)
-    total, halves = nodes.delete.sum() + nodes.insert.sum(), []
-    for side, classes in enumerate((task.left, task.right)):
-        total += edges[1 + side][classes[task.once(classes)]].sum()
-        ends = np.append(gains.min(1 - side, initial=0), 0)[
-            np.where(task.once(classes), classes, -1)
-        ]
-        halves.append(np.sort(np.hstack([ends, ends.T]), 1) / 2)
-    width = min(int((half < 0).sum(1).max(initial=0)) for half in halves)
-    shared = np.maximum(halves[0][:, None, :width], halves[1][None, :, :width]).sum(2)
+    gains = edges.substitute - np.add.outer(edges.delete, edges.insert)
+    (left, lost), (right, gained) = (_end_gains(task, side, gains) for side in (0, 1))
+    width = min(left.shape[1], right.shape[1])
+    shared = np.maximum(left[:, None, :width], right[None, :, :width]).sum(2)
     changes = np.minimum(nodes.substitute - np.add.outer(nodes.delete, nodes.insert) + shared, 0)
     (rows, columns), p = linear_sum_assignment(changes), np.full(len(changes), -1)
-    p[rows] = np.where(changes[rows, columns] < 0, columns, -1)
-    bound = total + changes[rows, columns].sum() - _MARGIN * total
-    prices = np.concatenate([part.ravel() for part in (*nodes, *edges)])
+    p[rows] = np.where((paid := changes[rows, columns]) < 0, columns, -1)
+    total = nodes.delete.sum() + nodes.insert.sum() + lost + gained
+    return float(total * (1 - _MARGIN) + paid.sum()), p
+
+
+def by_degrees(task: EditCosts) -> Solution:
+    """`degree_bound` as a solution, which is exact if a graph is empty."""
+    bound, p = degree_bound(task)
+    prices = np.concatenate([part.ravel() for part in (*task.nodes, *task.edges)])
     bound = math.ceil(bound) if (prices == np.round(prices)).all() else bound
-    bound = bound if changes.size else 2 * total
+    bound = bound if task.nodes.substitute.size else 2 * bound
     return postsolve(task, Fraction(1), Answer(p, bound, Status.GAP_REACHED, False))

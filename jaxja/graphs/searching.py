@@ -11,7 +11,7 @@ from jaxja.graphs import inputs
 from jaxja.graphs.all_pairs import Pairs, named
 from jaxja.graphs.distance import Function, as_threshold, metric_of
 from jaxja.graphs.edits import Cost
-from jaxja.graphs.formulation import by_degrees
+from jaxja.graphs.formulation import degree_bound
 from jaxja.graphs.saved import Entry
 from jaxja.runtime.jobs import Execution
 
@@ -40,11 +40,11 @@ def hits_of(
     pairs: Pairs, query: int, names: list[str], threshold: float, k: int | None
 ) -> list[Hit]:
     """The database comes first among the graphs. For the k nearest, the likeliest go first."""
-    waiting, found = [(query, at) for at in range(len(names))], dict[tuple[int, int], Entry]()
+    found: dict[tuple[int, int], Entry] = {}
+    possible = (at for at in range(len(names)) if pairs.size_bound((query, at)) <= threshold)
+    quick = {(query, at): degree_bound(pairs.costs((query, at)))[0] for at in possible}
+    waiting = sorted((pair for pair in quick if quick[pair] <= threshold), key=quick.__getitem__)
     count = len(waiting) if k is None else max(k, _FIRST_ROUND)
-    if count < len(waiting):
-        quick = {pair: float(by_degrees(pairs.costs(pair)).lower_bound) for pair in waiting}
-        waiting.sort(key=quick.__getitem__)
     while waiting:
         found |= pairs.solved(waiting[:count], threshold)[0]
         if k is not None and len(found) >= k:
