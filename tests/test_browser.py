@@ -1,8 +1,11 @@
 """The reports in Chromium, with the network off."""
 
+import base64
+import io
 import shutil
 
 import pytest
+from matplotlib.image import imread
 from playwright.sync_api import sync_playwright
 
 from jaxja import shapes
@@ -28,7 +31,9 @@ def opened():
     with sync_playwright() as driver:
         flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
         browser = driver.chromium.launch(executable_path=program, args=flags)
-        page = browser.new_context(offline=True, viewport={"width": 1280, "height": 800}).new_page()
+        page = browser.new_context(
+            offline=True, has_touch=True, viewport={"width": 1280, "height": 800}
+        ).new_page()
         # Only a guard against a hang: drawing without a GPU is slow on a busy machine.
         page.set_default_timeout(300_000)
         page.on("console", lambda said: said.type == "error" and problems.append(said.text))
@@ -80,6 +85,75 @@ def test_a_pair_turns_together(folder, opened):
     page.mouse.up()
     page.wait_for_function("() => document.getElementById('right').layout.scene.camera.eye.x !== 0")
     assert page.locator("#right").screenshot() != before
+
+
+def _eyes(page):
+    return [
+        page.evaluate(f"() => document.getElementById('{s}').layout.scene.camera.eye")
+        for s in ("left", "right")
+    ]
+
+
+def test_touch_keyboard_wheel_back_saving_and_printing(folder, opened):
+    found = shapes.match_collection(folder / "meshes", folder / "out", **QUICK)
+    page = opened(folder / "out" / "report.html")
+    home, chosen = _eyes(page)[0], page.input_value("#right-name")
+    assert "matching" in page.inner_text("#verdict")
+
+    def moved(action):
+        page.click("#reset")
+        page.wait_for_function(
+            "() => document.getElementById('right').layout.scene.camera.eye.z === 1.15"
+        )
+        action()
+        page.wait_for_function(
+            "() => document.getElementById('right').layout.scene.camera.eye.z !== 1.15"
+        )
+        left, right = _eyes(page)
+        assert left == right != home
+
+    def drag():
+        box, session = page.locator("#left").bounding_box(), page.context.new_cdp_session(page)
+        for kind, offset in (
+            ("touchStart", 40),
+            ("touchMove", 70),
+            ("touchMove", 110),
+            ("touchEnd", 0),
+        ):
+            points = [{"x": box["x"] + offset, "y": box["y"] + 60}] * bool(offset)
+            session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+
+    moved(drag)
+    moved(lambda: page.locator("#left").press("ArrowLeft"))
+    moved(lambda: page.locator("#left").press("+"))
+    page.locator("#left").hover()
+    before = page.evaluate("() => scrollY")
+    page.mouse.wheel(0, 200)
+    page.wait_for_function("before => scrollY > before", arg=before)
+
+    cells = page.locator("[data-order]")
+    cells.click(position={"x": 3, "y": 3})
+    cells.press("ArrowRight")
+    row, column = map(int, cells.get_attribute("data-order").split()[:2])
+    assert f"Distance: {found.distances[row, column]:#.3g}" in page.inner_text("#chosen")
+    assert page.locator(f'.chosen[data-show="{column}"]').count() >= 4
+    plain = page.locator("#right").screenshot()
+    page.select_option("#colours", "distance")
+    assert page.locator("#right").screenshot() != plain
+
+    for kind, start in (("png", b"\x89PNG"), ("svg", b"<svg")):
+        with page.expect_download() as saving:
+            page.locator(f'[data-save="{kind}"]').first.click()
+        assert saving.value.path().read_bytes().startswith(start)
+    page.pdf()
+    still = page.locator(".printed").first.get_attribute("src").partition(",")[2]
+    assert imread(io.BytesIO(base64.b64decode(still)))[..., :3].std() > 0.05
+
+    page.goto("about:blank")
+    page.go_back()
+    page.wait_for_selector("body[data-ready]")
+    named = page.input_value("#right-name")
+    assert named in (chosen, str(column)) and found.names[int(named)] in page.inner_text("#chosen")
 
 
 def test_landmarks_are_shown(folder, opened):

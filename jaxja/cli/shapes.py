@@ -39,6 +39,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         help="what the certified match minimises (default shape)",
     )
     add("--partial", action="store_true", help="one shape may be a fragment of the other")
+    add("--outer-surface", dest="outer", action="store_true", help="keep what is seen from outside")
     add("--no-scale", dest="scale", action="store_false", help="keep the files' own units")
     add("--no-reflections", dest="reflections", action="store_false", help="never mirror a shape")
     add(
@@ -156,6 +157,10 @@ def configure_collection(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, help="the folder for results; run again to go on")
     add("--labels", type=Path, metavar="CSV", help="a table of labels to classify by")
     add("--reference", metavar="NAME", help="the mesh whose points go onto all the others")
+    add("--neighbours", type=bounded(int, 0), metavar="K", help="match each to about K, not to all")
+    add(
+        "--exclude", nargs="+", action="extend", default=[], metavar="NAME", help="leave meshes out"
+    )
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://HOST:8786")
     add_settings(parser)
     _add_ascii(parser)
@@ -169,6 +174,8 @@ def collection(args: argparse.Namespace) -> int:
         labels=args.labels,
         scheduler=args.scheduler,
         reference=args.reference,
+        neighbours=args.neighbours,
+        exclude=args.exclude,
         ascii_ply=args.ascii_ply,
         **settings_of(args),
     )
@@ -179,7 +186,7 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
 
     result = shapes.match_collection(folder, out, progress=True, **options)
     count = len(result.names)
-    record = {"meshes": count, "pairs": count * (count - 1) // 2, "computed": result.computed}
+    record = {"meshes": count, "pairs": result.measured, "computed": result.computed}
     if as_json:
         common.print_json(
             record
@@ -187,6 +194,7 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
                 "energy": result.energy,
                 "symmetric": result.symmetric,
                 "reference": result.reference,
+                "doubtful": dict(result.doubtful),
                 "skipped": sorted(result.skipped),
                 "scores": [score._asdict() for score in result.scores],
             }
@@ -199,6 +207,8 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
         )
         print(f"energy: {result.energy}{symmetric}; reference: {result.reference}")
         _print_scores(result.scores)
+        if result.doubtful:
+            print(f"{len(result.doubtful)} to check, which specimens.csv and the report name")
         print(f"Open {out / 'report.html'}")
     return common.BAD_INPUT if result.skipped else 0
 

@@ -1,6 +1,7 @@
 """A square table of distances between named specimens."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,18 @@ from jaxja.formats import matrices, numbers, tables
 from jaxja.formats.files import PathLike, naming, read_text
 
 
+def _not_measured(grid: Any) -> np.ndarray:
+    """The empty cells, if they are those of pairs left out both ways, and not half of a table."""
+    empty = np.array([[not cell for cell in cells] for _, cells in grid.rows])
+    meant = grid.row_names == grid.column_names and (empty == empty.T).all()
+    return np.asarray(empty & (meant and not empty.diagonal().any()))
+
+
 def read_distances(path: PathLike) -> tuple[list[str], np.ndarray]:
-    """A square table with the names as its header and as its first column."""
+    """A square table with the names as its header and as its first column.
+
+    A pair that was not measured is empty, and gives NaN.
+    """
     with naming(path):
         grid = matrices.named_grid(tables.read(read_text(path), comments=False))
         if grid is None or not grid.is_square:
@@ -17,7 +28,11 @@ def read_distances(path: PathLike) -> tuple[list[str], np.ndarray]:
                 "distances must be a square table, whose header and first column hold the same "
                 "names, once each"
             )
-        rows = numbers.in_plain_notation(grid.rows, grid.separator, measured=True)
+        absent = _not_measured(grid)
+        filled = [(line, [cell or "0" for cell in cells]) for line, cells in grid.rows]
+        rows = numbers.in_plain_notation(
+            filled if absent.any() else grid.rows, grid.separator, measured=True
+        )
         for name, (_, cells) in zip(grid.row_names, rows, strict=True):
             for other, cell in zip(grid.column_names, cells, strict=True):
                 if not (numbers.is_number(cell) and np.isfinite(float(cell))):
@@ -25,7 +40,7 @@ def read_distances(path: PathLike) -> tuple[list[str], np.ndarray]:
                         f"the distance from {name} to {other} is {cell!r}, not a finite number"
                     )
         matrix = matrices.values_of(grid._replace(rows=rows, separator=","))
-    return grid.row_names, matrix.astype(float)
+    return grid.row_names, np.where(absent, np.nan, matrix.astype(float))
 
 
 def write_distances(

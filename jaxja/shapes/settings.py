@@ -33,6 +33,7 @@ class Settings:
             default the first, unless the metric is geodesic or a folder began with the second.
         partial: one shape may be a fragment of the other.
         scale: compare shapes whatever their size. If false, the files' own units are kept.
+        outer: use only what can be seen from outside, as of a hollow CT scan.
     """
 
     points: int = 50
@@ -47,6 +48,7 @@ class Settings:
     energy: Energy | None = None
     partial: bool = False
     scale: bool = True
+    outer: bool = False
 
     def __post_init__(self) -> None:
         if not 4 <= self.points <= MAX_SIZE:

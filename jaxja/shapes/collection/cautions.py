@@ -35,7 +35,7 @@ def _listed(names: list[str]) -> str:
 
 
 def cautions(matched: Matched, settings: Settings) -> Iterator[str]:
-    names, fits = matched.names, {pair: matched.fit(*pair) for pair in matched.pairs()}
+    names, fits = matched.names, {pair: matched.fit(*pair) for pair in matched.pairs}
     symmetric = [digest in matched.symmetric for digest in matched.digests]
     if wrong := sum(
         fit.motion.mirrors and (symmetric[i] or symmetric[j]) for (i, j), fit in fits.items()
@@ -45,8 +45,15 @@ def cautions(matched: Matched, settings: Settings) -> Iterator[str]:
             f"in {wrong} stored pairs, release 0.2 mirrored a symmetric specimen, so left "
             f"may lie on right: run again with {remedy} to match them afresh"
         )
+    if hollow := matched.hollow:
+        yield (
+            f"there is much more inner surface in {_listed([names[i] for i in hollow])} than in "
+            "the rest: if a scan is hollow, use --outer-surface"
+        )
     parts = collections.Counter(
-        pair[fit.fragment - 1] for pair, fit in fits.items() if fit.fragment
+        pair[fit.fragment - 1]
+        for pair, fit in fits.items()
+        if fit.fragment and set(pair).isdisjoint(hollow)
     )
     if parts and not settings.partial:
         listed = _listed([names[i] for i, _ in parts.most_common()])

@@ -40,12 +40,14 @@ def classify(distances: PathLike, labels: PathLike) -> list[Score]:
 
 
 def predictions(distances: np.ndarray, column: list[str]) -> dict[int, int]:
-    """Each labelled specimen's nearest among the other labelled ones."""
+    """Each labelled specimen's nearest among the labelled ones that it has a distance to."""
     known = np.flatnonzero([bool(label) for label in column])
     if len(known) < 2:
         return {}
     among = distances[np.ix_(known, known)] + np.diag(np.full(len(known), np.inf))
-    return dict(zip(known.tolist(), known[among.argmin(1)].tolist(), strict=True))
+    among = np.where(np.isnan(among), np.inf, among)
+    met = among.min(1) < np.inf
+    return dict(zip(known[met].tolist(), known[among.argmin(1)][met].tolist(), strict=True))
 
 
 def score(distances: np.ndarray, labels: Labels) -> list[Score]:

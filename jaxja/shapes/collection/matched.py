@@ -1,23 +1,31 @@
 """The finished pairs of a collection, and the one frame that they lead to."""
 
+import collections
+import dataclasses
+import functools
 import itertools
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree, shortest_path
 
 from jaxja.shapes.pair import correspondence
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import Fit
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape, distances
+from jaxja.shapes.surface.visibility import hidden_share
+
+_HOLLOW = 0.08
 
 
-class Matched(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Matched:
     """The files of a collection with their digests, and the shapes and fits under those.
 
-    ``symmetric`` holds the digests of the specimens that are left unmirrored.
+    ``symmetric`` holds the digests of the specimens that are left unmirrored, and ``disagreed``
+    the own fit of each pair whose pose was not the one that the others agree on.
     """
 
     files: list[Path]
@@ -25,13 +33,30 @@ class Matched(NamedTuple):
     shapes: dict[str, Shape]
     fits: dict[tuple[str, str], Fit]
     symmetric: set[str]
+    disagreed: dict[tuple[str, str], Fit]
 
     @property
     def names(self) -> list[str]:
         return [file.name for file in self.files]
 
+    @functools.cached_property
     def pairs(self) -> list[tuple[int, int]]:
-        return list(itertools.combinations(range(len(self.files)), 2))
+        """Those that were measured."""
+        places = collections.defaultdict(list)
+        for at, digest in enumerate(self.digests):
+            places[digest].append(at)
+        every = (
+            sorted(pair) for a, b in self.fits for pair in itertools.product(places[a], places[b])
+        )
+        return sorted({(i, j) for i, j in every if i != j})
+
+    @functools.cached_property
+    def hollow(self) -> list[int]:
+        """The specimens with much more inner surface than most."""
+        shapes = map(self.shape, range(len(self.files)))
+        shares = np.array([hidden_share(one.probes, one.weights, one.discs) for one in shapes])
+        usual = np.quantile(shares, 0.5, method="lower")
+        return np.flatnonzero(shares > 1.5 * usual + _HOLLOW).tolist()
 
     def shape(self, i: int) -> Shape:
         return self.shapes[self.digests[i]]
@@ -40,16 +65,32 @@ class Matched(NamedTuple):
         a, b = self.digests[i], self.digests[j]
         return self.fits[a, b] if a <= b else self.fits[b, a].reversed()
 
+    def own_fit(self, i: int, j: int) -> Fit | None:
+        """That of a pair that disagreed."""
+        a, b = self.digests[i], self.digests[j]
+        fit = self.disagreed.get((min(a, b), max(a, b)))
+        return fit if fit is None or a <= b else fit.reversed()
+
     def matrix(self, field: str) -> np.ndarray:
-        matrix = np.zeros((len(self.files),) * 2)
-        for i, j in self.pairs():
+        """With NaN for a pair that was not measured."""
+        matrix = np.where(np.eye(len(self.files)), 0, np.nan)
+        for i, j in self.pairs:
             matrix[i, j] = matrix[j, i] = getattr(self.fit(i, j), field)
         return matrix
+
+    @functools.cached_property
+    def estimated(self) -> np.ndarray:
+        """The distances, with the shortest way through other specimens for one not measured."""
+        matrix = self.matrix("distance")
+        if not np.isnan(matrix).any():
+            return matrix
+        ways = shortest_path(sparse.csr_array(np.nan_to_num(matrix + 1e-12)), directed=False)
+        return np.where(np.isnan(matrix), (ways + ways.T) / 2, matrix)
 
 
 def _broken(matched: Matched, settings: Settings) -> np.ndarray:
     broken = np.zeros(len(matched.files), bool)
-    for pair in matched.pairs() if settings.partial else ():
+    for pair in matched.pairs if settings.partial else ():
         if side := matched.fit(*pair).fragment:
             broken[pair[side - 1]] = True
     return broken
@@ -57,7 +98,7 @@ def _broken(matched: Matched, settings: Settings) -> np.ndarray:
 
 def central(matched: Matched, settings: Settings) -> int:
     """The whole specimen that is nearest to all others."""
-    return int(np.lexsort([matched.matrix("distance").sum(1), _broken(matched, settings)])[0])
+    return int(np.lexsort([matched.estimated.sum(1), _broken(matched, settings)])[0])
 
 
 def common_frame(matched: Matched, settings: Settings) -> list[tuple[Motion, np.ndarray]]:
@@ -69,9 +110,13 @@ def common_frame(matched: Matched, settings: Settings) -> list[tuple[Motion, np.
     """
     matrix, broken = matched.matrix("distance"), _broken(matched, settings)
     root = central(matched, settings)
-    # A fragment has too little shape to pass a pose on, so its links come last.
-    lengths = matrix + 1 + (1 + matrix.max()) * np.add.outer(1 * broken, 1 * broken)
-    order, parents = breadth_first_order(minimum_spanning_tree(lengths), root, directed=False)
+    # A fragment has too little shape to pass a pose on, so its links come last, with doubtful ones.
+    last = np.add.outer(1 * broken, 1 * broken)
+    for i, j in matched.pairs:
+        last[[i, j], [j, i]] += matched.own_fit(i, j) is not None
+    lengths = matrix + 1 + (1 + np.nanmax(matrix)) * last
+    tree = minimum_spanning_tree(np.nan_to_num(lengths))
+    order, parents = breadth_first_order(tree, root, directed=False)
     centre = matched.shape(root)
     among, everything = distances(centre), np.arange(len(centre.points))
     unit = 1.0 if settings.scale else float(centre.scale)

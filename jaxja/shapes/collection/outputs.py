@@ -1,8 +1,9 @@
 """What a finished collection writes."""
 
+import json
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
 from jaxja.formats.tps import write_tps
 from jaxja.runtime.workers import on_cores
+from jaxja.shapes.collection import methods
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.collection.points import Superimposition
 from jaxja.shapes.collection.preparation import distinct_stems
@@ -40,6 +42,14 @@ class _Placed(NamedTuple):
     shown: Specimen
 
 
+class Notes(NamedTuple):
+    """Why files were skipped, what was warned of, and `methods.record_of` the run."""
+
+    skipped: dict[str, str]
+    cautions: list[str]
+    record: dict[str, Any]
+
+
 def write_all(
     out: Path,
     matched: Matched,
@@ -47,10 +57,10 @@ def write_all(
     frames: Superimposition,
     labels: Labels | None,
     settings: Settings,
-    skipped: dict[str, str],
-    cautions: list[str],
+    notes: Notes,
     ascii_ply: bool,
-) -> None:
+) -> dict[str, str]:
+    """Returns the specimens to check, with the reasons."""
     _write_pairs(out, matched, settings)
     found, names = _write_aligned(out, matched, saved, frames, ascii_ply), matched.names
     stems = [unpacked_name(f).stem for f in matched.files]
@@ -71,17 +81,35 @@ def write_all(
     )
     space.write_tables(out, names, numbers, own, mirrored, analysed, "point")
     write_picture(out / "aligned.png", specimens[:_PICTURED])
-    scene = viewer.Scene(specimens, [], analysed, reference=frames.reference)
-    checks = doubts.of_collection(
-        matched, [one.motion for one in found], analysed, settings.partial
+    cards, distances = sections.cards(matched, labels), matched.matrix("distance")
+    scene = viewer.Scene(specimens, [], analysed, 0, frames.reference, cards, distances)
+    motions = [Motion(np.eye(3), np.zeros(3), 1 / frames.unit).after(one.motion) for one in found]
+    checks = doubts.of_collection(matched, motions, analysed, settings)
+    doubtful, counts = doubts.reasons_by_specimen(checks), doubts.disagreements(matched)[0]
+    rows = (
+        [name, int(mirrored[at]), counts[at], f"check: {doubtful[at]}" if at in doubtful else "ok"]
+        for at, name in enumerate(names)
     )
-    summary, charts, more = sections.of_collection(
-        matched, mirrored, labels, settings, frames.reference
+    write_csv(out / "specimens.csv", [["name", "mirrored", "disagreements", "verdict"], *rows])
+    text = "\n\n".join([methods.paragraph_of(notes.record), *notes.record["cite"]])
+    write_text(out / "methods.txt", text + "\n")
+    write_text(
+        out / "methods.json", json.dumps(notes.record, indent=1, default=np.generic.item) + "\n"
     )
+    summary, charts, more = sections.of_collection(matched, mirrored, labels, settings, text)
     text = page.explorer(
-        "Shape collection", summary, scene, checks, cautions, skipped, labels, charts, more
+        "Shape collection",
+        summary,
+        scene,
+        checks,
+        notes.cautions,
+        notes.skipped,
+        labels,
+        charts,
+        more,
     )
     write_text(out / "report.html", text)
+    return {names[at]: reasons for at, reasons in doubtful.items()}
 
 
 def _write_pairs(out: Path, matched: Matched, settings: Settings) -> None:
@@ -89,7 +117,7 @@ def _write_pairs(out: Path, matched: Matched, settings: Settings) -> None:
     for file, field in (("distances.csv", "distance"), ("procrustes.csv", "procrustes")):
         write_distances(out / file, names, matched.matrix(field))
     columns = ["distance", "procrustes", "cost", "lower_bound", "gap", "status"]
-    fits = {(i, j): matched.fit(i, j) for i, j in matched.pairs()}
+    fits = {(i, j): matched.fit(i, j) for i, j in matched.pairs}
     # A table that holds only the pairs of release 0.2 stays as that release wrote it.
     new = any(fit.returned_cost is not None for fit in fits.values())
     added = ["returned_cost", "returned_gap", "overlap"] * new

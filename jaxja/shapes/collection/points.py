@@ -27,7 +27,7 @@ class Frame(NamedTuple):
 class Superimposition:
     """How the specimens lie against a reference, which is by default the most central whole one.
 
-    A reference that is named is matched directly, so that no other specimen has a say.
+    A reference that is named is matched directly. Others have a say only against a wrong pose.
     """
 
     def __init__(self, matched: Matched, settings: Settings, reference: int | None) -> None:
@@ -42,14 +42,16 @@ class Superimposition:
         shape, still = matched.shape(index), Motion(np.eye(3), np.zeros(3), self.unit)
         if index == self.reference or matched.digests[index] == matched.digests[self.reference]:
             return Frame(still, shape.points, shape.indices)
-        fit = matched.fit(self.reference, index)
+        fit = matched.fit(self.reference, index) if self._named or settings.partial else None
         motion, order = (
-            (still.after(fit.motion), fit.permutation) if self._named else self._chained[index]
+            (still.after(fit.motion), fit.permutation)
+            if fit and self._named
+            else self._chained[index]
         )
         # No warp follows a bend, and the distances energy keeps the points that release 0.2 gave.
         old = settings.energy == "distances" and not (self._named or settings.partial)
         if old or settings.metric == "geodesic":
             return Frame(motion, shape.points[order], shape.indices[order])
-        onto, broken = motion.inverse().after(still), fit.reversed().broken(settings)
+        onto, broken = motion.inverse().after(still), fit and fit.reversed().broken(settings)
         moved, missing = warp(source, Subject(shape), onto, source.shape.points, broken, COARSE)
         return Frame(motion, np.where(missing[:, None], np.nan, moved))

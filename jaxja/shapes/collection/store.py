@@ -58,6 +58,8 @@ _MIGRATIONS = _to_version_1, _to_version_2
 
 
 def _as_key(fields: dict[str, Any]) -> str:
+    """``outer`` stands only if it is on, so that results from before it keep their keys."""
+    fields = {name: value for name, value in fields.items() if name != "outer" or value}
     return json.dumps(fields, sort_keys=True, default=lambda value: value.item())
 
 
@@ -68,7 +70,9 @@ def key_of(settings: Settings) -> str:
 def _for_shapes(settings: Settings) -> str:
     """Shapes of the first energy keep their key, since its stored pairs number their points."""
     energy = {} if settings.energy == "distances" else {"energy": settings.energy}
-    return _as_key({"metric": settings.metric, "refine": settings.refine} | energy)
+    return _as_key(
+        {"metric": settings.metric, "refine": settings.refine, "outer": settings.outer} | energy
+    )
 
 
 def digest(path: Path) -> str:

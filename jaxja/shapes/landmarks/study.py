@@ -44,6 +44,7 @@ def _to_version_1(sql: Any) -> None:
 
 def _packed(found: Estimate) -> bytes:
     data, fields = io.BytesIO(), found._asdict()
+    del fields["disagreed"]
     np.savez(data, **fields.pop("motion")._asdict(), **fields)
     return data.getvalue()
 
@@ -130,6 +131,8 @@ def run_study(
         file: [_unpacked(found[keys[file, at]]) for at in range(len(ready))] for file in digests
     }
     prepared = {file: shapes[digest] for file, digest in digests.items()}
+    for file, shape in prepared.items():
+        estimates[file] = transfer.in_agreement(ready, Subject(shape), estimates[file], settings)
     results = _write(out, estimates, prepared, sources, ready[0], settings, skipped)
     return Study(results, computed, skipped)
 

@@ -17,8 +17,9 @@ from jaxja.formats.slicer import FLIP
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.landmarks.space import centroid_size
 from jaxja.shapes.landmarks.warp import on_surface, warp
-from jaxja.shapes.pair.alignment import Motion, offsets_to
-from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.agreement import MOST_DEGREES, degrees
+from jaxja.shapes.pair.alignment import Motion, offsets_to, procrustes
+from jaxja.shapes.pair.fit import Fit, fit_pairs, fitted_again
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load
@@ -26,6 +27,8 @@ from jaxja.shapes.surface.shape import Shape, load
 # The distance of a landmark from its own surface, of unit area, that is too far.
 _FAR = 0.03
 _MEDIAN_STEPS = 50
+# Landmarks that are flatter than this do not tell a hand.
+_FLAT = 0.05
 _log = logging.getLogger("jaxja")
 
 
@@ -66,6 +69,7 @@ class Estimate(NamedTuple):
         places: where the template's farthest points go, with NaN for missing ones.
         gap: the proven gap of the pose, or NaN.
         partial: the pair looks partial, and was not matched as such.
+        disagreed: the template's own pose was not that of the others, and gave way to it.
     """
 
     points: np.ndarray
@@ -76,6 +80,7 @@ class Estimate(NamedTuple):
     gap: float
     overruled: bool
     partial: bool
+    disagreed: bool = False
 
 
 def template_of(source: Any, shape: Shape, landmarks: Any) -> Template:
@@ -139,7 +144,42 @@ def in_one_order(templates: list[Template]) -> list[Template]:
 def estimate(
     template: Template, target: Subject, settings: Settings, cache: PathLike | None
 ) -> Estimate:
-    (fit,) = fit_pairs([(target, template.subject)], settings, None, cache)
+    return _carried(
+        template,
+        target,
+        fit_pairs([(target, template.subject)], settings, None, cache)[0],
+        settings,
+    )
+
+
+def in_agreement(
+    templates: Sequence[Template], target: Subject, found: list[Estimate], settings: Settings
+) -> list[Estimate]:
+    """Place again from each template whose pose is not the one that most have.
+
+    Their landmarks say how the templates lie on each other. A close fit wins a tie.
+    """
+    points = np.array([one.points for one in templates])
+    points = points[:, ~np.isnan(points).any((0, 2))]
+    if settings.partial or points.shape[1] < 4:
+        return found
+    sizes = np.linalg.svd(points[0] - points[0].mean(0), compute_uv=False)
+    if sizes[2] < _FLAT * sizes[0]:
+        return found
+    backs = [procrustes(points[0], own).motion.rotation for own in points]
+    turns = np.array([one.motion.rotation @ back for one, back in zip(found, backs, strict=True)])
+    alike = degrees(turns[:, None], turns[None]) <= MOST_DEGREES
+    best = min(range(len(found)), key=lambda at: (-alike[at].sum(), found[at].distance))
+
+    def again(at: int) -> Estimate:
+        wanted = turns[best] @ backs[at].T
+        fit = fitted_again(target, templates[at].subject, None, settings, wanted)
+        return _carried(templates[at], target, fit, settings)._replace(disagreed=True)
+
+    return [one if alike[best, at] else again(at) for at, one in enumerate(found)]
+
+
+def _carried(template: Template, target: Subject, fit: Fit, settings: Settings) -> Estimate:
     count, known = len(template.points), ~np.isnan(template.points[:, :1])
     carried = np.vstack([np.where(known, template.points, 0), template.subject.shape.points])
     moved, missing = warp(template.subject, target, fit.motion, carried, fit.broken(settings))
@@ -226,8 +266,15 @@ def transfer_landmarks(
         [template_of(mesh, load(mesh, chosen)[1], marks) for mesh, marks in templates]
     )
     mesh, shape = load(target, chosen)
-    job = functools.partial(estimate, target=Subject(shape), settings=chosen, cache=cache)
+    job = functools.partial(
+        estimate, target=(subject := Subject(shape)), settings=chosen, cache=cache
+    )
     found = dict(on_cores(lambda at: job(prepared[at]), range(len(prepared))))
     if any(one.partial for one in found.values()):
         _log.warning("a pair looks partial: if a specimen is broken, use --partial")
-    return consensus([found[at] for at in sorted(found)], prepared[0].names, mesh, shape)
+    estimates = in_agreement(prepared, subject, [found[at] for at in sorted(found)], chosen)
+    if count := sum(one.disagreed for one in estimates):
+        _log.warning(
+            "%d of the templates found another pose than the rest: check the result", count
+        )
+    return consensus(estimates, prepared[0].names, mesh, shape)

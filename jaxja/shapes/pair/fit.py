@@ -1,7 +1,7 @@
 """Match two shapes: a certified match of a few points picks the pose, which is then refined."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -190,11 +190,37 @@ def _partial(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Se
     return _Verdict(Pose(motion, found.distance), p, kept, found.overlap)
 
 
+def fitted_again(a: Subject, b: Subject, fit: Fit | None, settings: Settings, wanted: Any) -> Fit:
+    """A fit of two whole shapes in the pose near a ``wanted`` rotation, or in a hand, 1 or -1.
+
+    The bound holds for every match, so the new one has a proven gap too.
+    """
+    setup = _set_up(a, b, settings)
+    if np.ndim(wanted):
+        pose = refine(setup.a, setup.b, Motion(wanted, np.zeros(3)))
+    else:
+        pose = poses.best_in_hand(setup.a, setup.b, wanted)
+    p = correspondence.from_pose(setup.a.shape.points, pose.motion(setup.b.shape.points))
+    energy = energy_of(setup.a, setup.b, settings, setup.reflections)
+    new = _fit_of(setup, energy, None, _Verdict(pose, p, False), settings)
+    if fit is None or fit.lower_bound is None:
+        return new
+    bound = min(fit.lower_bound, new.cost)
+    return new._replace(cost=fit.cost, lower_bound=bound, status=fit.status, overruled=True)
+
+
 def _finished(setup: _Setup, energy: Energy, solution: Solution | None, settings: Settings) -> Fit:
+    few = None if solution is None else np.asarray(solution.permutation)
+    judge = _partial if settings.partial else _bent if settings.metric == "geodesic" else _rigid
+    return _fit_of(setup, energy, solution, judge(setup, energy, few, settings), settings)
+
+
+def _fit_of(
+    setup: _Setup, energy: Energy, solution: Solution | None, verdict: _Verdict, settings: Settings
+) -> Fit:
     a, b, geodesic = setup.a.shape, setup.b.shape, settings.metric == "geodesic"
     few = None if solution is None else np.asarray(solution.permutation)
-    judge = _partial if settings.partial else _bent if geodesic else _rigid
-    pose, p, kept, overlap = judge(setup, energy, few, settings)
+    pose, p, kept, overlap = verdict
     if kept and few is not None:
         returned = few
     elif geodesic or (few is None and settings.energy == "distances" and not settings.partial):

@@ -90,6 +90,7 @@ def match(
     energy: Energy | None = None,
     partial: bool | None = None,
     scale: bool | None = None,
+    outer: bool | None = None,
     ascii_ply: bool = False,
     cache: PathLike | None = None,
 ) -> Match:

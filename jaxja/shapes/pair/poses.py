@@ -80,6 +80,13 @@ def _mirror_distance(subject: Subject) -> float:
     return min(refine(subject, subject, motion).distance for motion in rough)
 
 
+def best_in_hand(a: Subject, b: Subject, hand: int) -> Pose:
+    """The refined pose that fits best among the mirrored ones, for -1, or among the others."""
+    rough = distinct(b.shape, _rough_poses(a, b, (hand,)), _RIVALS)
+    rivals = (refine(a, b, motion) for motion in rough)
+    return min(rivals, key=lambda one: _mismatch(a.shape, b.shape, one.motion))
+
+
 def _mismatch(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> float:
     """The mean squared distance between two surfaces in position, tangent plane and bend."""
 

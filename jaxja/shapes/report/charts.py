@@ -7,28 +7,38 @@ from html import escape
 
 import numpy as np
 from matplotlib import colormaps, colors, image
+from matplotlib.ticker import MaxNLocator
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from jaxja.formats.labels import Labels
 from jaxja.shapes.report.markup import folded
 
+_LEGIBLE = 11
+_NAMED_UP_TO = 30
+
 
 def _png_address(data: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(data).decode()
 
 
-def _svg(width: float, height: float, label: str, parts: list[str]) -> str:
+def _svg(width: float, height: float, label: str, parts: list[str], shrinks: bool = True) -> str:
+    """One that does not shrink to the page scrolls instead."""
     return (
-        f'<svg viewBox="0 0 {width:.0f} {height:.0f}" style="max-width:{width:.0f}px" '
-        f'role="img" aria-label="{escape(label)}">{"".join(parts)}</svg>'
+        f'<figure><div class="table"><svg viewBox="0 0 {width:.0f} {height:.0f}" '
+        f'style="{"max-" * shrinks}width:{width:.0f}px" font-family="sans-serif" role="group" '
+        f'aria-label="{escape(label)}">{"".join(parts)}</svg></div><figcaption>'
+        '<button data-save="png">Save as PNG</button> <button data-save="svg">Save as SVG</button>'
+        "</figcaption></figure>"
     )
 
 
-def _text(x: float, y: float, words: str, size: float = 12, anchor: str = "start") -> str:
+def _text(
+    x: float, y: float, words: str, size: float = 12, anchor: str = "start", more: str = ""
+) -> str:
     return (
         f'<text x="{x:.1f}" y="{y:.1f}" font-size="{size:.1f}" text-anchor="{anchor}" '
-        f'dominant-baseline="middle">{escape(words)}</text>'
+        f'dominant-baseline="middle"{more}>{escape(words)}</text>'
     )
 
 
@@ -52,14 +62,16 @@ def _pixels(
     )
 
 
-def heat_map(names: list[str], distances: np.ndarray) -> str:
+def heat_map(names: list[str], distances: np.ndarray, estimated: np.ndarray) -> str:
     """The distances, ordered by average-linkage clustering, beside its tree."""
     count, flat = len(names), squareform(distances, checks=False)
-    links = hierarchy.linkage(flat, "average", optimal_ordering=count <= 500)
+    links = hierarchy.linkage(
+        squareform(estimated, checks=False), "average", optimal_ordering=count <= 500
+    )
     order, left = hierarchy.leaves_list(links), 110
-    side = min(760, 40 * count)
-    cell, limits = side / count, (float(flat.min()), float(flat.max()) + 1e-12)
-    listed = f' data-order="{" ".join(map(str, order))}"'
+    side = max(min(440, 40 * count), _LEGIBLE * count)
+    cell, limits = side / count, (float(np.nanmin(flat)), float(np.nanmax(flat)) + 1e-12)
+    listed = f' data-order="{" ".join(map(str, order))}" tabindex="0"'
     parts = [_pixels(distances[np.ix_(order, order)], limits, (left, 0, side, side), listed)]
     places = [(left - 2.0, (rank + 0.5) * cell) for rank in np.argsort(order)]
     for a, b, height, _ in links:
@@ -72,8 +84,12 @@ def heat_map(names: list[str], distances: np.ndarray) -> str:
         )
     size = min(12, cell)
     parts += [
-        _text(left + side + 5, (rank + 0.5) * cell, names[i], size) for rank, i in enumerate(order)
+        _text(left + side + 5, (rank + 0.5) * cell, names[i], size, more=f' data-show="{i}"')
+        for rank, i in enumerate(order)
     ]
+    parts.append(
+        f'<rect id="cursor" width="{cell}" height="{cell}" fill="none" pointer-events="none"/>'
+    )
     bar = min(side, 240)
     parts.append(_pixels(np.linspace(*limits, 64)[None], limits, (left, side + 16, bar, 12)))
     parts += [
@@ -81,7 +97,7 @@ def heat_map(names: list[str], distances: np.ndarray) -> str:
         _text(left + bar + 5, side + 22, f"{limits[1]:.3g}"),
     ]
     room = 50 + 0.65 * size * max(map(len, names))
-    return _svg(left + side + room, side + 36, "Clustered distances", parts)
+    return _svg(left + side + room, side + 36, "Clustered distances", parts, side <= 440)
 
 
 def scaling(distances: np.ndarray) -> np.ndarray:
@@ -95,7 +111,10 @@ def scaling(distances: np.ndarray) -> np.ndarray:
 
 def _mark(x: float, y: float, kind: int | None, tip: str, shows: int | None = None) -> str:
     """Ten colours in three shapes; a specimen without a label is a grey ring."""
-    title, link = f"<title>{escape(tip)}</title>", "" if shows is None else f'data-show="{shows}" '
+    title, link = (
+        f"<title>{escape(tip)}</title>",
+        "" if shows is None else f'data-show="{shows}" tabindex="0" ',
+    )
     if kind is None:
         ring = f'cx="{x:.1f}" cy="{y:.1f}" r="6" fill="white" stroke="#555"'
         return f"<circle {link}{ring}>{title}</circle>"
@@ -127,15 +146,25 @@ def _scatter(
     names: list[str], places: np.ndarray, labels: list[str], axes: Sequence[str], first: int
 ) -> str:
     width, height = 480, 400
-    zoom = ((width - 60, height - 60) / np.maximum(np.ptp(places, axis=0), 1e-12)).min()
-    places = (places - (places.min(0) + places.max(0)) / 2) * zoom + (width / 2, height / 2)
+    zoom = ((width - 130, height - 90) / np.maximum(np.ptp(places, axis=0), 1e-12)).min()
+    middle, size = (places.min(0) + places.max(0)) / 2, np.array([width, height])
     kinds = {label: kind for kind, label in enumerate(sorted(set(labels) - {""}))}
     parts = [f'<rect width="{width}" height="{height}" fill="none" stroke="#ccc"/>']
+    for axis, reach in enumerate((size - 60) / 2 / zoom):
+        for tick in MaxNLocator(5).tick_values(middle[axis] - reach, middle[axis] + reach):
+            if abs(offset := (tick - middle[axis]) * zoom) <= size[axis] / 2 - 30:
+                x, y = (0, height / 2 - offset) if axis else (width / 2 + offset, height)
+                parts.append(f'<path d="M{x:.1f} {y:.1f}{"h5" if axis else "v-5"}" stroke="#555"/>')
+                place = (8, y, "start") if axis else (x, y - 12, "middle")
+                parts.append(_text(place[0], place[1], f"{round(tick, 12) + 0:.3g}", 10, place[2]))
+    places = (places - middle) * zoom * [1, -1] + size / 2
+    if len(names) <= _NAMED_UP_TO:
+        parts += [_text(x, y - 12, n, 9, "middle") for (x, y), n in zip(places, names, strict=True)]
     parts += [
         _mark(x, y, kinds.get(label), f"{name} {label}".strip(), at)
         for at, ((x, y), name, label) in enumerate(zip(places, names, labels, strict=True), first)
     ]
-    parts += [_text(width - 6, height - 12, f"{title} →", anchor="end") for title in axes[:1]]
+    parts += [_text(width - 6, height - 28, f"{title} →", anchor="end") for title in axes[:1]]
     parts += [_text(6, 12, f"↑ {title}") for title in axes[1:]]
     legend = [*kinds, *([""] if kinds and "" in labels else [])]
     for row, label in enumerate(legend):

@@ -1,4 +1,4 @@
-"""The list "check these first": doubtful pairs, mirrored specimens and outliers."""
+"""What a report asks its reader to check, why, and what to do about it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,18 +10,52 @@ from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.landmarks.space import ShapeSpace
 from jaxja.shapes.pair import poses
 from jaxja.shapes.pair.alignment import Motion
+from jaxja.shapes.settings import Settings
 
 _WIDE_GAP = 0.05
 # How far apart two poses of a shape of unit area are, if they are not the same one.
 _OTHER_POSE = 0.15
 
 
+# A specimen is in doubt if this share of its pairs is.
+_MANY = 1 / 3
+
+REMEDIES = {
+    "Unsure poses": "Check that each lies as its neighbours do. If a hand is wrong, declare it in "
+    "a side column of the labels, or correct that column. Else leave it out with --exclude.",
+    "Hollow scans": "Run again with --outer-surface.",
+    "Fragments": "If these are broken, run again with --partial, or leave them out with --exclude.",
+    "Outliers": "Look for damage, a wrong pose, or another kind of bone. A real difference is no "
+    "fault.",
+    "Templates that disagree": "The landmarks follow most of the templates. Check that they are on "
+    "the right side, and add templates that are more like these specimens.",
+    "Landmarks that the templates place apart": "Look at each, and move it if it is wrong.",
+    "Missing landmarks": "The surface is absent there. Leave them empty, or estimate them apart.",
+}
+"""The kinds of doubt about a specimen. The other kinds are details, which count against none."""
+
+
 class Doubt(NamedTuple):
-    """``shown`` is the specimens to look at."""
+    """The last of ``shown`` is the specimen in doubt.
+
+    Attributes:
+        pose: moves that one into the pose in question.
+        landmark: the one to point out.
+    """
 
     kind: str
     words: str
     shown: tuple[int, ...]
+    pose: Motion | None = None
+    landmark: int | None = None
+
+
+def reasons_by_specimen(doubts: Sequence[Doubt]) -> dict[int, str]:
+    found: dict[int, dict[str, None]] = {}
+    for doubt in doubts:
+        if doubt.kind in REMEDIES:
+            found.setdefault(doubt.shown[-1], {})[doubt.words.rpartition(": ")[2]] = None
+    return {at: "; ".join(reasons) for at, reasons in sorted(found.items())}
 
 
 def _outlying(values: np.ndarray) -> np.ndarray:
@@ -33,41 +67,64 @@ def _outlying(values: np.ndarray) -> np.ndarray:
     return np.asarray(order[values[order] > max(high + 1.5 * (high - low), 1.5 * middle)])
 
 
-def _specimens(
-    names: Sequence[str], mirrored: Sequence[bool], space: ShapeSpace | None, first: int
-) -> Iterator[Doubt]:
+def _outliers(names: Sequence[str], space: ShapeSpace | None, first: int) -> Iterator[Doubt]:
     far = np.zeros(0) if space is None else np.linalg.norm(space.scores, axis=1)
     for i in _outlying(far).tolist():
-        words = f"{names[i]} is {far[i] / np.median(far):.1f} times as far from the mean as usual"
+        words = f"{names[i]}: {far[i] / np.median(far):.1f} times as far from the mean as usual"
         yield Doubt("Outliers", words, (first + i,))
-    for i in np.flatnonzero(mirrored).tolist():
-        yield Doubt("Mirrored specimens", names[i], (first + i,))
 
 
 def _reasons(overruled: bool, gap: float | None, partial: bool) -> list[str]:
     reasons = ["one looks like a fragment"] * bool(partial)
     reasons += ["the certified pose was overruled"] * bool(overruled)
-    return reasons + ([f"the gap is {gap:.0%}"] if gap is not None and gap > _WIDE_GAP else [])
+    return reasons + (
+        [f"it is only proven to within {gap:.0%}"] if gap is not None and gap > _WIDE_GAP else []
+    )
+
+
+def disagreements(matched: Matched) -> tuple[np.ndarray, np.ndarray]:
+    """For each specimen, how many of its pairs had another pose of their own, and of how many."""
+    astray = [pair for pair in matched.pairs if matched.own_fit(*pair)]
+    first, second = (
+        np.bincount(np.array(pairs, int).ravel(), minlength=len(matched.files))
+        for pairs in (astray, matched.pairs)
+    )
+    return first, second
 
 
 def of_collection(
-    matched: Matched, motions: Sequence[Motion], space: ShapeSpace | None, partial: bool
+    matched: Matched, motions: Sequence[Motion], space: ShapeSpace | None, settings: Settings
 ) -> list[Doubt]:
-    names, found = matched.names, []
-    for i, j in matched.pairs():
-        fit, shared = matched.fit(i, j), motions[i].inverse().after(motions[j])
-        reasons = _reasons(
-            fit.overruled, fit.returned_gap or fit.gap, fit.fragment > 0 and not partial
+    """``motions`` take the specimens to where they are shown."""
+    names, pairs, (astray, met) = matched.names, [], disagreements(matched)
+    broken = np.zeros(len(names), int)
+    for i, j in matched.pairs:
+        fit, shared = (
+            matched.own_fit(i, j) or matched.fit(i, j),
+            motions[i].inverse().after(motions[j]),
         )
-        if other := poses.differ(matched.shape(j), fit.motion, shared, _OTHER_POSE):
-            reasons.insert(0, "their own match has another pose than the one shown")
+        partial = fit.fragment > 0 and not settings.partial and {i, j}.isdisjoint(matched.hollow)
+        broken[(i, j)[fit.fragment - 1]] += partial
+        reasons, pose = _reasons(fit.overruled, fit.returned_gap or fit.gap, partial), None
+        if poses.differ(matched.shape(j), fit.motion, shared, _OTHER_POSE):
+            reasons.insert(0, "their own match has this other pose")
+            pose = motions[i].after(fit.motion).after(motions[j].inverse())
+            astray[[i, j]] += matched.own_fit(i, j) is None
         if reasons:
-            doubt = Doubt(
-                "Doubtful pairs", f"{names[i]} and {names[j]}: {'; '.join(reasons)}", (i, j)
-            )
-            found.append((not other, -len(reasons), -(fit.returned_gap or 0), doubt))
-    mirrored = [motion.mirrors for motion in motions]
-    return [*(item[-1] for item in sorted(found)), *_specimens(names, mirrored, space, 0)]
+            words = f"{names[i]} and {names[j]}: {'; '.join(reasons)}"
+            pairs.append((pose is None, -len(reasons), Doubt("Single pairs", words, (i, j), pose)))
+    found = [
+        Doubt(kind, f"{names[i]}: {counts[i]} of its {met[i]} pairs {what}", (i,))
+        for kind, counts, what in (
+            ("Unsure poses", astray, "found another pose"),
+            ("Fragments", broken, "fit better as a part"),
+        )
+        for i in np.flatnonzero(counts >= _MANY * met).tolist()
+    ]
+    hollow = (f"{names[i]}: much more inner surface than the rest" for i in matched.hollow)
+    found += [Doubt("Hollow scans", w, (i,)) for w, i in zip(hollow, matched.hollow, strict=True)]
+    pairs.sort(key=lambda item: item[:2])
+    return [*found, *_outliers(names, space, 0), *(item[-1] for item in pairs)]
 
 
 def of_landmarks(
@@ -82,10 +139,11 @@ def of_landmarks(
         for template, one in zip(templates, some, strict=True):
             if reasons := _reasons(one.overruled, one.gap, one.partial):
                 found.append(
-                    Doubt(
-                        "Doubtful pairs", f"{name} from {template}: {'; '.join(reasons)}", (0, at)
-                    )
+                    Doubt("Single pairs", f"{name} from {template}: {'; '.join(reasons)}", (0, at))
                 )
+        if count := sum(one.disagreed for one in some):
+            words = f"{name}: {count} of {len(some)} templates found another pose"
+            found.append(Doubt("Templates that disagree", words, (0, at)))
         spread, labels = results[name].spread, np.array(results[name].names)
         if np.isnan(spread).any():
             found.append(
@@ -93,9 +151,16 @@ def of_landmarks(
                     "Missing landmarks", f"{name}: {', '.join(labels[np.isnan(spread)])}", (0, at)
                 )
             )
-    spreads = np.nan_to_num([result.spread for result in results.values()])
-    for i, k in zip(*np.unravel_index(_outlying(spreads.ravel()), spreads.shape), strict=True):
-        words = f"{results[names[i]].names[k]} on {names[i]}: spread {spreads[i, k]:.3g}"
-        found.append(Doubt("Landmarks on which the templates disagree", words, (0, int(i) + 1)))
-    mirrored = [some[0].motion.mirrors for some in estimates.values()]
-    return [*found, *_specimens(names, mirrored, space, 1)]
+    # A spread counts beside the size of its specimen, whatever the units of the scan.
+    sizes = [
+        np.nansum(np.square(one.points - np.nanmean(one.points, 0))) ** 0.5
+        for one in results.values()
+    ]
+    spreads = (
+        np.nan_to_num([one.spread for one in results.values()]) / np.maximum(sizes, 1e-300)[:, None]
+    )
+    for i, k in np.transpose(np.unravel_index(_outlying(spreads.ravel()), spreads.shape)).tolist():
+        words = f"{results[names[i]].names[k]} on {names[i]}: "
+        words += f"a spread of {spreads[i, k]:.1%} of the centroid size"
+        found.append(Doubt("Landmarks that the templates place apart", words, (0, i + 1), None, k))
+    return [*found, *_outliers(names, space, 1)]

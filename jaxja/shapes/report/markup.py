@@ -4,11 +4,18 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], specimens: Sequence[int] = ()
+) -> str:
+    """A row that is about one of the ``specimens`` chooses it, and is marked with it."""
 
-    body = "".join(line("td", row) for row in rows)
+    def line(tag: str, cells: Sequence[str], more: str = "") -> str:
+        return f"<tr{more}>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(
+        line("td", row, f' data-show="{specimens[at]}" tabindex="0"' if specimens else "")
+        for at, row in enumerate(rows)
+    )
     return f'<div class="table"><table>{line("th", header)}{body}</table></div>'
 
 
@@ -18,3 +25,9 @@ def paragraph(words: str) -> str:
 
 def folded(title: str, body: str, *, shown: bool = False) -> str:
     return f"<details{' open' * shown}><summary>{escape(title)}</summary>{body}</details>"
+
+
+def links(*files: str) -> str:
+    """To files that lie beside the page."""
+    listed = ", ".join(f'<a href="{file}">{file}</a>' for file in files)
+    return f'<p class="files">The numbers are in {listed}.</p>'

@@ -6,7 +6,7 @@ from jaxja.formats.labels import Labels
 from jaxja.shapes.collection.classification import predictions, score
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.report import charts
-from jaxja.shapes.report.markup import folded, paragraph, table
+from jaxja.shapes.report.markup import folded, links, paragraph, table
 from jaxja.shapes.settings import Settings
 
 _NEIGHBOURS = 3
@@ -17,11 +17,11 @@ def of_collection(
     mirrored: list[bool],
     labels: Labels | None,
     settings: Settings,
-    reference: int,
+    methods: str,
 ) -> tuple[str, dict[str, str], dict[str, str]]:
     """A summary; the sections that can be clicked; and the others."""
     names, count, distances = matched.names, len(mirrored), matched.matrix("distance")
-    fits = (matched.fit(*pair) for pair in matched.pairs())
+    fits = (matched.fit(*pair) for pair in matched.pairs)
     gaps = [(fit.gap, fit.overruled) for fit in fits if fit.gap is not None]
     hands = [
         "symmetric" if digest in matched.symmetric else "mirrored" if flipped else "as scanned"
@@ -29,27 +29,28 @@ def of_collection(
     ]
     clickable = {
         "Distances": paragraph(
-            "Click a cell to see its pair. Bright is similar. Rows and columns are in the same "
-            "order, which the tree gives."
+            "Click a cell, or move with the arrow keys, to see its pair and its value. Bright is "
+            "similar. Rows and columns are in the same order, which the tree gives."
+            + " A blank cell was not measured; the tree and the map go through other specimens."
+            * bool(np.isnan(distances).any())
         )
-        + charts.heat_map(names, distances),
+        + charts.heat_map(names, distances, matched.estimated)
+        + links("distances.csv", "procrustes.csv"),
         "Map": paragraph("Specimens whose surfaces are near each other lie close together.")
-        + charts.scatters(names, charts.scaling(distances), labels),
+        + charts.scatters(names, charts.scaling(matched.estimated), labels),
     }
     others = {
         "Classification": _classification(names, distances, matched.matrix("procrustes"), labels),
-        "Gaps": _gaps(gaps, settings),
-        "Handedness": _handedness(names, hands),
-        "Nearest neighbours": _neighbours(names, distances),
+        "Proofs": _gaps(gaps, settings) + links("pairs.csv"),
+        "Handedness": _handedness(names, hands) + links("specimens.csv"),
+        "Nearest neighbours": _neighbours(names, distances) + links("distances.csv"),
+        "Methods": "".join(map(paragraph, methods.split("\n\n"))) + links("methods.json"),
     }
     units = "of unit area" if settings.scale else "in the files' own units"
     units += ", where they overlap" * settings.partial
     summary = (
-        f"{count} specimens and {count * (count - 1) // 2} pairs, matched by the {settings.method} "
-        f"method with the {settings.energy} energy and the {settings.metric} metric at "
-        f"{settings.points} points, and extended to {settings.refine}; reflections "
-        f"{'allowed' if settings.reflections else 'not allowed'}. A distance is the root mean "
-        f"square gap between two aligned surfaces {units}. The reference is {names[reference]}."
+        f"{count} specimens were matched in {len(matched.pairs)} pairs. A distance is the root "
+        f"mean square distance between two aligned surfaces {units}."
     )
     return summary, clickable, others
 
@@ -99,7 +100,8 @@ def _handedness(names: list[str], hands: list[str]) -> str:
             "told from right, and so it is left unmirrored."
         )
     return paragraph(words) + folded(
-        "Each specimen", table(["specimen", "handedness"], zip(names, hands, strict=True))
+        "Each specimen",
+        table(["specimen", "handedness"], zip(names, hands, strict=True), range(len(names))),
     )
 
 
@@ -117,11 +119,31 @@ def _gaps(gaps: list[tuple[float, bool]], settings: Settings) -> str:
     ) + charts.gap_bars([gap for gap, _ in gaps])
 
 
+def _nearest(distances: np.ndarray, at: int) -> list[int]:
+    order = np.argsort(distances[at], kind="stable").tolist()
+    return [j for j in order[: _NEIGHBOURS + 1] if j != at and distances[at, j] >= 0][:_NEIGHBOURS]
+
+
 def _neighbours(names: list[str], distances: np.ndarray) -> str:
-    others = distances + np.diag(np.full(len(names), np.inf))
-    nearest = np.argsort(others)[:, : min(_NEIGHBOURS, len(names) - 1)]
-    rows = (
-        [name, *(f"{names[j]} ({distances[i, j]:.4f})" for j in nearest[i])]
+    rows = [
+        [name, *(f"{names[j]} ({distances[i, j]:.4f})" for j in _nearest(distances, i))]
         for i, name in enumerate(names)
+    ]
+    return table(
+        ["specimen", "nearest", "second", "third"][: max(map(len, rows))], rows, range(len(rows))
     )
-    return table(["specimen", *["nearest", "second", "third"][: nearest.shape[1]]], rows)
+
+
+def cards(matched: Matched, labels: Labels | None) -> list[str]:
+    """For each specimen: its labels, those that its neighbours predict, and those neighbours."""
+    names, distances = matched.names, matched.matrix("distance")
+    found = [f"{name}." for name in names]
+    for level, column in labels.levels.items() if labels else ():
+        nearest = predictions(distances, column)
+        for at, label in enumerate(column):
+            guess = f", predicted {column[nearest[at]]}" if at in nearest else ""
+            found[at] += f" {level}: {label or 'unknown'}{guess}."
+    return [
+        f"{card} Nearest: {', '.join(names[j] for j in _nearest(distances, at))}."
+        for at, card in enumerate(found)
+    ]

@@ -26,6 +26,7 @@ class Scene(NamedTuple):
         labels: the names of their landmarks.
         space: that of the specimens from ``first`` on: of their landmarks, or else of their points.
         reference: the specimen that others are shown beside, and whose mesh the mean shape has.
+        cards: what to say of each specimen when it is chosen.
     """
 
     specimens: Sequence[Specimen]
@@ -33,6 +34,8 @@ class Scene(NamedTuple):
     space: ShapeSpace | None = None
     first: int = 0
     reference: int = 0
+    cards: Sequence[str] = ()
+    distances: np.ndarray | None = None
 
 
 def faces_each(count: int) -> int:
@@ -93,9 +96,8 @@ def _mean_shape(scene: Scene, view: picture.View) -> dict[str, Any] | None:
     }
 
 
-def scripts(scene: Scene) -> str:
+def scripts(scene: Scene, view: picture.View) -> str:
     """All that draws the view, to go at the end of the page."""
-    view = picture.view_of(scene.specimens)
     specimens = [
         {
             "name": one.name,
@@ -110,13 +112,16 @@ def scripts(scene: Scene) -> str:
         "specimens": specimens,
         "labels": list(scene.labels),
         "reference": scene.reference,
+        "cards": list(scene.cards),
+        "distances": None if scene.distances is None else _packed(scene.distances, "<f4"),
         "reach": view.reach.tolist(),
         "mean": _mean_shape(scene, view),
     }
     # With these escaped, no name can end the script or open a comment.
     text = json.dumps(data, allow_nan=False).replace("<", "\\u003c").replace(">", "\\u003e")
     library = resources.files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8")
-    own = resources.files(__package__).joinpath("viewer.js").read_text("utf-8")
+    files = ("panes.js", "figures.js", "viewer.js")
+    own = "".join(resources.files(__package__).joinpath(name).read_text("utf-8") for name in files)
     return (
         f'<script type="application/json" id="scene">{text}</script>\n'
         f"<script>{library}</script>\n<script>{own}</script>"

@@ -18,6 +18,7 @@ from jaxja.shapes.surface.cleaning import Surface, checked, clean, face_areas
 from jaxja.shapes.surface.clouds import evened, off_lines
 from jaxja.shapes.surface.geodesics import geodesic_points
 from jaxja.shapes.surface.sampling import farthest_points
+from jaxja.shapes.surface.visibility import outer_part
 
 _PROBES = 1500
 _MAX_DISCS = 20_000
@@ -82,7 +83,8 @@ def load(
         if lost := np.isnan(mesh.vertices[:, 0]).sum():
             name = f"{os.fspath(source)}: " if is_path else ""
             warn(f"{name}dropped {lost} vertices that are NaN or infinite, and their faces")
-        return mesh, _prepare(clean(mesh), settings)
+        surface = clean(mesh)
+        return mesh, _prepare(clean(outer_part(surface)) if settings.outer else surface, settings)
 
 
 def _prepare(surface: Surface, settings: Settings) -> Shape:
