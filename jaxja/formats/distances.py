@@ -1,25 +1,26 @@
 """A square table of distances between named specimens."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxja.formats import matrices, numbers, tables
 from jaxja.formats.files import PathLike, naming, read_text
 
+_ABSENT = "NA"
 
-def _not_measured(grid: Any) -> np.ndarray:
-    """The empty cells, if they are those of pairs left out both ways, and not half of a table."""
-    empty = np.array([[not cell for cell in cells] for _, cells in grid.rows])
-    meant = grid.row_names == grid.column_names and (empty == empty.T).all()
-    return np.asarray(empty & (meant and not empty.diagonal().any()))
+
+def _not_measured(grid: matrices.Sheet) -> np.ndarray:
+    """The cells of pairs that are left out both ways, and so are not just half of a table."""
+    absent = np.array([[cell == _ABSENT for cell in cells] for _, cells in grid.rows])
+    meant = grid.row_names == grid.column_names and (absent == absent.T).all()
+    return np.asarray(absent & (meant and not absent.diagonal().any()))
 
 
 def read_distances(path: PathLike) -> tuple[list[str], np.ndarray]:
     """A square table with the names as its header and as its first column.
 
-    A pair that was not measured is empty, and gives NaN.
+    A pair that was not measured is NA, and gives NaN.
     """
     with naming(path):
         grid = matrices.named_grid(tables.read(read_text(path), comments=False))
@@ -29,7 +30,10 @@ def read_distances(path: PathLike) -> tuple[list[str], np.ndarray]:
                 "names, once each"
             )
         absent = _not_measured(grid)
-        filled = [(line, [cell or "0" for cell in cells]) for line, cells in grid.rows]
+        filled = [
+            (line, ["0" if cell == _ABSENT else cell for cell in cells])
+            for line, cells in grid.rows
+        ]
         rows = numbers.in_plain_notation(
             filled if absent.any() else grid.rows, grid.separator, measured=True
         )
@@ -46,5 +50,6 @@ def read_distances(path: PathLike) -> tuple[list[str], np.ndarray]:
 def write_distances(
     path: PathLike, names: Sequence[str], matrix: np.ndarray, columns: Sequence[str] | None = None
 ) -> None:
-    rows = ([name, *row] for name, row in zip(names, matrix, strict=True))
+    cells = ([_ABSENT if value != value else value for value in row] for row in matrix)
+    rows = ([name, *row] for name, row in zip(names, cells, strict=True))
     tables.write_csv(path, [["file", *(names if columns is None else columns)], *rows])
