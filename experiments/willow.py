@@ -121,7 +121,7 @@ def _problem(network: Any, a: Graph, b: Graph, dense: bool = False) -> jaxja.Pro
 
 
 def _soft(dense: bool = False, **options: Any) -> Callable[..., Array]:
-    return lambda *arguments: jaxja.soft_matching(_problem(*arguments, dense), **options).x
+    return lambda net, a, b: jaxja.soft_matching(_problem(net, a, b, dense), **options).x
 
 
 def _missed(problem: jaxja.Problem, truth: Array) -> Array:

@@ -25,7 +25,7 @@ from jaxja.status import Status
 __all__ = ["Fitted", "fenchel_young_loss", "fit", "hard_matching", "hinge_loss"]
 
 # A step needs a good matching, and no proof.
-_EFFORT = {"max_sweeps": 30, "search_rounds": 1, "target_gap": 1e-2}
+_EFFORT: dict[str, Any] = {"max_sweeps": 30, "search_rounds": 1, "target_gap": 1e-2}
 
 
 def _table(problem: Problem, matching: Any) -> Array:

@@ -88,9 +88,11 @@ def _in_forest(tasks: list[EditCosts], threshold: float, cache: Any) -> list[Ent
             )
             for at in range(0, len(tasks), forest.LANES)
         ]
-        models = jax.tree.map(lambda leaf: leaf[: len(tasks)], forest.joined(jax.device_get(parts)))
+        models, duals = jax.tree.map(
+            lambda leaf: leaf[: len(tasks)], forest.joined(jax.device_get(parts))
+        )
         cutoffs = np.array([one.cutoff(threshold) - one.constant for one in savings])
-        best, bounds = forest.solve_forest(run, *models, cutoffs, _FOREST_NODES)
+        best, bounds = forest.solve_forest(run, models, duals, cutoffs, _FOREST_NODES)
 
     def entry(task: EditCosts, one: Savings, p: np.ndarray, bound: float) -> Entry | None:
         n1, n2 = one.nodes.shape

@@ -73,7 +73,7 @@ class Shared(Metric):
         for u, near in graph.adjacency():
             for v, data in near.items():
                 weight = data.get(self.weight, 1)
-                if not (isinstance(weight, numbers.Real) and 0 <= weight < math.inf):
+                if not (isinstance(weight, numbers.Real) and 0 <= float(weight) < math.inf):
                     raise ValueError(
                         f"the edge {u, v} has the weight {weight!r}, not one of 0 or more"
                     )
@@ -126,8 +126,9 @@ def common_subgraph(
     Reference: Kretschmer, Seipp, Ludwig, Klau and Böcker, "Coverage bias in small molecule machine
     learning", Nature Communications 16, 554 (2025).
     """
-    remaining, both = countdown(time_limit), list(map(inputs.as_graph, inputs.loaded([g, h])))
-    metric = Shared.of(both, node_label, weight)
+    remaining = countdown(time_limit)
+    g, h = map(inputs.as_graph, inputs.loaded([g, h]))
+    metric = Shared.of([g, h], node_label, weight)
     return metric.result(
-        *both, edited(*both, metric, None, remaining(), as_threshold(threshold), cache)
+        g, h, edited(g, h, metric, None, remaining(), as_threshold(threshold), cache)
     )

@@ -1,5 +1,6 @@
 """`edit_distance`: the cheapest way to turn one graph into another."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
@@ -44,9 +45,9 @@ class EditDistance:
 def metric_of(arguments: dict[str, Any], graphs: list[Any]) -> Metric:
     """From the arguments of `edit_distance`."""
     names = "label", "cost", "match", "subst_cost", "del_cost", "ins_cost"
+    given = collections.defaultdict[str, Any](lambda: None, arguments)
     nodes, edges = (
-        Rule(kind, *(arguments.get(f"{kind}_{name}") for name in names))
-        for kind in ("node", "edge")  # type: ignore[arg-type]
+        Rule(kind, *(given[f"{kind}_{name}"] for name in names)) for kind in ("node", "edge")
     )
     nodes = dataclasses.replace(nodes, label=inputs.node_label(nodes.label, graphs))
     edits.check_labels(graphs, nodes, edges)
@@ -76,7 +77,9 @@ def solve_pair(
 def edited(g: Any, h: Any, metric: Metric, seeds: Any, *limits: Any) -> EditDistance:
     """``limits`` are those of `solve_pair`."""
     left, right = list(g), list(h)
-    task = metric.costs(*map(metric.classes, (g, h)), inputs.seed_indices(seeds, left, right))
+    task = metric.costs(
+        metric.classes(g), metric.classes(h), inputs.seed_indices(seeds, left, right)
+    )
     p, distance, lower, _, optimal, status, *_ = solve_pair(task, *limits)
     mapping = {node: right[j] for node, j in zip(left, p, strict=True) if j >= 0}
     steps = list(edits.edits_of(task, p, left, right))

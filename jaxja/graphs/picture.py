@@ -94,7 +94,7 @@ def _draw_molecules(panes: Any, graphs: Any, mapping: Any, changes: list[Any]) -
             ends = [at[node] for node in item] if kind == "edge" else ()
             number = molecule.GetBondBetweenAtoms(*ends).GetIdx() if ends else at[item]
             marks[kind][number] = *to_rgb(_COLOURS[operation]), 0.55
-        drawing = rdMolDraw2D.MolDraw2DCairo(_PIXELS, _PIXELS)
+        drawing: Any = rdMolDraw2D.MolDraw2DCairo(_PIXELS, _PIXELS)
         options = drawing.drawOptions()
         options.useBWAtomPalette()
         options.fixedBondLength, options.bondLineWidth, options.maxFontSize = (

@@ -64,7 +64,7 @@ def as_edges(problem: Problem) -> Problem:
         (i, k), (j, l) = (np.nonzero((quadratic[0] != 0).any(axes)) for axes in ((1, 3), (0, 2)))
         costs = quadratic[0][i[:, None], j[None], k[:, None], l[None]]
     else:
-        (i, k), (j, l), costs = _products(*quadratic, MAX_PAIRS)
+        (i, k), (j, l), costs = _products(quadratic, MAX_PAIRS)
     linear = np.zeros(problem.shape) if linear is None else linear
     return edge_matching(linear, np.c_[i, k], np.c_[j, l], costs, unmatched=unmatched)
 
@@ -86,7 +86,7 @@ def as_records(problem: Problem) -> Problem:
         first, second = np.divmod(np.flatnonzero(tau != 0), n1 * n2)
         values = tau[first, second]
     else:
-        (i, k), (j, l), table = _products(*numbers.quadratic, 2**22)
+        (i, k), (j, l), table = _products(numbers.quadratic, 2**22)
         first, second = np.add.outer(i * n2, j).ravel(), np.add.outer(k * n2, l).ravel()
         values = table.ravel()
     kept, number = allowed.flat[first] & allowed.flat[second], np.cumsum(allowed) - 1
@@ -103,12 +103,12 @@ def as_records(problem: Problem) -> Problem:
     )
 
 
-def _products(flow: np.ndarray, distance: np.ndarray, most: int) -> tuple[Any, Any, np.ndarray]:
+def _products(matrices: Any, most: int) -> tuple[Any, Any, np.ndarray]:
     """Where each matrix is not 0, and the exact product of each two such entries."""
-    (i, k), (j, l) = np.nonzero(flow), np.nonzero(distance)
+    (i, k), (j, l) = map(np.nonzero, matrices)
     if len(i) * len(j) > most:
         raise ValueError(f"{len(i) * len(j)} nonzero products are too many to be sparse")
-    (left, a), (right, b) = (np.unique(m[m != 0], return_inverse=True) for m in (flow, distance))
+    (left, a), (right, b) = (np.unique(m[m != 0], return_inverse=True) for m in matrices)
     table = np.outer(exact.objects(left), exact.objects(right))
     values = (exact.held(table) if table.size else table)[np.ix_(a, b)]
     return (i, k), (j, l), values

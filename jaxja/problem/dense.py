@@ -78,7 +78,7 @@ class DenseProblem(Problem):
 
     def _plus_linear(self, table: Array) -> Problem:
         if not self._parts:
-            problem = stacking.with_linear(self)
+            problem: Any = stacking.with_linear(self)
             return dataclasses.replace(problem, linear=problem.linear + table)
         zeros = tuple(np.zeros((n, n), np.float32) for n in self.shape)
         unmatched = (zeros[0][0], zeros[1][0]) if self._partial else None

@@ -97,7 +97,7 @@ class EdgeProblem(Problem):
         return with_singles(problem, p, jnp.where(self._met(p), problem.quadratic[0], 0))
 
     def _plus_linear(self, table: Array) -> Problem:
-        return dataclasses.replace(self, linear=self.linear + table)
+        return dataclasses.replace(self, linear=table + self.linear)
 
     def _gains_from_dense(self, gap: float) -> bool:
         rewards = np.maximum(-np.asarray(self.quadratic[0]), 0)
@@ -112,7 +112,7 @@ class EdgeProblem(Problem):
         real = (left[0] >= 0)[:, None] & (right[0] >= 0)[None]
         places = tails[real].astype(np.int64) * (n1 * n2) + heads[real]
         tau = summed_down(places, numbers.quadratic[0][real], n1 * n2, 2)
-        options = {"forbidden": None if allowed is None else ~allowed[:n1, :n2]}
+        options: Any = {"forbidden": None if allowed is None else ~allowed[:n1, :n2]}
         dense = lawler(numbers.linear, tau, unmatched=numbers.unmatched, **options)
         return dense if self._size is None else stacking.pad(dense, self.shape), all_points(self)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxja.problem.checks import namespace, traced
+from jaxja.problem.square import Square
 from jaxja.problem.statistics import Form
 from jaxja.runtime.control import indices
 
@@ -43,7 +44,7 @@ def descend(
     return state[1:3]
 
 
-def frank_wolfe(form: Form, preference: Array, max_steps: Any) -> tuple[Array, Array]:
+def frank_wolfe(form: Form | Square, preference: Array, max_steps: Any) -> tuple[Array, Array]:
     """`descend` from the assignment that minimises ``preference``."""
     dtype = form.linear.dtype
     start = preference.astype(dtype), (indices(len(preference)), jnp.asarray(jnp.inf, dtype))

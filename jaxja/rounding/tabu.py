@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxja.problem.checks import AnyArray
 from jaxja.problem.pairs import Pairs, entries, plane
 from jaxja.problem.square import Square
 from jaxja.runtime.control import first_minimum, in_blocks, indices, pick
@@ -37,7 +38,7 @@ def _mutual(pairs: Pairs, r: Array, p_r: Array, t: Array, p_t: Array) -> Array:
     return entries(pairs, r, p_t, t, p_r) + entries(pairs, r, p_r, t, p_t)
 
 
-def tabu_search(square: Square, start: Array, tenures: Array, steps: Array) -> Array:
+def tabu_search(square: Square, start: Array, tenures: Array, steps: AnyArray) -> Array:
     """The best permutation on a walk of ``steps`` swaps.
 
     Args:

@@ -23,7 +23,7 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     )[1]
 
 
-def choose(condition: Array, first: T, second: T) -> T:
+def choose(condition: Any, first: T, second: T) -> T:
     """``jnp.where`` with a scalar condition, over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 

@@ -99,7 +99,7 @@ class SmoothEdges(Smoothing):
         mean_square = squares / jnp.maximum(sides[0].possible.sum(dtype=beta.dtype), 1)
 
         def sweep(state: Any, now: tuple[Array, Array]) -> tuple[Any, None]:
-            new, x = sweeps.sweep(sides, sweeps.ahead(*state[:2], now[1]), now[0])
+            new, x = sweeps.sweep(sides, sweeps.ahead(state[0], state[1], now[1]), now[0])
             return (new, state[0], x), None
 
         p = sweeps.even_shares(sides, jnp.sqrt(1 + mean_square) / beta)

@@ -48,7 +48,8 @@ def _stage(square: Square, scale: Array, run: _Run, most: Array) -> tuple[_Run, 
     left = jnp.ceil((jnp.sqrt(target) - jnp.sqrt(run.beta)) / rise)
     count = jnp.maximum(jnp.fmin(left, most).astype(jnp.int32), 1)
 
-    return *_rising(sides, run._replace(target=target), rise, count), count
+    run, x = _rising(sides, run._replace(target=target), rise, count)
+    return run, x, count
 
 
 def _loop(sides: tuple[Side, Side], run: _Run, rise: Array, count: Array) -> tuple[_Run, Array]:

@@ -65,9 +65,7 @@ def next_pairs(fits: Mapping[Pair, Fit], count: int) -> set[Pair]:
     near = collections.defaultdict[str, dict[str, float]](dict)
     for (a, b), fit in fits.items():
         near[a][b] = near[b][a] = fit.distance
-    nearest = {
-        a: sorted(met, key=lambda b, met=met: (met[b], b))[: 2 * count] for a, met in near.items()
-    }  # type: ignore[misc]
+    nearest = {a: sorted(sorted(met), key=met.__getitem__)[: 2 * count] for a, met in near.items()}
     found = []
     for a, met in near.items():
         ways = sorted((met[b] + near[b][c], c) for b in nearest[a] for c in nearest[b])

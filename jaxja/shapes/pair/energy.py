@@ -88,7 +88,7 @@ def _pair_terms(cells: Cells, oriented: bool) -> Any:
     terms += [_PLANES**0.5 * alike(cells.planes), _BENDS**0.5 * alike(cells.bends)]
     if oriented:
         way = offsets / apart[:, :, None]
-        tilt = sum(way[:, :, axis, None] * cells.planes[:, None, axis] for axis in range(3))
+        tilt: Any = sum(way[:, :, axis, None] * cells.planes[:, None, axis] for axis in range(3))
         terms.append(_TWIST**0.5 * (xp.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2))
     # Exact symmetry halves the work of a sweep.
     return xp.stack([(term + term.T) / 2 for term in terms])

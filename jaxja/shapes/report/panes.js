@@ -63,10 +63,10 @@ function linkedPanes(panes, longest) {
       if (step) turn(0.2 * step[0], 0.2 * step[1]);
       else if (factor && !event.ctrlKey && !event.metaKey) zoom(factor);
     });
-    // A printer gets nothing from WebGL, so it gets a still.
+    // A printer gets nothing from WebGL, so it gets a still. Plotly.toImage would come too late.
     const still = Object.assign(new Image(), { className: "printed", alt: "" });
     pane.after(still);
-    addEventListener("beforeprint", () => (still.src = pane.querySelector("canvas").toDataURL()));
+    addEventListener("beforeprint", () => (still.src = pane._fullLayout.scene._scene.toImage("png")));
   }
 
   function draw(pane, data, annotations = []) {

@@ -78,7 +78,7 @@ class EdgeTree(Tree):
         self.tasks, points = self.tasks + 1, family.rows
         diving = self.tasks - self.last_gain >= self.dives**2 / _EAGER_DIVES
         self.dives += diving
-        rest = *rest, np.int32(diving * (100 + self.tasks))
+        rest.append(np.int32(diving * (100 + self.tasks)))
         return self.relaxation, Subproblem(
             points, points, points, allowed, family.duals, bound, cutoff, *rest
         )

@@ -101,7 +101,7 @@ def solve_forest(
     The bound is the permutation's cost, or else the first integer above the problem's cutoff.
     """
     square, (count, n) = models.square, models.stats.start.shape
-    best, enough, used = models.stats.start.copy(), np.floor(cutoffs) + 1, np.zeros(count, int)
+    best, enough, used = np.array(models.stats.start), np.floor(cutoffs) + 1, np.zeros(count, int)
     costs = np.full(count, np.inf)
     left, right = (
         np.where(square.dummies[:, side], 0, 0.1 + (ends[..., None] == np.arange(n)).sum((1, 2)))

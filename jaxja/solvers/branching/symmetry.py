@@ -1,6 +1,6 @@
 """Relabellings of one side that leave every cost unchanged, so that one branch serves for many."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ def symmetries(square: Square) -> tuple[Symmetry, Symmetry]:
         own = np.hstack([m.T if side else m for m in (costs, square.linear_error)])
         real = ~np.asarray(square.dummies[side])
         parts = simple_parts(square.pairs)
-        layers = [(p.left, p.right)[side][0] for p in parts if isinstance(p, Factored)]
+        layers: list[Any] = [(p.left, p.right)[side][0] for p in parts if isinstance(p, Factored)]
         layers += [p.kinds(side) for p in parts if isinstance(p, LinkPairs)]
         # A stored τ is only known to treat its dummies alike.
         identity = real if len(layers) == len(parts) else real * np.arange(1, n + 1)
