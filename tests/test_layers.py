@@ -48,7 +48,7 @@ def test_no_imports_go_in_a_circle():
     ("pattern", "owners"),
     [
         (r"\._layout\b", ("problem.sparse", "problem.blocks")),
-        (r"isinstance\([^)]*\b(Blocks|Square|Graphs|SparseProblem|EdgeProblem)\b", ()),
+        (r"isinstance\([^)]*\b(Blocks|Square|LinkSquare|SparseProblem|EdgeProblem)\b", ()),
         (r"\._links\b", ("problem.edges", "problem.arcs", "relaxation.edges.smoothing")),
         (r"\.inner\b", ("relaxation.",)),
         (r"relaxation\.step\(", ("solvers.bounds", "solvers.rounds")),

@@ -98,7 +98,7 @@ class LinkPairs:
         return np.asarray(kinds[np.asarray(self.arcs[side])])
 
 
-class Graphs(Square):
+class LinkSquare(Square):
     """A square problem whose ``pairs`` are `LinkPairs`, so that its sums run over the links."""
 
     __slots__ = ()
@@ -149,11 +149,11 @@ def _link_pairs(problem: Any, n: int) -> LinkPairs:
     return LinkPairs(table, cancelled, (first, second), (arcs(ends[0]), arcs(ends[1])))
 
 
-def to_graphs(problem: Any) -> Graphs:
-    return Graphs(*to_square(problem, _link_pairs))
+def to_link_square(problem: Any) -> LinkSquare:
+    return LinkSquare(*to_square(problem, _link_pairs))
 
 
-def graphs_model(problem: Any, dtype: Any, lifted: bool) -> Model:
+def link_model(problem: Any, dtype: Any, lifted: bool) -> Model:
     """The scale is that of the best rewards of the links, or else that of the nodes' costs."""
     square, start = examined(problem)
     pairs: Any = square.pairs

@@ -14,7 +14,7 @@ from jaxja.problem.model import Problem
 from jaxja.problem.padding import Sizes
 
 
-class Options(NamedTuple):
+class Arguments(NamedTuple):
     linear: Any
     maximize: bool
     forbidden: Any
@@ -28,7 +28,7 @@ class Options(NamedTuple):
         return 0 if unknown else len(constraints.as_pairs(self.fixed))
 
 
-def assembled(blank: Problem, name: str, options: Options) -> Problem:
+def assembled(blank: Problem, name: str, options: Arguments) -> Problem:
     """From a problem that holds only its pair costs, as given. ``name`` is that of the others."""
     (linear, maximize, forbidden, fixed, unmatched, _), shape = options, blank.shape
     sizes, quadratic = padding.as_sizes(options.sizes, shape), blank.quadratic

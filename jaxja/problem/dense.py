@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxja.problem import budget, checks, exact, given, stacking
-from jaxja.problem.assembly import Options, assembled
+from jaxja.problem.assembly import Arguments, assembled
 from jaxja.problem.budget import Origin
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.given import Numbers
@@ -136,7 +136,7 @@ def koopmans_beckmann(
     Reference: Koopmans and Beckmann, "Assignment problems and the location of economic activities",
     Econometrica, 1957.
     """
-    options = Options(linear, maximize, forbidden, fixed, unmatched, sizes)
+    options = Arguments(linear, maximize, forbidden, fixed, unmatched, sizes)
     return _build(_squares(options, flow=flow, distance=distance), Loss("product"), options)
 
 
@@ -170,7 +170,7 @@ def distortion(
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
     """
-    options = Options(linear, maximize, forbidden, fixed, unmatched, sizes)
+    options = Arguments(linear, maximize, forbidden, fixed, unmatched, sizes)
     features = [_squares(options, dx=left, dy=right) for left, right in _features(dx, dy)]
     single = all(matrix.dtype == np.float32 for matrix in features[0])
     function, terms = as_loss(loss, maximize, np.float32 if single else jnp.result_type(float)), []
@@ -180,7 +180,7 @@ def distortion(
         terms.append(_build(quadratic, function, options))
         # The first term bears the costs of single points, and its constraints bind the sum.
         free = np.float32(0) if terms[0]._partial else None
-        options = Options(None, maximize, None, None, free, sizes)
+        options = Arguments(None, maximize, None, None, free, sizes)
     if len(terms) == 1:
         return terms[0]
     weights = np.ones(len(terms), np.float32)
@@ -241,7 +241,7 @@ def lawler(
     if sizes is not None:
         tau = cleared("tau", tau.reshape(theta.shape * 2), sizes, (0, 1, 0, 1))
     quadratic = (checks.as_numbers("tau", tau).reshape(theta.shape * 2),)
-    return _build(quadratic, None, Options(theta, maximize, forbidden, fixed, unmatched, sizes))
+    return _build(quadratic, None, Arguments(theta, maximize, forbidden, fixed, unmatched, sizes))
 
 
 def summed(parts: tuple[Problem, ...], weights: AnyArray, origin: Origin) -> Problem:
@@ -254,7 +254,7 @@ def summed(parts: tuple[Problem, ...], weights: AnyArray, origin: Origin) -> Pro
     return DenseProblem(None, (), None, origin, parts[0]._size, _parts=parts, _weights=weights)
 
 
-def _squares(options: Options, **matrices: Any) -> tuple[AnyArray, ...]:
+def _squares(options: Arguments, **matrices: Any) -> tuple[AnyArray, ...]:
     taken_out = options.taken_out(matrices)
     return tuple(
         checks.as_square(name, cleared(name, matrix, options.sizes, (side, side)), taken_out)
@@ -262,7 +262,7 @@ def _squares(options: Options, **matrices: Any) -> tuple[AnyArray, ...]:
     )
 
 
-def _build(quadratic: tuple[AnyArray, ...], loss: Loss | None, options: Options) -> Problem:
+def _build(quadratic: tuple[AnyArray, ...], loss: Loss | None, options: Arguments) -> Problem:
     name = "linear" if loss else "theta"
     blank = DenseProblem(
         None, quadratic, None, given.origin_of(Numbers(None, (), None)), None, loss

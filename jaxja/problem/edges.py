@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxja.problem import checks, given, padding, stacking
-from jaxja.problem.arcs import Links, graphs_model, links_of, to_graphs
-from jaxja.problem.assembly import Options, assembled
+from jaxja.problem.arcs import Links, link_model, links_of, to_link_square
+from jaxja.problem.assembly import Arguments, assembled
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.dense import lawler
 from jaxja.problem.given import Numbers
@@ -45,8 +45,8 @@ class EdgeProblem(Problem):
     _relaxation: ClassVar[str] = "edges"
     _tabular: ClassVar[bool] = False
 
-    _embedded = to_graphs
-    _model = graphs_model
+    _embedded = to_link_square
+    _model = link_model
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -64,7 +64,7 @@ class EdgeProblem(Problem):
         return tuple(np.asarray(graph.edges()) for graph in self._links)
 
     def _padded(self, given: int, mixed: bool = False) -> Problem:
-        """Graphs with about as many links as nodes, as molecules have, share a program too."""
+        """LinkSquare with about as many links as nodes, as molecules have, share a program too."""
         problem = stacking.bucketed(self, given, mixed)
         n, counts = max(problem.shape), [graph.ends.shape[1] for graph in self._links]
         step = max(n // 8, 2)
@@ -97,7 +97,7 @@ class EdgeProblem(Problem):
         return with_singles(problem, p, jnp.where(self._met(p), problem.quadratic[0], 0))
 
     def _plus_linear(self, table: Array) -> Problem:
-        return dataclasses.replace(self, linear=table + self.linear)
+        return dataclasses.replace(self, linear=table + jnp.asarray(self.linear))
 
     def _gains_from_dense(self, gap: float) -> bool:
         rewards = np.maximum(-np.asarray(self.quadratic[0]), 0)
@@ -188,7 +188,7 @@ def edge_matching(
     costs = checks.as_numbers("edge_costs", padding.cleared_records("edge_costs", costs, paid))
     origin = given.origin_of(Numbers(None, (), None))
     blank = EdgeProblem(node_costs, (costs,), None, origin, _links=(graphs[0], graphs[1]))
-    options = Options(node_costs, maximize, forbidden, fixed, unmatched, sizes)
+    options = Arguments(node_costs, maximize, forbidden, fixed, unmatched, sizes)
     problem = stacking.with_numbers(
         assembled(blank, "node_costs", options),
         lambda numbers: numbers._replace(quadratic=(padding.only(numbers.quadratic[0], paid),)),

@@ -67,7 +67,9 @@ class SparseProblem(Problem):
 
     def _plus_linear(self, table: Array) -> Problem:
         rows, columns, _ = self._layout.indices()[0]
-        return dataclasses.replace(self, linear=jnp.asarray(table)[rows, columns] + self.linear)
+        return dataclasses.replace(
+            self, linear=jnp.asarray(table)[rows, columns] + jnp.asarray(self.linear)
+        )
 
     def _dense_part(self, allowed: np.ndarray | None = None) -> tuple[Problem, Free] | None:
         """``allowed`` is (n1, K) or larger. A row with one slot left is taken out."""

@@ -14,7 +14,7 @@ from jaxja.problem import budget
 from jaxja.problem.pairs import Stored
 from jaxja.problem.square import Square
 from jaxja.problem.statistics import Statistics
-from jaxja.relaxation.edges.sweeps import EdgePotentials, Side, Tails, prices, sides_of
+from jaxja.relaxation.edges.sweeps import EdgePotentials, EdgeSide, Tails, prices, sides_of
 from jaxja.relaxation.progress import Certificate, certificate_of
 
 
@@ -22,7 +22,7 @@ def _least(tails: Tails, rows: Array, n: int) -> Array:
     return jax.ops.segment_min(rows, tails.nodes, n, mode="drop")
 
 
-def _tightened(rows: Side, p: EdgePotentials, errors: Array | float) -> EdgePotentials:
+def _tightened(rows: EdgeSide, p: EdgePotentials, errors: Array | float) -> EdgePotentials:
     """With the least ``a`` that cover every reward, if the two that share one each do half."""
     added, info = prices(rows, p)[0], jnp.finfo(p.a.dtype)
     doubt = errors + 4 * info.eps * (abs(rows.costs) + added) + 8 * info.tiny

@@ -11,7 +11,7 @@ from jaxja.problem.model import Problem, square_size
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.edges import sweeps
 from jaxja.relaxation.edges.steps import FIRST_BETA, RISE, Edges
-from jaxja.relaxation.edges.sweeps import EdgePotentials, Side, sides_of
+from jaxja.relaxation.edges.sweeps import EdgePotentials, EdgeSide, sides_of
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.relaxation.smoothing import Settled, Smoothing, schedule
 from jaxja.runtime.control import Runner, choose
@@ -25,7 +25,7 @@ _OLDEST = 16
 _MEAN_SQUARE = 200.0
 
 
-def _sides(problem: Problem, allowed: Array) -> tuple[Side, Side]:
+def _sides(problem: Problem, allowed: Array) -> tuple[EdgeSide, EdgeSide]:
     return sides_of(problem._embedded()._replace(allowed=allowed))
 
 
@@ -33,7 +33,9 @@ def _times(beta: Array, p: EdgePotentials) -> EdgePotentials:
     return jax.tree.map(lambda leaf: beta * leaf, p)  # type: ignore[no-any-return]
 
 
-def _stationarity(sides: tuple[Side, Side], p: Any, beta: Array) -> tuple[Array, Array, Any]:
+def _stationarity(
+    sides: tuple[EdgeSide, EdgeSide], p: Any, beta: Array
+) -> tuple[Array, Array, Any]:
     """x; the sum of x, y and the slacks; and the gradient of that sum less ``Σr + Σs``."""
     log_x, y, left = sweeps.point(sides[0], p, beta)
     right, allowed = sweeps.point(sides[1], p.transposed(), beta)[2], sides[0].allowed
@@ -45,7 +47,7 @@ def _stationarity(sides: tuple[Side, Side], p: Any, beta: Array) -> tuple[Array,
     return x, mass, sweeps.masked(sides, EdgePotentials(a, b, x.sum(1) - 1, x.sum(0) - 1))
 
 
-def _residual(sides: tuple[Side, Side], p: EdgePotentials, beta: Array) -> Array:
+def _residual(sides: tuple[EdgeSide, EdgeSide], p: EdgePotentials, beta: Array) -> Array:
     slope, count = _stationarity(sides, _times(beta, p), beta)[2], sides[0].allowed.any(1).sum()
     return sum(abs(leaf).sum() for leaf in slope) / jnp.square(count.astype(beta.dtype))  # type: ignore[no-any-return]
 

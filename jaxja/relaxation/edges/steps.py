@@ -11,7 +11,7 @@ from jaxja.problem.square import Square, in_dtype
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.edges import sweeps
 from jaxja.relaxation.edges.certificate import certify
-from jaxja.relaxation.edges.sweeps import EdgePotentials, Side, sides_of
+from jaxja.relaxation.edges.sweeps import EdgePotentials, EdgeSide, sides_of
 from jaxja.relaxation.progress import Progress, no_progress, record
 from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.runtime.batching import LEAST_LANES
@@ -52,7 +52,9 @@ def _stage(square: Square, scale: Array, run: _Run, most: Array) -> tuple[_Run, 
     return run, x, count
 
 
-def _loop(sides: tuple[Side, Side], run: _Run, rise: Array, count: Array) -> tuple[_Run, Array]:
+def _loop(
+    sides: tuple[EdgeSide, EdgeSide], run: _Run, rise: Array, count: Array
+) -> tuple[_Run, Array]:
     def sweep(at: Array, state: tuple[_Run, Array]) -> tuple[_Run, Array]:
         now, before, beta, target, age = state[0]
         beta = jnp.square(jnp.sqrt(beta) + rise)

@@ -116,7 +116,7 @@ class Tails(NamedTuple):
         return first.at[indices(len(first))].add(second, mode="promise_in_bounds")
 
 
-class Side(NamedTuple):
+class EdgeSide(NamedTuple):
     """A problem as the step for its rows sees it.
 
     Attributes:
@@ -136,17 +136,17 @@ class Side(NamedTuple):
     factors: Array
 
 
-def sides_of(square: Square, products: bool = True) -> tuple[Side, Side]:
+def sides_of(square: Square, products: bool = True) -> tuple[EdgeSide, EdgeSide]:
     """Those of the rows, and of the columns. Matrix ``products`` do the sums of small graphs."""
     pairs: Any = square.pairs
     allowed, n, dtype = real_pairs(square), len(square.linear), square.linear.dtype
 
-    def side(linear: Array, allowed: Array, costs: Array, tails: Tails, others: Tails) -> Side:
+    def side(linear: Array, allowed: Array, costs: Array, tails: Tails, others: Tails) -> EdgeSide:
         real = (tails.nodes < n).astype(dtype)[:, None]
         live = (tails.at(allowed.astype(dtype)) * real).T
         possible = (others.at_both(live) == 2) & (others.nodes < n).reshape(2, -1, 1)
         factors = 1 + tails.over(real, n) / 2
-        return Side(linear, allowed, costs, possible, tails, others, live > 0, factors)
+        return EdgeSide(linear, allowed, costs, possible, tails, others, live > 0, factors)
 
     left, right = (
         Tails.of(nodes, n, dtype) if products and n <= _FEW else Tails(nodes)
@@ -158,7 +158,7 @@ def sides_of(square: Square, products: bool = True) -> tuple[Side, Side]:
     )
 
 
-def prices(rows: Side, p: EdgePotentials) -> tuple[Array, Array]:
+def prices(rows: EdgeSide, p: EdgePotentials) -> tuple[Array, Array]:
     """What the potentials add to the costs of y, and what they take off those of x."""
     (left, right), n = rows[4:6], len(rows.linear)
     added = left.add(right.at_both(p.a), left.at_both(p.b).swapaxes(1, 2))
@@ -169,7 +169,7 @@ def _exp(t: Array) -> Array:
     return jnp.exp(lax.clamp(jnp.asarray(-_LIMIT, t.dtype), t, jnp.asarray(_LIMIT, t.dtype)))
 
 
-def point(rows: Side, p: EdgePotentials, beta: Array) -> tuple[Array, Array, Array]:
+def point(rows: EdgeSide, p: EdgePotentials, beta: Array) -> tuple[Array, Array, Array]:
     """log x, y, and the left side of each constraint of the rows. Potentials are times β."""
     added, taken = prices(rows, p)
     y = jnp.where(rows.possible, _exp(-_times(beta, rows.costs) - added), 0)
@@ -177,7 +177,7 @@ def point(rows: Side, p: EdgePotentials, beta: Array) -> tuple[Array, Array, Arr
     return log_x, y, rows.others.over_both(y, len(log_x)) + _exp(-p.a)
 
 
-def project(rows: Side, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
+def project(rows: EdgeSide, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
     """Theorem 2 for all rows at once, so with half a step each. Also returns log x."""
     logs = jnp.where(rows.live, jnp.log(point(rows, p, beta)[2]), 0)
     # Half a step of a takes the marginals into the geometric mean.
@@ -193,7 +193,9 @@ def project(rows: Side, p: EdgePotentials, beta: Array) -> tuple[EdgePotentials,
     return p._replace(a=a, r=r), log_x
 
 
-def sweep(sides: tuple[Side, Side], p: EdgePotentials, beta: Array) -> tuple[EdgePotentials, Array]:
+def sweep(
+    sides: tuple[EdgeSide, EdgeSide], p: EdgePotentials, beta: Array
+) -> tuple[EdgePotentials, Array]:
     """The rows and then the columns, with potentials in the units of the costs. Also returns x."""
     p = project(sides[0], jax.tree.map(functools.partial(_times, beta), p), beta)[0]
     p, log_x = project(sides[1], p.transposed(), beta)
@@ -201,13 +203,13 @@ def sweep(sides: tuple[Side, Side], p: EdgePotentials, beta: Array) -> tuple[Edg
     return jax.tree.map(functools.partial(_times, 1 / beta), p.transposed()), x
 
 
-def masked(sides: tuple[Side, Side], p: EdgePotentials) -> EdgePotentials:
+def masked(sides: tuple[EdgeSide, EdgeSide], p: EdgePotentials) -> EdgePotentials:
     """With 0 for the potentials that have no constraint."""
     masks = *(side.live for side in sides), *(side.allowed.any(1) for side in sides)
     return EdgePotentials(*(jnp.where(mask, leaf, 0) for mask, leaf in zip(masks, p, strict=True)))
 
 
-def even_shares(sides: tuple[Side, Side], reward: Array) -> EdgePotentials:
+def even_shares(sides: tuple[EdgeSide, EdgeSide], reward: Array) -> EdgePotentials:
     """Potentials among which a reward is split evenly."""
     a, b = (jnp.where(side.live, reward / 4, 0) for side in sides)
     zeros = jnp.zeros_like(a[:, 0])

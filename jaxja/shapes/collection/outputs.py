@@ -85,7 +85,7 @@ def write_all(
     scene = viewer.Scene(specimens, [], analysed, 0, frames.reference, cards, distances)
     motions = [Motion(np.eye(3), np.zeros(3), 1 / frames.unit).after(one.motion) for one in found]
     checks = doubts.of_collection(matched, motions, analysed, settings)
-    doubtful, counts = doubts.reasons_by_specimen(checks), doubts.disagreements(matched)[0]
+    doubtful, counts = doubts.reasons_by_specimen(checks), doubts.disagreements(matched)
     rows = (
         [name, int(mirrored[at]), counts[at], f"check: {doubtful[at]}" if at in doubtful else "ok"]
         for at, name in enumerate(names)

@@ -126,6 +126,25 @@ def _mark(x: float, y: float, kind: int | None, tip: str, shows: int | None = No
     )
 
 
+def _names(names: list[str], places: np.ndarray, width: float) -> list[str]:
+    """Beside their marks, toward the middle, and lower where they would cover each other."""
+    parts, taken = [], list[tuple[float, float, float]]()
+    for at in np.argsort(places[:, 1]):
+        (x, y), length = places[at], 5.5 * len(names[at])
+        start = x + 10 if x < width / 2 else x - 10 - length
+        for left, right, height in sorted(taken, key=lambda box: box[2]):
+            y = (
+                height + 10
+                if left < start + length and start < right and abs(y - height) < 10
+                else y
+            )
+        taken.append((start, start + length, y))
+        parts.append(
+            _text(x + 10, y, names[at], 9) if start > x else _text(x - 10, y, names[at], 9, "end")
+        )
+    return parts
+
+
 def scatters(
     names: list[str],
     places: np.ndarray,
@@ -158,8 +177,7 @@ def _scatter(
                 place = (8, y, "start") if axis else (x, y - 12, "middle")
                 parts.append(_text(place[0], place[1], f"{round(tick, 12) + 0:.3g}", 10, place[2]))
     places = (places - middle) * zoom * [1, -1] + size / 2
-    if len(names) <= _NAMED_UP_TO:
-        parts += [_text(x, y - 12, n, 9, "middle") for (x, y), n in zip(places, names, strict=True)]
+    parts += _names(names, places, width) if len(names) <= _NAMED_UP_TO else []
     parts += [
         _mark(x, y, kinds.get(label), f"{name} {label}".strip(), at)
         for at, ((x, y), name, label) in enumerate(zip(places, names, labels, strict=True), first)

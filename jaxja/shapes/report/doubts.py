@@ -17,7 +17,7 @@ _WIDE_GAP = 0.05
 _OTHER_POSE = 0.15
 
 
-# A specimen is in doubt if this share of its pairs is.
+# A specimen is in doubt if more than this share of its pairs is.
 _MANY = 1 / 3
 
 REMEDIES = {
@@ -82,44 +82,46 @@ def _reasons(overruled: bool, gap: float | None, partial: bool) -> list[str]:
     )
 
 
-def disagreements(matched: Matched) -> tuple[np.ndarray, np.ndarray]:
-    """For each specimen, how many of its pairs had another pose of their own, and of how many."""
-    astray = [pair for pair in matched.pairs if matched.own_fit(*pair)]
-    first, second = (
-        np.bincount(np.array(pairs, int).ravel(), minlength=len(matched.files))
-        for pairs in (astray, matched.pairs)
-    )
-    return first, second
+def disagreements(matched: Matched) -> np.ndarray:
+    """For each specimen, how many of its pairs had another pose of their own."""
+    astray = np.array([pair for pair in matched.pairs if matched.own_fit(*pair)], int)
+    return np.bincount(astray.ravel(), minlength=len(matched.files))
 
 
 def of_collection(
     matched: Matched, motions: Sequence[Motion], space: ShapeSpace | None, settings: Settings
 ) -> list[Doubt]:
     """``motions`` take the specimens to where they are shown."""
-    names, pairs, (astray, met) = matched.names, [], disagreements(matched)
-    broken = np.zeros(len(names), int)
+    names, pairs, distances = matched.names, [], matched.matrix("distance")
+    np.fill_diagonal(distances, np.nan)
+    # Two unlike shapes may have no one right pose, so only the closer half of the pairs counts.
+    met, close = np.isfinite(distances), distances <= np.nanmedian(distances, 1, keepdims=True)
+    astray, broken = np.zeros((2, *met.shape), bool)
     for i, j in matched.pairs:
         fit, shared = (
             matched.own_fit(i, j) or matched.fit(i, j),
             motions[i].inverse().after(motions[j]),
         )
         partial = fit.fragment > 0 and not settings.partial and {i, j}.isdisjoint(matched.hollow)
-        broken[(i, j)[fit.fragment - 1]] += partial
+        broken[(j, i) if fit.fragment == 2 else (i, j)] = partial
         reasons, pose = _reasons(fit.overruled, fit.returned_gap or fit.gap, partial), None
         if poses.differ(matched.shape(j), fit.motion, shared, _OTHER_POSE):
             reasons.insert(0, "their own match has this other pose")
             pose = motions[i].after(fit.motion).after(motions[j].inverse())
-            astray[[i, j]] += matched.own_fit(i, j) is None
+        astray[[i, j], [j, i]] = pose is not None or matched.own_fit(i, j) is not None
         if reasons:
             words = f"{names[i]} and {names[j]}: {'; '.join(reasons)}"
             pairs.append((pose is None, -len(reasons), Doubt("Single pairs", words, (i, j), pose)))
     found = [
-        Doubt(kind, f"{names[i]}: {counts[i]} of its {met[i]} pairs {what}", (i,))
-        for kind, counts, what in (
-            ("Unsure poses", astray, "found another pose"),
-            ("Fragments", broken, "fit better as a part"),
+        Doubt(kind, f"{name}: {count} of its {total} {what}", (i,))
+        for kind, marks, among, what in (
+            ("Unsure poses", astray & close, close, "closest pairs found another pose"),
+            ("Fragments", broken, met, "pairs fit better as a part"),
         )
-        for i in np.flatnonzero(counts >= _MANY * met).tolist()
+        for i, (name, count, total) in enumerate(
+            zip(names, marks.sum(1), among.sum(1), strict=True)
+        )
+        if count > _MANY * total
     ]
     hollow = (f"{names[i]}: much more inner surface than the rest" for i in matched.hollow)
     found += [Doubt("Hollow scans", w, (i,)) for w, i in zip(hollow, matched.hollow, strict=True)]

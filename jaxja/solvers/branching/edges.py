@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.problem.arcs import Graphs
+from jaxja.problem.arcs import LinkSquare
 from jaxja.problem.checks import AnyArray
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
@@ -18,7 +18,7 @@ from jaxja.solvers.branching.tree import Tree, decided_rows, propagate
 # About so many nodes in a row get a dive, after each better matching.
 _EAGER_DIVES = 8
 
-cut.register(Graphs, narrowed)
+cut.register(LinkSquare, narrowed)
 
 
 def residue(linear: np.ndarray, allowed: np.ndarray, step: int) -> int | None:

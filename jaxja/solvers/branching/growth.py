@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.problem.arcs import Graphs
+from jaxja.problem.arcs import LinkSquare
 from jaxja.problem.blocks import Blocks
 from jaxja.problem.square import Square
 from jaxja.problem.statistics import Model
@@ -65,7 +65,7 @@ def _(form: Blocks, root: Root) -> Tree:
 
 
 @_plant.register
-def _(form: Graphs, root: Root) -> Tree:
+def _(form: LinkSquare, root: Root) -> Tree:
     return _planted(EdgeTree, root.but(run=root.run.but(one_core=True)), [len(form.linear)])
 
 
