@@ -112,6 +112,7 @@ def of_collection(
         if reasons:
             words = f"{names[i]} and {names[j]}: {'; '.join(reasons)}"
             pairs.append((pose is None, -len(reasons), Doubt("Single pairs", words, (i, j), pose)))
+    astray &= (astray.sum(1) >= _MANY * met.sum(1))[:, None]
     found = [
         Doubt(kind, f"{name}: {count} of its {total} {what}", (i,))
         for kind, marks, among, what in (
