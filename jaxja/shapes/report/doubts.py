@@ -17,8 +17,9 @@ _WIDE_GAP = 0.05
 _OTHER_POSE = 0.15
 
 
-# A specimen is in doubt if more than this share of its pairs is.
+# A specimen is in doubt if this share of its pairs is.
 _MANY = 1 / 3
+_FEW = 5
 
 REMEDIES = {
     "Unsure poses": "Check that each lies as its neighbours do. If a hand is wrong, declare it in "
@@ -94,8 +95,9 @@ def of_collection(
     """``motions`` take the specimens to where they are shown."""
     names, pairs, distances = matched.names, [], matched.matrix("distance")
     np.fill_diagonal(distances, np.nan)
-    # Two unlike shapes may have no one right pose, so only the closer half of the pairs counts.
+    # Two unlike shapes may have no one right pose, so of many pairs, the closer half counts.
     met, close = np.isfinite(distances), distances <= np.nanmedian(distances, 1, keepdims=True)
+    close |= met & (met.sum(1, keepdims=True) < _FEW)
     astray, broken = np.zeros((2, *met.shape), bool)
     for i, j in matched.pairs:
         fit, shared = (
@@ -122,7 +124,7 @@ def of_collection(
         for i, (name, count, total) in enumerate(
             zip(names, marks.sum(1), among.sum(1), strict=True)
         )
-        if count > _MANY * total
+        if count >= _MANY * total
     ]
     hollow = (f"{names[i]}: much more inner surface than the rest" for i in matched.hollow)
     found += [Doubt("Hollow scans", w, (i,)) for w, i in zip(hollow, matched.hollow, strict=True)]
