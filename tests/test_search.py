@@ -17,6 +17,7 @@ from jaxja.cli.main import main
 from jaxja.graphs import searching
 from jaxja.graphs.edits import Metric, Rule
 from jaxja.graphs.formulation import by_degrees
+from jaxja.solvers.branching import forest
 
 
 def _graph(seed, directed=False, loops=False):
@@ -180,3 +181,10 @@ def test_the_commands(tmp_path, capsys):
         "optimal": True,
     }
     assert second["name"] in (tmp_path / "found" / "hits.csv").read_text()
+
+
+def test_a_node_that_its_bounds_narrow_to_one_matching_is_priced_before_it_goes():
+    only = np.eye(2, dtype=bool)[None].repeat(2, 0)
+    nodes = forest._Nodes(np.arange(2), only, (), np.zeros(2))
+    kept, others = forest._children(nodes, 1.0 * only, np.ones((2, 2, 2)), np.array([True, False]))
+    assert kept.owner.tolist() == [1] and not len(others.owner)

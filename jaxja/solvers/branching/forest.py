@@ -83,14 +83,21 @@ def _evaluated(run: Programs, models: Model, nodes: _Nodes, enough: np.ndarray) 
     return _some(joined(jax.device_get(found)), slice(count))  # type: ignore[no-any-return]
 
 
-def _children(nodes: _Nodes, x: np.ndarray, weights: np.ndarray) -> list[_Nodes]:
-    """One fixes a doubtful pair of real points, and one forbids it. With none, a node is a leaf."""
+def _children(
+    nodes: _Nodes, x: np.ndarray, weights: np.ndarray, priced: np.ndarray
+) -> list[_Nodes]:
+    """One fixes a doubtful pair of real points, and one forbids it.
+
+    A node with no such pair holds one matching. It stays until that has been ``priced``.
+    """
     free = nodes.allowed & (nodes.allowed.sum(2, keepdims=True) > 1) & (weights > 0)
+    leaves = _some(nodes, ~free.any((1, 2)) & ~priced)
     scores = np.where(free, (x * (1 - x) + 1e-3) * weights, -1).reshape(len(x), x.shape[1] ** 2)
     nodes, (i, j) = _some((nodes, np.divmod(scores.argmax(1), x.shape[1])), free.any((1, 2)))
     row, column = (np.arange(x.shape[1]) == at[:, None] for at in (i, j))
     masks = row[:, :, None] == column[:, None], ~(row[:, :, None] & column[:, None])
-    return [nodes._replace(allowed=nodes.allowed & mask) for mask in masks]
+    fixing, forbidding = (nodes._replace(allowed=nodes.allowed & mask) for mask in masks)
+    return [joined([fixing, leaves]), forbidding]
 
 
 def solve_forest(
@@ -129,10 +136,11 @@ def solve_forest(
         open_ = (bound < enough[owner]) & allowed.any(1).all(1) & allowed.any(2).all(1)
         np.add.at(used, owner, open_)
         open_ &= used[owner] <= most
+        priced = (allowed == nodes.allowed).all((1, 2))[open_]
         nodes, x = _some((_Nodes(owner, allowed, found.duals, bound), found.x), open_)
         # Most roots that are still open only need more sweeps.
         if used.max() == 1:
             continue
         weights = np.minimum(left[nodes.owner, :, None], right[nodes.owner, None])
-        nodes, others = _children(nodes, x, weights)
+        nodes, others = _children(nodes, x, weights, priced)
         waiting = joined([waiting, others])
