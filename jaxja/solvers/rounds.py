@@ -173,7 +173,7 @@ def decide(
         [
             now.status != RUNNING,
             jnp.isfinite(cost) & (bound >= level),
-            ((target > 0) & (gap <= target)) | (bound > options.cutoff),
+            ((target > 0) & (gap <= target)) | (bound > options.cutoff.astype(bound.dtype)),
             relaxing | (searched < options.search_rounds),
             # The optimum of the relaxation lies within the gap.
             gap <= options.tol.astype(gap.dtype),
