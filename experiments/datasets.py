@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxja
 from jaxja.formats.meshes import Mesh, read_mesh
-from jaxja.shapes import Settings
+from jaxja.shapes import Settings, read_landmarks
 from jaxja.shapes.examples import scrambled
 from jaxja.shapes.pair.alignment import procrustes
 from jaxja.shapes.pair.energy import energy_of
@@ -62,6 +62,34 @@ def marked_teeth(data: Path, first_seed: int = 0) -> dict[str, tuple[Mesh, np.nd
     return found
 
 
+def marked_scans(data: Path, name: str) -> dict[str, tuple[Mesh, np.ndarray]]:
+    """The skulls or the mandibles with their landmarks, turned and renumbered, at true size."""
+    found = {}
+    for seed, path in enumerate(sorted((data / name).glob("*.ply"))):
+        rng, mesh = np.random.default_rng(seed), read_mesh(path)
+        turn, order = rotation(rng), rng.permutation(len(mesh.vertices))
+        marks = read_landmarks(path.with_suffix(".mrk.json" if name == "skulls" else ".fcsv"))
+        moved = Mesh(mesh.vertices[order] @ turn, np.argsort(order)[mesh.faces])
+        found[path.stem] = moved, marks.points @ turn
+    return found
+
+
+def with_axes(mesh: Mesh, seed: int, mirrored: bool = False) -> tuple[Mesh, np.ndarray]:
+    """A mesh in a random pose and hand. Its landmarks are the tips of the axes that it had."""
+    count, tips = len(mesh.vertices), np.vstack([np.eye(3), -np.eye(3)]) * [1 - 2 * mirrored, 1, 1]
+    both = Mesh(np.vstack([mesh.vertices, tips]), mesh.faces)
+    moved, order = scrambled(both, np.random.default_rng(seed))
+    own = order < count
+    marks = moved.vertices[np.argsort(order)[count:]]
+    return Mesh(moved.vertices[own], (own.cumsum() - 1)[moved.faces]), marks
+
+
+def marked_bones(data: Path, first_seed: int = 0) -> dict[str, tuple[Mesh, np.ndarray]]:
+    """`with_axes` of each bone. The files are named KIND_PERSON_SIDE, and share one frame."""
+    paths = enumerate(sorted((data / "bones").glob("*.ply")), first_seed)
+    return {p.stem: with_axes(read_mesh(p), seed, p.stem.endswith("L")) for seed, p in paths}
+
+
 def is_flipped(linear: np.ndarray, marks_a: np.ndarray, marks_b: np.ndarray) -> bool:
     """Whether a map of b onto a has the wrong hand, or is over 45° from that of the landmarks."""
     turn = procrustes(marks_b, marks_a).motion.rotation @ linear.T
@@ -78,7 +106,7 @@ def tooth_problem(data: Path, seed: int, points: int) -> jaxja.Problem:
 
 
 def tooth_energies(data: Path, pairs: int, points: int) -> tuple[np.ndarray, ...]:
-    """The left, right and linear arrays of the shape energy, stacked over random pairs of teeth."""
+    """The left, right and linear arrays of the default energy, stacked over pairs of teeth."""
     files, rng = sorted((data / "teeth" / "meshes").iterdir()), np.random.default_rng(0)
     settings = Settings(points=points).resolved()
     picked = rng.permutation(len(files))[: min(2 * pairs, 24)]

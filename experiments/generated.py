@@ -12,7 +12,9 @@ from experiments import highs
 from jaxja.formats.landmarks import write_landmarks
 from jaxja.formats.meshes import write_ply
 from jaxja.formats.tables import write_csv
-from jaxja.shapes.examples import crown, landmarks_of, symmetric_crown
+from jaxja.shapes.examples import bone, crown, landmarks_of, symmetric_crown
+
+_SCANS = {"skulls": ".mrk.json", "mandibles": ".fcsv"}
 
 
 def _write_graphs(data: Path) -> None:
@@ -48,7 +50,7 @@ def _write_graphs(data: Path) -> None:
 def write(folder: Path) -> Path:
     if (folder / "faust" / "pairs.txt").exists():
         return folder
-    for part in ("qaplib", "dd", "teeth/meshes", "faust"):
+    for part in ("qaplib", "dd", "teeth/meshes", "faust", "bones", *_SCANS):
         (folder / part).mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(0)
     flow, distance = rng.integers(0, 20, (2, 6, 6))
@@ -77,11 +79,12 @@ def write(folder: Path) -> Path:
         rows += ([f"t{number}", at, vertex] for at, vertex in enumerate(same[::50]))
         for suffix in ("vts", "sym.vts"):
             np.savetxt(folder / "faust" / f"t{number}.{suffix}", same + 1, "%d")
-    (folder / "skulls").mkdir(exist_ok=True)
+    for name, (part, suffix) in itertools.product("abc", _SCANS.items()):
+        write_ply(folder / part / f"{name}.ply", scan := symmetric_crown(rng, 400))
+        marks = scan.vertices[list(landmarks_of(scan).values())]
+        write_landmarks(folder / part / f"{name}{suffix}", marks)
     for name in "abc":
-        write_ply(folder / "skulls" / f"{name}.ply", skull := symmetric_crown(rng, 400))
-        marks = skull.vertices[list(landmarks_of(skull).values())]
-        write_landmarks(folder / "skulls" / f"{name}.mrk.json", marks)
+        write_ply(folder / "bones" / f"rod_{name}_R.ply", bone(0, rng, 400))
     _write_graphs(folder)
     keypoints = rng.random((5, 2)) + 0.02 * rng.random((4, 5, 2))
     spots = (["kite", image, at, *keypoints[image, at]] for image, at in np.ndindex(4, 5))

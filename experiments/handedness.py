@@ -47,7 +47,7 @@ def _case(first: Skull, second: Skull, settings: Settings) -> Row:
     return {
         "mirrored": fit.motion.mirrors,
         "error": first[2] * np.sqrt(np.square(fit.motion(second[1]) - first[1]).sum(1).mean()),
-        "asymmetry": max(asymmetry(first[0]), asymmetry(second[0])),
+        "asymmetry": max(asymmetry(first[0], settings), asymmetry(second[0], settings)),
         "gap": fit.gap,
         "overruled": fit.overruled,
         "looks_partial": fit.fragment > 0,

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import json
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
@@ -121,6 +122,13 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     began = time.perf_counter()
     result = jax.block_until_ready(function(*arguments, **options))
     return result, time.perf_counter() - began
+
+
+def metered(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, Row]:
+    """A result, its seconds, and those of the processor in this process and its children."""
+    before = sum(os.times()[:4])
+    result, seconds = timed(function, *arguments, **options)
+    return result, {"seconds": seconds, "cpu_seconds": sum(os.times()[:4]) - before}
 
 
 def race(functions: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, float]:

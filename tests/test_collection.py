@@ -166,7 +166,7 @@ def test_a_store_has_its_format_and_others_are_refused(reference, tmp_path):
     """The layout and the keys of format 2."""
     meshes, out, expected = reference
     key = (
-        '{"check_pose": true, "energy": "shape", "gap": null, "method": "relaxation", '
+        '{"check_pose": true, "energy": "stretched", "gap": null, "method": "relaxation", '
         '"metric": "euclidean", "partial": false, "points": 12, "refine": 80, '
         '"reflections": true, "scale": true, "seed": 0, "time_limit": null}'
     )
@@ -174,7 +174,7 @@ def test_a_store_has_its_format_and_others_are_refused(reference, tmp_path):
         assert store.execute("PRAGMA user_version").fetchone() == (2,)
         columns = "DISTINCT settings, energy, length(a), length(permutation), length(motion)"
         rows = store.execute(f"SELECT {columns} FROM pairs").fetchall()
-        assert rows == [(key, "shape", 64, 160, 96)]
+        assert rows == [(key, "stretched", 64, 160, 96)]
         store.execute("PRAGMA user_version = 99")
     with pytest.raises(ValueError, match="version 99"):
         shapes.match_collection(meshes, tmp_path, **SMALL)

@@ -40,7 +40,7 @@ def test_the_certified_match_alone_finds_the_pose_and_the_hand(cloud):
         copy, order = scrambled(b, np.random.default_rng(seed))
         result = shapes.match(a, copy.vertices if cloud else copy, settings=settings)
         assert np.linalg.norm(moved(result, copy.vertices) - b.vertices[order], axis=1).mean() < 0.1
-        assert (result.energy, result.overruled, len(result)) == ("shape", False, 10)
+        assert (result.energy, result.overruled, len(result)) == ("stretched", False, 10)
         assert result.lower_bound <= result.cost == result.returned_cost and result.gap <= 0.01
 
 
@@ -116,7 +116,7 @@ def test_a_collection_marks_the_points_that_a_fragment_lacks(tmp_path, capsys):
         write_ply(tmp_path / "in" / f"{seed}.ply", turned(mesh, seed, 10))
     command = ["collection", str(tmp_path / "in"), "--out", str(tmp_path / "out"), *FLAGS]
     assert main([*command, "--partial", "--no-scale", "--quick", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["energy"] == "shape"
+    assert json.loads(capsys.readouterr().out)["energy"] == "stretched"
     with open(tmp_path / "out" / "points.csv") as file:
         lacking = [row["file"] for row in csv.DictReader(file) if not row["x"]]
     assert set(lacking) == {"2.ply"} and 0.25 < len(lacking) / 80 < 0.5

@@ -35,8 +35,8 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--energy",
-        choices=("shape", "distances"),
-        help="what the certified match minimises (default shape)",
+        choices=("stretched", "shape", "distances"),
+        help="what the certified match minimises (default stretched)",
     )
     add("--partial", action="store_true", help="one shape may be a fragment of the other")
     add("--outer-surface", dest="outer", action="store_true", help="keep what is seen from outside")

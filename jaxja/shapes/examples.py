@@ -1,10 +1,10 @@
-"""Generated tooth-like shapes, for the demo and the tests."""
+"""Generated shapes like teeth and bones, for the demo and the tests."""
 
 import itertools
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import Delaunay
+from scipy.spatial import ConvexHull, Delaunay
 from scipy.stats import ortho_group
 
 from jaxja.formats.landmarks import write_landmarks
@@ -30,6 +30,21 @@ def crown(kind: str, rng: np.random.Generator, vertices: int = 2000) -> Mesh:
         height += tall * np.exp(-np.square(flat - (x, y)).sum(1) / 0.09)
     outline = flat * np.column_stack([np.full(vertices, 1.25), 0.9 - 0.15 * flat[:, 0]])
     return Mesh(np.column_stack([outline, height]), Delaunay(flat).simplices)
+
+
+def bone(kind: int, rng: np.random.Generator, vertices: int = 2000) -> Mesh:
+    """A closed, slender surface along z. A kind's seed sets its length, twist and knobs."""
+    plan, z = np.random.default_rng(kind), 2 * (np.arange(vertices) + 0.5) / vertices - 1
+    angle = np.arange(vertices) * np.pi * (3 - np.sqrt(5)) + rng.uniform(0, 2 * np.pi)
+    around = np.column_stack([np.cos(angle), np.sin(angle)])
+    faces = ConvexHull(np.column_stack([np.sqrt(1 - z**2)[:, None] * around, z])).simplices
+    twist, length = plan.uniform([0.2, 5], [0.6, 12]) * rng.normal(1, 0.08, 2)
+    radius = 1 + (0.9 + 0.25 * z) * z**6 + 0.15 * np.cos(2 * (angle - twist * z))
+    knobs = plan.uniform([0.6, 0, 0.2], [0.95, 2 * np.pi, 0.6], (4, 3))
+    for at, (place, side, tall) in enumerate(knobs * rng.normal(1, 0.03, knobs.shape)):
+        radius += tall * np.exp(3 * (np.cos(angle - side) - 1) - 60 * (z - (-1) ** at * place) ** 2)
+    across = (radius * np.sqrt(1 - z**24))[:, None] * around
+    return Mesh(np.column_stack([across, length * np.sin(1.2 * z)]), faces)
 
 
 def scrambled(mesh: Mesh, rng: np.random.Generator) -> tuple[Mesh, np.ndarray]:

@@ -9,7 +9,7 @@ from jaxja.problem.checks import MAX_SIZE, check_option
 _MAX_REFINE = 5000
 
 Metric = Literal["euclidean", "geodesic"]
-Energy = Literal["shape", "distances"]
+Energy = Literal["stretched", "shape", "distances"]
 Method = Literal["relaxation", "exact", "quick"]
 
 
@@ -29,8 +29,8 @@ class Settings:
         time_limit: seconds of branch and bound for one pair, or None.
         check_pose: let a pose that fits the surfaces better overrule the certified one.
         seed: of the search.
-        energy: what the certified match minimises: ``"shape"``, or ``"distances"`` alone. By
-            default the first, unless the metric is geodesic or a folder began with the second.
+        energy: what the certified match minimises: ``"stretched"``, ``"shape"``, or ``"distances"``
+            alone. By default the first, unless the metric is geodesic or a folder began otherwise.
         partial: one shape may be a fragment of the other.
         scale: compare shapes whatever their size. If false, the files' own units are kept.
         outer: use only what can be seen from outside, as of a hollow CT scan.
@@ -67,14 +67,23 @@ class Settings:
         check_option("time_limit", self.time_limit)
         if self.time_limit is not None and self.method != "exact":
             raise ValueError("a time limit needs the exact method")
-        if self.energy not in ("shape", "distances", None):
-            raise ValueError(f'energy must be "shape" or "distances", not {self.energy!r}')
-        if self.metric == "geodesic" and (self.energy == "shape" or self.partial):
-            raise ValueError("the shape energy and partial matching need the euclidean metric")
+        if self.energy not in ("stretched", "shape", "distances", None):
+            raise ValueError(
+                f'energy must be "stretched", "shape" or "distances", not {self.energy!r}'
+            )
+        if self.metric == "geodesic" and (self.energy not in ("distances", None) or self.partial):
+            raise ValueError(
+                "the shape and stretched energies, and partial matching, need the euclidean metric"
+            )
+
+    @property
+    def stretches(self) -> bool:
+        """A fragment has other principal axes than its whole, so neither is stretched."""
+        return self.energy == "stretched" and not self.partial
 
     def resolved(self, usual: Energy | None = None) -> "Settings":
         """The same settings with an energy, which is the ``usual`` one if none was named."""
-        default = "distances" if self.metric == "geodesic" else usual or "shape"
+        default = "distances" if self.metric == "geodesic" else usual or "stretched"
         return dataclasses.replace(self, energy=self.energy or default)
 
 

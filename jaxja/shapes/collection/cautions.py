@@ -18,13 +18,15 @@ def unmirrored(subjects: Mapping[str, Subject], settings: Settings) -> set[str]:
     """The symmetric specimens; and if those are most, the ones that are nearly so too."""
     symmetric = {
         name
-        for name, found in on_cores(lambda name: is_symmetric(subjects[name]), subjects)
+        for name, found in on_cores(lambda name: is_symmetric(subjects[name], settings), subjects)
         if found
     }
     if 2 * len(symmetric) <= len(subjects) or settings.energy == "distances":
         return symmetric
     return {
-        digest for digest, subject in subjects.items() if asymmetry(subject) < _LEEWAY * SYMMETRIC
+        digest
+        for digest, subject in subjects.items()
+        if asymmetry(subject, settings) < _LEEWAY * SYMMETRIC
     }
 
 
@@ -40,7 +42,7 @@ def cautions(matched: Matched, settings: Settings) -> Iterator[str]:
     if wrong := sum(
         fit.motion.mirrors and (symmetric[i] or symmetric[j]) for (i, j), fit in fits.items()
     ):
-        remedy = "--energy shape" if settings.metric == "euclidean" else "--no-reflections"
+        remedy = "--energy stretched" if settings.metric == "euclidean" else "--no-reflections"
         yield (
             f"in {wrong} stored pairs, release 0.2 mirrored a symmetric specimen, so left "
             f"may lie on right: run again with {remedy} to match them afresh"

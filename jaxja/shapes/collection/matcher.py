@@ -44,7 +44,7 @@ class Matcher:
 
     def _rule(self, pair: Pair) -> Settings:
         """A pair that only its company keeps unmirrored is saved as one with no reflections."""
-        own = any(is_symmetric(self._subjects[one]) for one in pair)
+        own = any(is_symmetric(self._subjects[one], self._settings) for one in pair)
         return self._settings if own or self._symmetric.isdisjoint(pair) else self._plain
 
     def _fits(self, pairs: set[Pair]) -> dict[Pair, Fit]:
@@ -63,8 +63,9 @@ class Matcher:
                 yield from (alike[at : at + size] for at in range(0, len(alike), size))
 
         def shapes_of(pair: Pair) -> tuple[tuple[Subject, Subject], Settings]:
-            for one in pair if scheduler and settings.energy == "shape" else ():
-                subjects[one].cells(settings.points)  # Once here, and not in every job.
+            for one in pair if scheduler and settings.energy != "distances" else ():
+                # Once here, and not in every job.
+                subjects[one].cells(settings.points, settings.stretches)
             return (subjects[pair[0]], subjects[pair[1]]), rules[pair]
 
         def save(fits: dict[Pair, Fit]) -> None:
@@ -93,7 +94,7 @@ class Matcher:
         return fits
 
     def agreed(self, fits: dict[Pair, Fit], hands: Mapping[str, int]) -> Matched:
-        """Only rigid matches of whole shapes, by the shape energy, are reconciled."""
+        """Only rigid matches of whole shapes, by their cells, are reconciled."""
         disagreed: dict[Pair, Fit] = {}
         if self._settings.energy != "distances" and not self._settings.partial:
 

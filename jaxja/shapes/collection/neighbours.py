@@ -30,7 +30,7 @@ def ordered(pairs: Iterable[Pair]) -> set[Pair]:
 
 def _described(subject: Subject) -> list[np.ndarray]:
     """Groups of numbers that depend on neither pose nor hand."""
-    cells, shape = subject.cells(_CELLS), subject.shape
+    cells, shape = subject.cells(_CELLS, True), subject.shape
     spread = np.linalg.eigvalsh(shape.probes.T @ (shape.weights[:, None] * shape.probes))
     return [
         np.sqrt(abs(spread)),

@@ -68,8 +68,11 @@ def key_of(settings: Settings) -> str:
 
 
 def _for_shapes(settings: Settings) -> str:
-    """Shapes of the first energy keep their key, since its stored pairs number their points."""
-    energy = {} if settings.energy == "distances" else {"energy": settings.energy}
+    """Shapes of the first energy keep their key, since its stored pairs number their points.
+
+    The later energies share their shapes.
+    """
+    energy = {} if settings.energy == "distances" else {"energy": "shape"}
     return _as_key(
         {"metric": settings.metric, "refine": settings.refine, "outer": settings.outer} | energy
     )

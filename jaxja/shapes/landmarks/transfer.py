@@ -235,6 +235,7 @@ def transfer_landmarks(
     method: Any = None,
     partial: bool | None = None,
     scale: bool | None = None,
+    outer: bool | None = None,
     cache: PathLike | None = None,
 ) -> Landmarks:
     """Place landmarks on a shape, from specimens that have them.

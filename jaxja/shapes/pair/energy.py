@@ -16,26 +16,38 @@ from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cells import Cells
 from jaxja.shapes.surface.shape import distances
 
-# What a squared difference counts for, where one of distances counts 1. These were fitted to the
-# poses of 18 teeth with landmarks, and the twist to those of ten skulls.
-# Stored results depend on them.
-_PLANES, _BENDS, _TWIST = 0.63, 57.0, 50.0
-_TRAITS = np.array([0.38, 0.9, 0.11, 0.094, 1.1, 1.0, 0.7])
-# Of the traits, only the finest bend is the same in a fragment as in the whole.
-_LOCAL_TRAITS = _TRAITS * (np.arange(len(_TRAITS)) == 1)
 _POLISH_STEPS = 8
+
+
+class Weights(NamedTuple):
+    """What a squared difference counts for, where one of distances counts 1."""
+
+    planes: Any
+    bends: Any
+    twist: Any
+    traits: Any
+
+
+# Stored results depend on these. The first were fitted to the poses of 18 teeth and ten skulls, and
+# `experiments/energy.py` fits the second.
+SHAPE = Weights(0.63, 57.0, 50.0, np.array([0.38, 0.9, 0.11, 0.094, 1.1, 1.0, 0.7]))
+STRETCHED = Weights(0.33, 39.0, 220.0, np.array([0.32, 3.5, 0.11, 0.048, 1.1, 1.2, 0.5]))
+# Of the traits, only the finest bend is the same in a fragment as in the whole.
+_FRAGMENT = SHAPE._replace(traits=SHAPE.traits * (np.arange(len(SHAPE.traits)) == 1))
 
 
 class Energy(NamedTuple):
     """``Σ (left[t, i, k] - right[t, p(i), p(k)])² + Σ linear[i, p(i)]``, over points at ``places``.
 
-    Every matrix is symmetric, and the left side is never the larger.
+    Every matrix is symmetric, and the left side is never the larger. ``stretched`` has the places
+    as the energy sees them.
     """
 
     left: np.ndarray
     right: np.ndarray
     linear: np.ndarray | None
     places: tuple[np.ndarray, np.ndarray]
+    stretched: tuple[np.ndarray, np.ndarray]
 
     def problem(self) -> Problem:
         left, right = (terms.transpose(1, 2, 0) for terms in (self.left, self.right))
@@ -64,43 +76,44 @@ class Energy(NamedTuple):
             turn = self.motion(p).rotation @ motion.rotation.T
             return self.cost(p) if np.trace(turn) > 1 + np.sqrt(2) else np.inf
 
-        p = vertex(cdist(self.places[0], motion(self.places[1]), "sqeuclidean"))
+        p = vertex(cdist(self.stretched[0], motion(self.stretched[1]), "sqeuclidean"))
         return descend(
             vertex, gradient, cost_in_pose, gradient(p), (p, self.cost(p)), _POLISH_STEPS
         )[0]  # type: ignore[no-any-return]
 
 
-def _pair_terms(cells: Cells, oriented: bool) -> Any:
+def _pair_terms(cells: Cells, weights: Weights, oriented: bool) -> Any:
     """For each two cells: their distance, and how alike their tangent planes and their bends are.
 
     An ``oriented`` energy adds how the planes twist about the line between the two. That alone
     changes sign in a mirror. There is no matrix product, which an accelerator would round.
     """
-    xp = namespace(cells)
+    xp = namespace(cells, weights)
 
     def alike(values: Any) -> Any:
         return sum(column[:, None] * column[None] for column in values.reshape(len(values), -1).T)
 
-    offsets = cells.centres[None] - cells.centres[:, None]
+    offsets = cells.stretched[None] - cells.stretched[:, None]
     squares = xp.square(offsets).sum(2)
     apart = xp.sqrt(xp.where(squares == 0, 1, squares))
     terms = [xp.where(squares == 0, 0, apart)]
-    terms += [_PLANES**0.5 * alike(cells.planes), _BENDS**0.5 * alike(cells.bends)]
+    terms += [weights.planes**0.5 * alike(cells.planes), weights.bends**0.5 * alike(cells.bends)]
     if oriented:
         way = offsets / apart[:, :, None]
         tilt: Any = sum(way[:, :, axis, None] * cells.planes[:, None, axis] for axis in range(3))
-        terms.append(_TWIST**0.5 * (xp.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2))
+        terms.append(weights.twist**0.5 * (xp.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2))
     # Exact symmetry halves the work of a sweep.
     return xp.stack([(term + term.T) / 2 for term in terms])
 
 
-def energy_between(left: Cells, right: Cells, reflections: bool, partial: bool = False) -> Energy:
-    """In NumPy, or in JAX if the cells are traced."""
-    weights = (_LOCAL_TRAITS if partial else _TRAITS) * min(len(left.traits), len(right.traits))
+def energy_between(left: Cells, right: Cells, reflections: bool, weights: Weights) -> Energy:
+    """In NumPy, or in JAX if the cells or the weights are traced."""
+    factors = weights.traits * min(len(left.traits), len(right.traits))
     changes = left.traits[:, None] - right.traits[None]
-    linear = (changes**2 * weights.astype(changes.dtype)[None, None]).sum(2)
-    first, second = (_pair_terms(cells, not reflections) for cells in (left, right))
-    return Energy(first, second, linear, (left.centres, right.centres))
+    linear = (changes**2 * factors.astype(changes.dtype)[None, None]).sum(2)
+    first, second = (_pair_terms(cells, weights, not reflections) for cells in (left, right))
+    places = (left.centres, right.centres), (left.stretched, right.stretched)
+    return Energy(first, second, linear, *places)
 
 
 def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> Energy:
@@ -111,5 +124,8 @@ def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> 
     )
     if settings.energy == "distances":
         places = a.shape.points[:few], b.shape.points[:count]
-        return Energy(distances(a.shape, few)[None], distances(b.shape, count)[None], None, places)
-    return energy_between(a.cells(few), b.cells(count), reflections, settings.partial)
+        left, right = distances(a.shape, few)[None], distances(b.shape, count)[None]
+        return Energy(left, right, None, places, places)
+    stretch = settings.stretches
+    weights = STRETCHED if stretch else _FRAGMENT if settings.partial else SHAPE
+    return energy_between(a.cells(few, stretch), b.cells(count, stretch), reflections, weights)

@@ -86,7 +86,9 @@ class _Setup(NamedTuple):
 
 
 def _set_up(a: Subject, b: Subject, settings: Settings) -> _Setup:
-    reflections = settings.reflections and not any(map(poses.is_symmetric, (a, b)))
+    reflections = settings.reflections and not any(
+        poses.is_symmetric(one, settings) for one in (a, b)
+    )
     ratio = float(a.shape.scale / b.shape.scale)
     if not settings.partial:
         if settings.scale:
@@ -147,7 +149,8 @@ def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Sett
     pose = holder
     if pose is None or settings.check_pose:
         # The nearer a shape is to its mirror image, the more clearly a mirror has to win.
-        doubt = 1 + (poses.SYMMETRIC / min(map(poses.asymmetry, (a, b)))) ** 4 if reflections else 1
+        least = min(poses.asymmetry(one, settings) for one in (a, b)) if reflections else np.inf
+        doubt = 1 + (poses.SYMMETRIC / least) ** 4
         pose = poses.best(a, b, holder, reflections, None if plain else doubt)
     if p is None or pose is not holder:
         p = correspondence.from_pose(a.shape.points, pose.motion(b.shape.points))

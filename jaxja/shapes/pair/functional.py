@@ -13,7 +13,7 @@ from jaxja.problem import checks
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import as_matching
 from jaxja.shapes.pair.alignment import best_motion
-from jaxja.shapes.pair.energy import energy_between
+from jaxja.shapes.pair.energy import STRETCHED, energy_between
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cells import Cells, cells_of
 from jaxja.shapes.surface.shape import load
@@ -26,7 +26,8 @@ class Features:
 
     Attributes:
         centres: (n, 3), the centroid of each cell; in the file, ``centre + scale * centres``.
-        planes: (n, 3, 3), the mean of n nᵀ over its normals n.
+        stretched: (n, 3), the same once a slender shape has been made stout.
+        planes: (n, 3, 3), the mean of n nᵀ over its normals n there.
         bends: (n, 3), the mean direction in which the surface bends there.
         traits: (n, 7), numbers that depend on neither pose nor handedness.
         centre: (3,), the centroid of the surface in the file.
@@ -34,6 +35,7 @@ class Features:
     """
 
     centres: Any
+    stretched: Any
     planes: Any
     bends: Any
     traits: Any
@@ -57,7 +59,7 @@ def features(mesh: Any, points: int = 50) -> Features:
     if checks.traced(mesh):
         raise ValueError("features reads a mesh on the host: call it outside jit, and pass it in")
     shape = load(mesh, Settings(points=points, refine=points).resolved())[1]
-    return Features(*cells_of(shape, points), shape.centre, np.float64(shape.scale))
+    return Features(*cells_of(shape, points, True), shape.centre, np.float64(shape.scale))
 
 
 def _cells(name: str, shape: Features) -> Cells:
@@ -65,7 +67,7 @@ def _cells(name: str, shape: Features) -> Cells:
         raise TypeError(f"{name} must come from shapes.features, but is a {type(shape).__name__}")
     if shape.centres.ndim != 2:
         raise ValueError(f"{name} is a stack of shapes: use jax.vmap")
-    return Cells(shape.centres, shape.planes, shape.bends, shape.traits)
+    return Cells(shape.centres, shape.stretched, shape.planes, shape.bends, shape.traits)
 
 
 def problem(a: Features, b: Features, reflections: bool = True) -> Problem:
@@ -85,7 +87,7 @@ def problem(a: Features, b: Features, reflections: bool = True) -> Problem:
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
     """
-    return energy_between(_cells("a", a), _cells("b", b), reflections).problem()
+    return energy_between(_cells("a", a), _cells("b", b), reflections, STRETCHED).problem()
 
 
 def pose(a: Features, b: Features, permutation: Any, reflections: bool = True) -> Array:

@@ -169,7 +169,7 @@ def match(
     )
     result.energy, result.overlap = str(chosen.energy), fit.overlap
     result.returned_cost, result.returned_gap = fit.returned_cost, fit.returned_gap
-    result.symmetric = any(map(is_symmetric, subjects))
+    result.symmetric = any(is_symmetric(one, chosen) for one in subjects)
     return result
 
 

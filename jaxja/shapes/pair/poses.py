@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from jaxja.shapes.pair.alignment import Motion, Pose, best_rotations, refine
 from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.settings import Settings
+from jaxja.shapes.surface.cells import stretched
 from jaxja.shapes.surface.shape import Shape
 
 SYMMETRIC = 0.008
@@ -66,13 +68,22 @@ def distinct(shape: Shape, motions: Iterable[Motion], most: int, apart: float = 
     return kept
 
 
-def asymmetry(subject: Subject) -> float:
-    """The RMS distance between a surface and its own best mirror image, for unit area."""
-    return subject.derived(_mirror_distance)
+def asymmetry(subject: Subject, settings: Settings) -> float:
+    """The RMS distance between a surface and its own best mirror image, for unit area.
+
+    A thin bone is never far from its mirror image, so the distance grows as the energy thickens it.
+    """
+    return subject.derived(_mirror_distance) * (
+        subject.derived(_thickening) if settings.stretches else 1
+    )
 
 
-def is_symmetric(subject: Subject) -> bool:
-    return asymmetry(subject) < SYMMETRIC
+def is_symmetric(subject: Subject, settings: Settings) -> bool:
+    return asymmetry(subject, settings) < SYMMETRIC
+
+
+def _thickening(subject: Subject) -> float:
+    return stretched(subject.shape)[1]
 
 
 def _mirror_distance(subject: Subject) -> float:

@@ -38,9 +38,11 @@ class Subject:
         changes: dict[str, Any] = {name: size * getattr(self.shape, name) for name in _LENGTHS}
         return Subject(self.shape._replace(**changes), self, size)
 
-    def cells(self, count: int) -> Cells:
-        cells = self.derived(_cells, count)
-        return cells._replace(centres=self.size * cells.centres)
+    def cells(self, count: int, stretch: bool) -> Cells:
+        cells = self.derived(_cells, count, stretch)
+        return cells._replace(
+            centres=self.size * cells.centres, stretched=self.size * cells.stretched
+        )
 
     @cached_property
     def tree(self) -> KDTree:
@@ -63,8 +65,8 @@ class Subject:
         return {name: value for name, value in vars(self).items() if name != "tree"}
 
 
-def _cells(subject: Subject, count: int) -> Cells:
-    return cells_of(subject.shape, count)
+def _cells(subject: Subject, count: int, stretch: bool) -> Cells:
+    return cells_of(subject.shape, count, stretch)
 
 
 def _grid(subject: Subject) -> Grid:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from jaxja.shapes.surface.sampling import farthest_points
 from jaxja.shapes.surface.shape import Shape
 
 _STEPS = 25
@@ -17,6 +18,8 @@ _SOFTNESS = 0.15
 _WIDE_RADIUS = 0.1
 # A direction of asymmetry counts in full once it is clearly stronger than this.
 _CLEAR = 0.15
+# Once a shape is stretched, it spreads at most this many times as far along as across.
+_SLENDEREST = 1.3
 
 
 class Cells(NamedTuple):
@@ -24,21 +27,48 @@ class Cells(NamedTuple):
 
     Attributes:
         centres: its centroid.
-        planes: (3, 3), the mean of n nᵀ over its normals n.
+        stretched: its centroid on the `stretched` shape, if the cells were made on that.
+        planes: (3, 3), the mean of n nᵀ over its normals n there.
         bends: the mean of the shape's ``bends``.
         traits: seven numbers that depend on neither pose nor handedness. See `_traits`.
     """
 
     centres: np.ndarray
+    stretched: np.ndarray
     planes: np.ndarray
     bends: np.ndarray
     traits: np.ndarray
 
 
-def cells_of(shape: Shape, count: int) -> Cells:
+def stretched(shape: Shape) -> tuple[Shape, float]:
+    """The probes of a slender shape made stout, at unit area, and the factor on its thickness.
+
+    Cells would lie in a row along a slender bone, and hardly show its twist or its hand. A shape
+    that is not slender stays as it is.
+    """
+    spread, axes = np.linalg.eigh(shape.probes.T @ (shape.weights[:, None] * shape.probes))
+    if (factor := _SLENDEREST * np.sqrt(spread[1] / spread[2])) >= 1:
+        return shape, 1.0
+    along = np.outer(axes[:, 2], axes[:, 2])
+    normals = shape.probe_normals @ (np.eye(3) + (1 / factor - 1) * along)
+    areas = shape.weights * factor * (lengths := np.linalg.norm(normals, axis=1))
+    thickening = float(areas.sum() ** -0.5)
+    matrix = (np.eye(3) + (factor - 1) * along) * thickening
+    probes, areas = shape.probes @ matrix, areas / areas.sum()
+    return shape._replace(
+        points=shape.points @ matrix - areas @ probes,
+        probes=probes - areas @ probes,
+        weights=areas,
+        probe_normals=normals / lengths[:, None],
+    ), thickening
+
+
+def cells_of(shape: Shape, count: int, stretch: bool) -> Cells:
     """Lloyd's method from the farthest points, with Sinkhorn steps that even out the areas."""
+    own, shape = shape.probes, stretched(shape)[0] if stretch else shape
     places, areas = shape.probes, shape.weights + 1e-12
-    centres = places[:count] if count <= len(places) else shape.points[:count]
+    first = np.arange(count) if places is own else farthest_points(places, count, np.zeros(3))
+    centres = places[first] if count <= len(places) else shape.points[:count]
     boost = np.ones(count)
     for _ in range(_STEPS):
         squares = cdist(centres, places, "sqeuclidean")
@@ -52,7 +82,8 @@ def cells_of(shape: Shape, count: int) -> Cells:
     planes = members @ (shape.probe_normals[:, :, None] * shape.probe_normals[:, None]).reshape(
         -1, 9
     )
-    return Cells(centres, planes.reshape(-1, 3, 3), members @ shape.bends, _traits(shape, members))
+    described = planes.reshape(-1, 3, 3), members @ shape.bends, _traits(shape, members)
+    return Cells(members @ own, centres, *described)
 
 
 def _traits(shape: Shape, members: np.ndarray) -> np.ndarray:
