@@ -16,6 +16,7 @@ from jaxja.problem.sums import combine
 from jaxja.relaxation.gradients import pairwise_distances
 from jaxja.relaxation.johnson_adams.projection import Projection, jap_project, olp_project
 from jaxja.solvers.batch import Solutions, solve_batch
+from jaxja.solvers.gromov import Coupling, gromov_wasserstein
 from jaxja.solvers.lp import DNNResult, LPResult, solve_dnn, solve_lp
 from jaxja.solvers.soft import SoftMatching, soft_matching
 from jaxja.solvers.solve import solve, solve_exact
@@ -24,6 +25,7 @@ from jaxja.status import Status
 __version__ = "0.3.0"
 
 __all__ = [
+    "Coupling",
     "DNNResult",
     "LPResult",
     "Problem",
@@ -36,6 +38,7 @@ __all__ = [
     "compat",
     "distortion",
     "edge_matching",
+    "gromov_wasserstein",
     "jap_project",
     "koopmans_beckmann",
     "lawler",

@@ -17,6 +17,7 @@ from jaxja.problem.sparse import SparseProblem
 from jaxja.relaxation.edges.sweeps import EdgePotentials
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.projection import Projection
+from jaxja.solvers.gromov import Coupling
 from jaxja.solvers.lp import DNNResult, History, LPResult
 from jaxja.solvers.soft import SoftMatching
 
@@ -34,7 +35,7 @@ def _static_fields(data: bytes) -> tuple[Any, ...]:
 _RESULTS = Solution, LPResult, History, Potentials, EdgePotentials, SoftMatching, Projection
 for _kind in (*_RESULTS, Origin, Numbers):
     export.register_namedtuple_serialization(_kind, serialized_name=f"jaxja.{_kind.__name__}")
-for _node in (DNNResult, DenseProblem, SparseProblem, EdgeProblem, Layout, Links, Loss):
+for _node in (Coupling, DNNResult, DenseProblem, SparseProblem, EdgeProblem, Layout, Links, Loss):
     export.register_pytree_node_serialization(
         _node,
         serialized_name=f"jaxja.{_node.__name__}",

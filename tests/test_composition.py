@@ -82,6 +82,9 @@ FUNCTIONS = {
         shapes.problem(_tooth(0), _bent(t), False), np.arange(6)
     ),
     "shapes.pose": lambda t: _weighed(shapes.pose(_tooth(0), _bent(t), np.arange(6))[:3, 1:]),
+    "gromov_wasserstein": lambda t: (
+        jaxja.gromov_wasserstein((A + A.T) * t**2, B[:2, :2], M=C[:, :2], relaxation="memoli").cost
+    ),
     "solve_exact": lambda t: jaxja.solve_exact(_problem(t)).cost,
     "solve_batch": lambda t: jaxja.solve_batch([_problem(t)]).cost[0],
     "shapes.features": lambda t: shapes.features(t * W.reshape(-1, 3), 4).scale,

@@ -7,7 +7,7 @@
 | underflow  | `accuracy_of` detects it; `loss_error` carries it |
 | loss       | `rounding` for the built-in ones, and `intervals.py` for a user's |
 | summation  | `rounding`, `sum_error`, `weighted_sum`, `bounded_sum` and `lowered` |
-| assignment | `assignment_bound` and `slots_bound` |
+| assignment | `assignment_bound`, `slots_bound` and `transport_bound` |
 
 A relaxation lowers each cost by its error before it uses it, and a proof of optimality raises the
 cost of the permutation by its own. An error of 0 means that the number is exact.
@@ -181,6 +181,22 @@ def slots_bound(
     total, lost = accurate_sum(terms)
     info = jnp.finfo(cost.dtype)
     return total - (lost + 2 * len(terms) * info.tiny), (shifted - u[:, None]) * (1 - 2 * info.eps)
+
+
+def weighted_error(size: Array, count: int) -> Array:
+    """The error of a mean of ``count`` terms, under weights cast and divided by their sum.
+
+    ``size`` is that mean of their magnitudes.
+    """
+    info = jnp.finfo(size.dtype)
+    return (count + 4) * (info.eps * size + info.tiny)
+
+
+def transport_bound(cost: Array, p: Array, q: Array, column_duals: Array) -> Array:
+    """A lower bound on optimal transport from any duals. The weights are as in `weighted_error`."""
+    u = jnp.where(q[None] > 0, lowered(cost - column_duals[None]), jnp.inf).min(1)
+    terms = jnp.concatenate([jnp.where(w > 0, w * v, 0) for w, v in ((p, u), (q, column_duals))])
+    return terms.sum() - weighted_error(abs(terms).sum(), len(terms))
 
 
 def nearest(value: Fraction | float, dtype: Any) -> np.floating:

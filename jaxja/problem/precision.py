@@ -15,7 +15,7 @@ from jaxja.problem.model import Problem, cost_arrays, numbers_of
 from jaxja.runtime.placement import platform
 
 _SAMPLE = 10**6
-_FINEST_FLOAT32_TOL = 2e-4
+FINEST_FLOAT32_TOL = 2e-4
 
 
 class Precision(NamedTuple):
@@ -114,5 +114,5 @@ def choose(
     working = "float64" if has_float64() and (dtype == np.float64 or not resolves) else "float32"
     if sweep_dtype is not None:
         return Precision(working, jax.dtypes.canonicalize_dtype(sweep_dtype).name)
-    quick = resolves and tol is not None and tol >= _FINEST_FLOAT32_TOL
+    quick = resolves and tol is not None and tol >= FINEST_FLOAT32_TOL
     return Precision(working, "float32" if quick else working)

@@ -11,6 +11,11 @@ from jaxja.problem import checks
 from jaxja.problem.model import Problem
 from jaxja.relaxation.protocol import Iterate, Relaxation
 
+_NOT_LINEAR = (
+    "the doubly nonnegative bound has a gradient, but no second derivative: "
+    "use solve_lp or soft_matching"
+)
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_envelope(
@@ -28,22 +33,20 @@ def _envelope(relaxation: Relaxation, primals: Any, tangents: Any) -> tuple[Any,
     def value(problem: Problem) -> Array:
         return relaxation.value(problem._embedded()._replace(allowed=allowed), at)
 
-    point = problem if relaxation.linear else _first_order_only(problem)
+    point = problem if relaxation.linear else first_order_only(_NOT_LINEAR, problem)
     change = jax.jvp(value, (point,), (tangents[1],))[1]
     return with_envelope(relaxation, *primals), tuple(change.astype(v.dtype) for v in values)
 
 
-@jax.custom_jvp
-def _first_order_only(problem: Problem) -> Problem:
-    return problem
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def first_order_only(complaint: str, values: Any) -> Any:
+    """For the rule of a derivative, which must not be differentiated in its turn."""
+    return values
 
 
-@_first_order_only.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "the doubly nonnegative bound has a gradient, but no second derivative: "
-        "use solve_lp or soft_matching"
-    )
+@first_order_only.defjvp
+def _refuse(complaint: str, primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(complaint)
 
 
 def pairwise_distances(points: Any) -> Array:

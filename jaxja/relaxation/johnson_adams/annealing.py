@@ -16,6 +16,7 @@ from jaxja.problem.square import Square, in_dtype
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import (
+    Costs,
     Potentials,
     entropy,
     expected_cost,
@@ -24,7 +25,7 @@ from jaxja.relaxation.johnson_adams.passes import (
     sweep_costs,
 )
 from jaxja.relaxation.johnson_adams.sweeps import Goal, Run, run_from, sweep_toward
-from jaxja.relaxation.progress import Progress, no_progress, record
+from jaxja.relaxation.progress import Certificate, Progress, no_progress, record
 from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.runtime.control import Runner, choose, when
 from jaxja.runtime.placement import platform
@@ -33,8 +34,8 @@ Warm = tuple[Potentials, Array]
 """Potentials in the units of the costs, and the β that they came from."""
 
 # Where the first stage starts and ends, in units of one over the scale of the costs.
-_FIRST_BETA = 5.0
-_FIRST_TARGET = 256.0
+FIRST_BETA = 5.0
+FIRST_TARGET = 256.0
 # The inner tolerance at β = 1 in those units.
 _RESIDUAL = 0.7
 _NOISE_LIMIT = 0.05
@@ -62,12 +63,12 @@ def cold_start(model: Model, target: Array | None = None) -> Iterate:
     a = jnp.where(live(allowed, square.size)[0], stats.floor[:, :, None] / 4, 0)
     r = jnp.where(allowed, square.linear + 2 * a.sum(0), jnp.inf).min(1)
     duals = Potentials(a, jnp.zeros_like(a), jnp.where(jnp.isfinite(r), r, 0), jnp.zeros_like(r))
-    target = _FIRST_TARGET / stats.scale if target is None else target
-    beta = jnp.minimum(_FIRST_BETA / stats.scale, target)
-    return _set_out(model, duals, beta, target, -jnp.log(square.points.astype(beta.dtype)))
+    target = FIRST_TARGET / stats.scale if target is None else target
+    beta = jnp.minimum(FIRST_BETA / stats.scale, target)
+    return set_out(model, duals, beta, target, -jnp.log(square.points.astype(beta.dtype)))
 
 
-def _set_out(
+def set_out(
     model: Model, duals: Potentials, beta: Array, target: Array, log_x: Array | float = jnp.inf
 ) -> Iterate:
     """Go from β toward ``target``, with potentials in the units of the costs."""
@@ -94,14 +95,10 @@ def goal_at(scale: Array, beta: Array, patience: Array, slack: Array | float = 1
     return Goal(beta, residual, slack, patience.astype(beta.dtype))
 
 
-def _sweeps(
-    square: Square, scale: Array, stage: Stage, done: Array, most: Array, slack: Array, always: bool
-) -> tuple[Stage, Array, Array, Array, Array]:
-    """Sweep to the end of a stage, or ``most`` times.
-
-    Also returns x, the number of sweeps, the slack that they had, and the entropy of x and y. That
-    takes a pass, and is measured ``always`` or else at the end of a stage alone.
-    """
+def advance(
+    costs: Costs, scale: Array, stage: Stage, done: Array, most: Array, slack: Array
+) -> tuple[Stage, Array, Array]:
+    """Sweep to the end of a stage, or ``most`` times. Also returns how often, and the slack."""
     before = jnp.where(stage.ended, 0, stage.run.sweeps)
     target = jnp.where(stage.ended, 2 * stage.target, stage.target)
     # Haste pays only if the gap closes soon. Else the potentials fall behind β for good.
@@ -109,35 +106,53 @@ def _sweeps(
     slack = jnp.maximum(fading, jnp.minimum(slack, 1))
     # No stage takes much longer than all before it together.
     goal = goal_at(scale, target, _STAGE_SWEEPS + done - before, slack)
-    costs = sweep_costs(square, stage.kept)
     run = sweep_toward(costs, stage.run._replace(sweeps=before), goal, most)
-    x, ended = matching(square, run), run.beta >= target
+    return Stage(run, target, run.beta >= target, stage.kept), run.sweeps - before, slack
+
+
+def recorded(
+    progress: Progress, certificate: Certificate, energy: Array, stage: Stage, swept: Array
+) -> Progress:
+    run, ended = stage.run, stage.ended
+    # Every round either sweeps, ends a stage or gives up, so loops over rounds are bounded.
+    exhausted = jnp.where(ended, run.noise > _NOISE_LIMIT, swept == 0) | jnp.isnan(run.residual)
+    return record(progress, certificate, energy, ended)._replace(
+        residual=run.residual.astype(energy.dtype),
+        exhausted=exhausted,
+        sweeps=progress.sweeps + swept,
+        stage_sweeps=jnp.where(ended, progress.sweeps + swept, progress.stage_sweeps),
+    )
+
+
+def _sweeps(
+    square: Square, scale: Array, stage: Stage, done: Array, most: Array, slack: Array, always: bool
+) -> tuple[Stage, Array, Array, Array, Array]:
+    """`advance`, with x and the entropy of x and y.
+
+    That takes a pass, and is measured ``always`` or else at the end of a stage alone.
+    """
+    costs = sweep_costs(square, stage.kept)
+    stage, swept, slack = advance(costs, scale, stage, done, most, slack)
+    x = matching(square, run := stage.run)
 
     def measured(_: Array) -> Array:
         return entropy(costs, run.potentials, run.beta) - (x * run.log_x).sum()
 
-    spread = when(always | ended, measured, jnp.full_like(run.beta, jnp.inf))
-    return Stage(run, target, ended, stage.kept), x, run.sweeps - before, slack, spread
+    spread = when(always | stage.ended, measured, jnp.full_like(run.beta, jnp.inf))
+    return stage, x, swept, slack, spread
 
 
 def _certified(
     model: Model, progress: Progress, stage: Stage, swept: Array, slack: Array, spread: Array
 ) -> Progress:
-    square, run, ended = model.square, stage.run, stage.ended
+    square, run = model.square, stage.run
     p, dtype = run.potentials, square.linear.dtype
     # The Lagrangian is off by the square of the residual, and Σθx + Στy by the residual itself.
     total = (p.r.astype(dtype) + p.s.astype(dtype)).sum() + spread.astype(dtype)
     energy = jnp.where(spread == jnp.inf, progress.energy, total / run.beta.astype(dtype))
     rough = _ROUGH_LOSS * jnp.maximum(slack - 1, 0).astype(dtype)
     certificate = certify(square, model.stats, p, run.beta, model.kept, rough)
-    # Every round either sweeps, ends a stage or gives up, so loops over rounds are bounded.
-    exhausted = jnp.where(ended, run.noise > _NOISE_LIMIT, swept == 0) | jnp.isnan(run.residual)
-    return record(progress, certificate, energy, ended)._replace(
-        residual=run.residual.astype(dtype),
-        exhausted=exhausted,
-        sweeps=progress.sweeps + swept,
-        stage_sweeps=jnp.where(ended, progress.sweeps + swept, progress.stage_sweeps),
-    )
+    return recorded(progress, certificate, energy, stage, swept)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +167,7 @@ class JohnsonAdams(Relaxation):
         if warm is None:
             return cold
         duals, beta = lax.stop_gradient(warm)
-        found = _set_out(model, duals, beta * _WARM_BETA, beta * _WARM_BETA)
+        found = set_out(model, duals, beta * _WARM_BETA, beta * _WARM_BETA)
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in found.inner.run.potentials]).all()
         return choose(finite & (beta > 0), found, cold)
 
@@ -188,7 +203,7 @@ class JohnsonAdams(Relaxation):
         free, scale = (model.square.allowed.sum(1) > 1).sum().astype(gap.dtype), model.stats.scale
         sharpness = free**2 / jnp.stack([gap + lag, gap]) * scale
         beta, target = jnp.fmin(jnp.fmax(sharpness, 1), 2**14) / scale
-        return _set_out(model, duals, beta, target)
+        return set_out(model, duals, beta, target)
 
     def seconds(self, n: int) -> float:
         return (1e-9 if platform() == "cpu" else 1e-10) * n**4

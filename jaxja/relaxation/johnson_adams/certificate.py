@@ -39,7 +39,7 @@ from jaxja.runtime.control import pick, when
 _FEW_POINTS = 32
 
 
-class _Grid(NamedTuple):
+class Lattice(NamedTuple):
     """Fixed point numbers in steps of ``unit``, a power of two, for words of ``bits`` bits."""
 
     unit: Array
@@ -64,6 +64,13 @@ class _Grid(NamedTuple):
         """The high and low halves of a sum over the first axis."""
         halves = numbers >> self.half, numbers & ((1 << self.half) - 1)
         return jnp.stack([part.sum(0, dtype=numbers.dtype) for part in halves])
+
+
+def lattice_for(size: Array) -> Lattice:
+    """The finest on which a cost and four potentials of this size cannot overflow."""
+    info = jnp.finfo(size.dtype)
+    power = jnp.frexp(jnp.maximum(size, info.tiny * 2.0 ** (info.bits + 24)))[1]
+    return Lattice(jnp.ldexp(jnp.ones_like(size), power - (info.bits - 5)), info.bits)
 
 
 def certify(
@@ -93,13 +100,11 @@ def certify(
     lowest_linear = 2 * (square.linear - square.linear_error).min()
     sizes = [jnp.abs(a).max(), jnp.abs(b).max(), jnp.abs(r).max() / n, jnp.abs(s).max() / n]
     size = jnp.stack([*sizes, -stats.lowest, -lowest_linear / n, stats.scale]).max()
-    bits = jnp.finfo(dtype).bits
-    size = jnp.maximum(size, jnp.finfo(dtype).tiny * 2.0 ** (bits + 24))
-    grid = _Grid(jnp.ldexp(jnp.ones((), dtype), jnp.frexp(size)[1] - (bits - 5)), bits)
+    grid = lattice_for(size)
     word, allowance = 2.0**grid.half, rough * jnp.abs(r.sum() + s.sum())
 
     a, b = grid.integer(kept_a / grid.unit), grid.integer(kept_b.swapaxes(1, 2) / grid.unit)
-    least, fits = _least_reduced_costs(costs, square.accuracy, grid, a, b, allowance)
+    least, fits = least_reduced_costs(costs, square.accuracy, grid, a, b, allowance)
     least, a, b = (
         jnp.where(on, dummies.spread(v, n), 0)
         for on, v in ((live_a, least), (live_a, a), (live_b, b))
@@ -130,20 +135,20 @@ def certify(
     return certificate_of(square, stats, total, reduced * (grid.unit / 2))
 
 
-def _least_reduced_costs(
-    costs: Costs, accuracy: Accuracy, grid: _Grid, a: Array, b: Array, allowance: Array
+def least_reduced_costs(
+    costs: Costs, accuracy: Accuracy, grid: Lattice, a: Array, b: Array, allowance: Array
 ) -> tuple[Array, Array]:
     """(k, i, j): the minimum over l of S less its four potentials; and whether all of S fits."""
     n, width = len(costs.columns), simd_width(len(costs.columns))
-    live_a = costs.allowed[None] & (dummies.others(costs.rows) > 0)[:, :, None]
-    live_b = costs.allowed[None] & (dummies.others(costs.columns) > 0)[:, None, :]
+    live_a = costs.allowed[None] & (costs.others(costs.rows) > 0)[:, :, None]
+    live_b = costs.allowed[None] & (costs.others(costs.columns) > 0)[:, None, :]
     # Masks as integers, and a padded axis j, let the compiler vectorise the pass.
     barred_a, barred_b = (
         jnp.where(on, -grid.top, grid.top).astype(a.dtype) for on in (live_a, live_b)
     )
     mirror_a, barred_a = a.transpose(2, 1, 0), barred_a.transpose(2, 1, 0)
     b, mirror_b, barred_b = (pad_to(v, 2, width, 0) for v in (b, b.transpose(2, 1, 0), barred_b))
-    count = (costs.columns > 0).sum(dtype=jnp.int32)
+    count = jnp.int32(n) if costs.divisible else (costs.columns > 0).sum(dtype=jnp.int32)
 
     pairs = costs.pairs.widen(width)
 

@@ -62,6 +62,8 @@ class Costs:
         symmetric: the two terms of S are equal, so the pass needs only one. None if unknown.
         exact: use the true exponential in place of `fast_exp2`.
         differentiable: use the form of the pass whose gradient stores no n⁴ array.
+        divisible: the multiplicities are weights, which may be split among several partners. No
+            entry of y is then ruled out.
     """
 
     linear: Array
@@ -72,11 +74,22 @@ class Costs:
     symmetric: Array | None = None
     exact: bool = dataclasses.field(default=False, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
+    divisible: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def size(self) -> Array:
         """The number of points of the square problem that are not padding."""
         return self.rows.sum(0).astype(jnp.int32)
+
+    def others(self, counts: Array) -> Array:
+        """(k, i): how much of k is left for the other partner, once i has been matched."""
+        return counts[:, None].repeat(len(counts), 1) if self.divisible else dummies.others(counts)
+
+    def total(self, cube: Array, counts: Array) -> Array:
+        """The sum over k of an array (k, i, j), weighted by `others`."""
+        if self.divisible:
+            return (counts[:, None, None] * cube).sum(0)
+        return dummies.total(cube, counts)
 
     def exp2(self, t: Array) -> Array:
         if self.exact:
@@ -139,8 +152,8 @@ def live(allowed: Array, size: Array | None = None) -> tuple[Array, Array]:
 def log_x(costs: Costs, p: Potentials, beta: Array) -> Array:
     """log x of some `Costs.sides`, which may be widened, and 0 where a pair is forbidden."""
     m, n = len(costs.rows), len(costs.columns)
-    a = dummies.total(p.a, costs.rows)[:, :n]
-    b = dummies.total(p.b, costs.columns)[:, :m].swapaxes(0, 1)
+    a = costs.total(p.a, costs.rows)[:, :n]
+    b = costs.total(p.b, costs.columns)[:, :m].swapaxes(0, 1)
     value = p.r[:, None] + p.s[None, :] - jnp.expand_dims(beta, (0, 1)) * costs.linear[:, :n]
     return jnp.where(costs.allowed[:, :n], value - 2 * (a + b), 0)
 
@@ -153,7 +166,7 @@ class Pass:
         self.costs, self._weight = costs, beta * (_LOG2_E / 2)
         b = b[:, :, :m] * _LOG2_E
         # Unlike booleans, -inf does not stop vectorisation.
-        counts, barred = jnp.log2(dummies.others(costs.columns)), ~costs.allowed[:, :n]
+        counts, barred = jnp.log2(costs.others(costs.columns)), ~costs.allowed[:, :n]
         barrier = lax.optimization_barrier(jnp.where(barred, -jnp.inf, 0).astype(b.dtype))
         self._counts = pad_to(lax.optimization_barrier(counts), 1, width, 0)
         own = pad_to(b.swapaxes(1, 2), 2, width, 0) + self._counts[:, None]
@@ -239,7 +252,7 @@ def _total(term: Term, costs: Costs, p: Potentials, beta: Array) -> Array:
     wide, p = costs.widened(), costs.sides(p)
     a, n = pad_to(p.a, 2, wide.pairs.width, 0), len(costs.columns)
     sums = Pass(wide, p.b, beta).total(counted, a, np.int32(0), jnp.zeros_like(wide.linear))
-    rows = dummies.others(costs.rows) * costs.rows[None]
+    rows = costs.others(costs.rows) * costs.rows[None]
     weights = rows[:, :, None] * jnp.where(costs.allowed, costs.columns[None], 0)[None]
     return jnp.where(weights > 0, weights * sums[:, :, :n], 0).sum()
 
@@ -265,7 +278,7 @@ def mean_square(costs: Costs, beta: Array) -> Array:
         return jnp.where(t > -jnp.inf, jnp.square(cost / _LOG2_E), 0)
 
     sums = Pass(wide, b, beta).total(square, a, np.int32(0), a[0])[:, :, :n]
-    sums = jnp.where((dummies.others(costs.rows) > 0)[:, :, None], sums, 0).sum(0)
+    sums = jnp.where((costs.others(costs.rows) > 0)[:, :, None], sums, 0).sum(0)
     size = costs.rows.sum()
     sums += jnp.square(beta * costs.linear)
     return jnp.where(costs.allowed, sums, 0).sum() / size**4

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem import dummies
 from jaxja.problem.pairs import Stored, pad_to, simple_parts
 from jaxja.relaxation.johnson_adams.passes import Costs, Pass
 from jaxja.relaxation.johnson_adams.projection import closed_form
@@ -66,7 +65,7 @@ def project_rows(
 def _in_turn(fixed: Pass, side: Side, near: Array, count: int) -> tuple[Side, Array]:
     """``count`` rows a step. If they do not come out even, the last two steps overlap."""
     costs, (m, width) = fixed.costs, side.log_x.shape[:2]
-    others, batch = dummies.others(costs.rows), range(2, side.log_x.ndim)
+    others, batch = costs.others(costs.rows), range(2, side.log_x.ndim)
     log_counts = jnp.log(pad_to(costs.columns, 0, width, 0))[None]
 
     def step(at: Any, side: Side) -> Side:

@@ -89,7 +89,7 @@ def _errors(costs: Costs, old: Side, new: Side, last: Array) -> tuple[Array, Arr
     step, columns = new.a - old.a, pad_to(costs.columns, 0, new.log_x.shape[1], 0)
     x = jnp.where(costs.allowed, jnp.exp(new.log_x), 0) * costs.rows[:, None] * columns[None]
     size, along = (
-        (x * dummies.total(part, costs.rows)).sum((0, 1)) / costs.rows.sum(0) ** 2
+        (x * costs.total(part, costs.rows)).sum((0, 1)) / costs.rows.sum(0) ** 2
         for part in (abs(step), step * (new.a - last))
     )
     return size, along
@@ -183,6 +183,8 @@ def _sides(costs: Costs, run: Run, wide: bool) -> tuple[Costs, Costs, Run]:
 
 def _whole(costs: Costs, run: Run, n: int) -> Run:
     """The run for all n points again, and the noise that it now has."""
+    if costs.divisible:
+        return _narrowed(costs, run)
     m, width, real = len(costs.rows), len(costs.columns), indices(n) < costs.size
     x = dummies.spread(run.log_x[:, :width], n)
     allowed = dummies.spread(costs.allowed, n) & real[:, None] & real[None, :]
@@ -203,6 +205,20 @@ def _whole(costs: Costs, run: Run, n: int) -> Run:
     sizes = (abs(p.a) + abs(p.b)).sum(0) * jnp.where(allowed, jnp.exp(x), 0)
     noise = 2 * jnp.finfo(x.dtype).eps * sizes.sum() / costs.rows.sum() ** 2
     return run._replace(potentials=p, previous=spread(run.previous), log_x=x, noise=noise)
+
+
+def _narrowed(costs: Costs, run: Run) -> Run:
+    """`_whole` for weights, which have no dummy points."""
+    m, n = costs.linear.shape
+    p, previous = (
+        one._replace(a=one.a[:, :, :n], b=one.b[:, :, :m].swapaxes(1, 2))
+        for one in (run.potentials, run.previous)
+    )
+    x = jnp.where(run.log_x == jnp.inf, 0, run.log_x)[:, :n]
+    sizes = costs.total(abs(p.a), costs.rows) + costs.total(abs(p.b), costs.columns)
+    sizes *= jnp.exp(x) * jnp.outer(costs.rows, costs.columns)
+    noise = 2 * jnp.finfo(x.dtype).eps * sizes.sum() / costs.rows.sum() ** 2
+    return run._replace(potentials=p, previous=previous, log_x=x, noise=noise)
 
 
 def unrolled(costs: Costs, run: Run, betas: Array) -> Run:

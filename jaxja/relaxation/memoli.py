@@ -1,0 +1,45 @@
+"""Mémoli's third lower bound on the Gromov-Wasserstein cost, which takes n³ steps.
+
+Matching i with j costs at least the transport between the entries of their two rows. That is the
+squared distance of two quantile functions, and by Jensen's inequality it only falls if they are
+averaged over bins. Reference: Mémoli, Foundations of Computational Mathematics, 2011.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxja.problem import budget
+from jaxja.problem.couplings import Couplings
+from jaxja.problem.transport import no_plan, transport
+
+_BINS_A_POINT, _LEAST_BINS = 3, 512
+
+
+def _quantiles(matrix: Array, weights: Array, bins: int) -> Array:
+    """For each row, the mean of its quantile function over each bin."""
+    values, order = jnp.sort(matrix, 1), jnp.argsort(matrix, 1)
+    places = jnp.minimum(bins * weights[order].cumsum(1)[:, :-1], bins)
+    at, rows = places.astype(jnp.int32), jnp.arange(len(matrix))[:, None]
+    jumps, late = jnp.diff(values), places - jnp.floor(places)
+    steps = jnp.zeros_like(values, shape=(len(matrix), bins + 2))
+    steps = steps.at[rows, at].add(jumps * (1 - late)).at[rows, at + 1].add(jumps * late)
+    return values[:, :1] + steps[:, :bins].cumsum(1)
+
+
+def certify(form: Couplings) -> tuple[Array, Array]:
+    """The bound, and the coupling that attains it."""
+    (m, n), entries = form.linear.shape, form.entries
+    bins = max(m, n) * max(_BINS_A_POINT, _LEAST_BINS // max(m, n))
+    middle, width = (entries.max() + entries.min()) / 2, jnp.ptp(entries)
+    left, right = (
+        _quantiles(matrix - middle, weights, bins)
+        for matrix, weights in ((form.left, form.p), (form.right, form.q))
+    )
+    products = jnp.matmul(left, right.T, precision="highest")
+    squares = jnp.square(left).sum(1)[:, None] + jnp.square(right).sum(1)[None] - 2 * products
+    # The places of the jumps and their sums each cost 2 (m + n) ε, and the products the rest.
+    shift = 2 * budget.input_error(abs(entries).max(), form.accuracy)
+    error = budget.weighted_error(width**2, 4 * (m + n + 8) + bins) + shift * (2 * width + shift)
+    pairs = jnp.maximum(squares / bins - error, 0)
+    vertex, duals = transport(form.weight * pairs + form.linear, no_plan(form.p, form.q))
+    return form.bound(pairs, lambda _: duals), vertex.plan(m)

@@ -1,0 +1,290 @@
+"""`gromov_wasserstein`: a coupling of two weighted spaces, its cost and a certified bound."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxja.problem import budget, checks, couplings, precision
+from jaxja.problem.budget import Origin
+from jaxja.problem.checks import AnyArray
+from jaxja.problem.couplings import SAME_SUM, Couplings, Spaces
+from jaxja.problem.dense import distortion
+from jaxja.problem.model import Problem
+from jaxja.problem.objective import relative_gap
+from jaxja.relaxation.gradients import first_order_only
+from jaxja.runtime.batching import Width, transformable
+from jaxja.runtime.control import Runner, when
+from jaxja.runtime.placement import on_input_device, platform
+from jaxja.solvers import coupled
+from jaxja.solvers.coupled import KINDS, Attempt, Limits
+from jaxja.solvers.policy import MEMORY, key_data
+from jaxja.solvers.solve import solve
+from jaxja.status import Status
+
+LIFTED_PAIRS = 120**2
+"""Past this many pairs of points, a lifted bound takes minutes, and "auto" is Mémoli's."""
+
+# The default sweeps visit about so many entries of y, and the descents so many pairs of nodes.
+_SWEPT, _SWEEPS = 3e8, (40, 5000)
+_SEARCHED, _DESCENTS = 1.5e6, (3, 128)
+# The bound over permutations is often tight, and so repays this many times the sweeps.
+_CLOSER = 10
+_ACCELERATOR_LANES = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coupling:
+    """The result of `gromov_wasserstein`.
+
+    Attributes:
+        plan: (n1, n2), whose rows add up to p and whose columns add up to q.
+        cost: that of ``plan``.
+        lower_bound: no coupling costs less.
+        gap: ``(cost - lower_bound) / |cost|``, and 0 when the two are equal.
+        optimal: the gap is at most 2e-5 in float32, or 2e-6 in float64.
+        status: a `Status`.
+        kind: 0, 1 or 2, for the three names of ``relaxation``.
+    """
+
+    plan: AnyArray
+    cost: AnyArray
+    lower_bound: AnyArray
+    gap: AnyArray
+    optimal: AnyArray
+    status: AnyArray
+    kind: AnyArray
+
+    @property
+    def relaxation(self) -> Any:
+        """Which bound this is: ``"permutations"``, ``"couplings"`` or ``"memoli"``."""
+        return np.array(KINDS)[np.asarray(self.kind)].tolist()
+
+
+@on_input_device
+def gromov_wasserstein(
+    C1: Any,
+    C2: Any,
+    p: Any = None,
+    q: Any = None,
+    *,
+    M: Any = None,
+    alpha: Any = 0.5,
+    tol: Any = 1e-3,
+    target_gap: Any = 0.0,
+    max_sweeps: Any = None,
+    descents: Any = None,
+    seed: Any = 0,
+    relaxation: str = "auto",
+) -> Coupling:
+    """Minimise ``Σ (C1[i, k] - C2[j, l])² plan[i, j] plan[k, l]`` over the couplings of p and q.
+
+    ``cost`` has a gradient in C1, C2, M and alpha. Any other derivative raises.
+
+    Args:
+        C1: (n1, n1), the distances within one space. They need not be symmetric.
+        C2: (n2, n2), those within the other.
+        p: (n1,), weights that are not negative. By default they are equal and add up to 1.
+        q: (n2,), likewise. Their sum has to be that of p within 1e-5, and is then made equal to it.
+        M: (n1, n2), costs between the spaces, for the fused problem.
+        alpha: with M, the cost is ``alpha`` times the sum above plus ``(1 - alpha) Σ M plan``.
+        tol: as in `solve`.
+        target_gap: stop once the gap is this small.
+        max_sweeps: the most sweeps of the relaxation; by default fewer for larger spaces.
+        descents: the most runs of Frank-Wolfe on couplings; likewise.
+        seed: an integer or a JAX key.
+        relaxation: ``"couplings"`` or the cheap ``"memoli"``. ``"auto"`` chooses by size, and takes
+            the tighter bound over permutations where it can prove that this holds.
+
+    >>> found = gromov_wasserstein([[0, 2], [2, 0]], [[0, 5], [5, 0]])
+    >>> float(found.cost), bool(found.optimal), found.relaxation
+    (4.5, True, 'permutations')
+
+    Reference: Mémoli, "Gromov-Wasserstein distances and the metric approach to object matching",
+    2011; Vayer, Chapel, Flamary, Tavenard and Courty, ICML 2019, for the fused cost.
+    """
+    given = couplings.checked(C1, C2, p, q, M, alpha)
+    m, n = len(given.p), len(given.q)
+    if relaxation not in ("auto", *KINDS[1:]):
+        raise ValueError(f'relaxation must be "auto", "couplings" or "memoli", not {relaxation!r}')
+    if relaxation == "couplings":
+        checks.check_size(max(m, n))
+    small = m * n <= LIFTED_PAIRS and max(m, n) <= checks.MAX_SIZE
+    lifted = relaxation == "couplings" or (relaxation == "auto" and small)
+    single = all(array.dtype == np.float32 for array in jax.tree.leaves(given[:3]))
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+    sweeps = np.clip(_SWEPT / (m * n) ** 2, *_SWEEPS) if max_sweeps is None else max_sweeps
+    descents = np.clip(_SEARCHED / (m + n) ** 2, *_DESCENTS) if descents is None else descents
+    checks.check_option("tol", tol)
+    checks.check_option("target_gap", target_gap)
+    limits = Limits(
+        checks.as_tolerance(tol),
+        checks.as_tolerance(target_gap),
+        checks.as_count("max_sweeps", sweeps, positive=True),
+        checks.as_count("max_sweeps", _CLOSER * sweeps if max_sweeps is None else sweeps),
+        checks.as_count("descents", descents, positive=True),
+        key_data(seed),
+        np.float32(2 * precision.Precision(dtype.name, "float32").tolerance),
+    )
+    even = None
+    if lifted and relaxation == "auto" and m == n > 1:
+        even = (given.p == given.p[0]).all() & (given.q == given.q[0]).all()
+        even = even if checks.traced(even) or even else None
+    fine = not checks.traced(tol) and tol < precision.FINEST_FLOAT32_TOL
+    if checks.on_host(given, limits):
+        return _on_host(given, limits, even is not None, lifted, fine, dtype)
+    spaces, origin = couplings.cast(given, dtype)
+    problem = None if even is None else distortion(given.C1, given.C2)
+    found = _traced(spaces, origin, limits, problem, even, lifted, fine)
+    return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))  # type: ignore[no-any-return]
+
+
+def _precisely(function: Any) -> Any:
+    """An accelerator would else round the factors of a matrix product."""
+    return jax.default_matmul_precision("highest")(function)
+
+
+def _solved(problem: Problem, limits: Limits, fine: bool) -> Any:
+    options = {
+        "tol": limits.tol,
+        "target_gap": limits.target_gap,
+        "max_sweeps": limits.closing_sweeps,
+    }
+    return solve(problem, seed=limits.key, sweep_dtype=None if fine else jnp.float32, **options)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+@_precisely
+def _general(form: Couplings, limits: Limits, lifted: bool, fine: bool) -> Attempt:
+    if not lifted:
+        return coupled.by_memoli(form, limits)
+    return coupled.over_couplings(form, limits, form.p.dtype if fine else jnp.float32)
+
+
+_form_of, _is_concave, _over_permutations = (
+    jax.jit(_precisely(function))
+    for function in (couplings.couplings_of, coupled.is_concave, coupled.over_permutations)
+)
+
+
+def _on_host(
+    given: Spaces, limits: Limits, even: bool, lifted: bool, fine: bool, dtype: Any
+) -> Coupling:
+    """Only the route that is taken is compiled, and bounds are in float64 where there is any."""
+    with precision.high_precision():
+        spaces, origin = couplings.cast(given, jnp.result_type(float))
+        form = _form_of(spaces, origin)
+        if not form.valid:
+            raise ValueError("the costs or the weights are too large or too small: rescale them")
+        if even and _is_concave(form):
+            linear = None if given.M is None else np.asarray(coupled.linear_costs(form))
+            solution = _solved(distortion(given.C1, given.C2, linear=linear), limits, fine)
+            attempt = _over_permutations(form, solution)
+        else:
+            attempt = _general(form, limits, lifted, fine)
+        found = jax.device_get(_verdict(spaces, form, limits, attempt, dtype))
+        if (wide := precision.result_dtype(dtype, found.cost)) != dtype:
+            found = jax.device_get(_verdict(spaces, form, limits, attempt, wide))
+    cost = budget.nearest(found.cost, wide)
+    bound = np.fmin(budget.rounded_down(float(found.lower_bound), wide), cost)
+    found = dataclasses.replace(found, cost=cost, lower_bound=bound, gap=relative_gap(cost, bound))
+    return precision.to_device(found)  # type: ignore[no-any-return]
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _traced(
+    spaces: Spaces,
+    origin: Origin,
+    limits: Limits,
+    problem: Any,
+    even: Any,
+    lifted: bool,
+    fine: bool,
+) -> Coupling:
+    def one(
+        _: Runner, spaces: Spaces, origin: Origin, limits: Limits, problem: Any, even: Any
+    ) -> Coupling:
+        form = _form_of(spaces, origin)
+        if problem is None:
+            return _verdict(
+                spaces, form, limits, _general(form, limits, lifted, fine), form.p.dtype
+            )  # type: ignore[no-any-return]
+        if spaces.M is not None:
+            problem = problem._plus_linear(coupled.linear_costs(form))
+        concave = even & _is_concave(form)
+        attempt = Attempt(form.linear, form.weight, jnp.int32(0), jnp.int32(0))
+        attempt = when(
+            concave, lambda _: _over_permutations(form, _solved(problem, limits, fine)), attempt
+        )
+        attempt = when(~concave, lambda _: _general(form, limits, lifted, fine), attempt)
+        return _verdict(spaces, form, limits, attempt, form.p.dtype)  # type: ignore[no-any-return]
+
+    size = 160 * len(spaces.p) * len(spaces.q) * (len(spaces.p) + len(spaces.q) if lifted else 1)
+    width = Width(1 if platform() == "cpu" else _ACCELERATOR_LANES, max(int(MEMORY // size), 1))
+    return transformable(one, width, spaces, origin, limits, problem, even)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _verdict(
+    spaces: Spaces, form: Couplings, limits: Limits, attempt: Attempt, dtype: Any
+) -> Coupling:
+    """The cost is that of the plan as it is returned, in ``dtype``."""
+    mass, other = spaces.p.sum(), spaces.q.sum()
+    valid = form.valid & (attempt.status < Status.INFEASIBLE) & (limits.target_gap >= 0)
+    plan = jnp.where(valid & (limits.descents > 0), attempt.plan * mass, jnp.nan).astype(dtype)
+    cost = spaces.cost(plan.astype(mass.dtype))
+    # The bound also holds if the sums, which rounding has set apart, are made equal in another way.
+    apart = abs(other / mass - 1) + jnp.where(abs(mass - 1) < SAME_SUM, abs(mass - 1), 0)
+    bound = jnp.fmin(attempt.bound - 3 * apart * abs(attempt.bound), cost)
+    bound = jnp.where(jnp.isfinite(cost), bound, -jnp.inf)
+    gap = relative_gap(cost, bound)
+    # Among numbers this small, a cost of 0 may have underflowed.
+    seen = (form.entries == 0).all() | (abs(form.entries).max() > jnp.finfo(gap.dtype).tiny ** 0.3)
+    status = jnp.select(
+        [
+            ~jnp.isfinite(cost),
+            seen & (gap <= limits.tolerance.astype(gap.dtype)),
+            seen & (gap <= limits.target_gap.astype(gap.dtype)),
+            attempt.status == Status.OPTIMAL,
+        ],
+        [Status.INVALID_INPUT, Status.OPTIMAL, Status.GAP_REACHED, Status.STALLED],
+        attempt.status,
+    ).astype(jnp.int32)
+    return Coupling(plan, cost, bound, gap, status == Status.OPTIMAL, status, attempt.kind)
+
+
+@jax.custom_vjp
+def _with_gradient(found: Coupling, spaces: Spaces) -> Coupling:
+    """By the envelope theorem, the cost's gradient is that of its plan held fixed."""
+    return found
+
+
+def _forward(found: Any, spaces: Any) -> tuple[Coupling, Any]:
+    if spaces.p.perturbed or spaces.q.perturbed:
+        raise NotImplementedError("gromov_wasserstein has no derivative in the weights p and q")
+    found, spaces = jax.custom_derivatives.custom_vjp_primal_tree_values((found, spaces))
+    return found, first_order_only(
+        "gromov_wasserstein has no second derivative", (found.plan, spaces)
+    )
+
+
+def _backward(saved: tuple[Array, Spaces], incoming: Coupling) -> tuple[None, Any]:
+    if not all(
+        isinstance(getattr(incoming, n), SymbolicZero) for n in ("plan", "lower_bound", "gap")
+    ):
+        raise NotImplementedError(
+            "of gromov_wasserstein's results, only the cost has a derivative: "
+            "put the others through jax.lax.stop_gradient"
+        )
+    if isinstance(incoming.cost, SymbolicZero):
+        return None, None
+    return None, jax.vjp(lambda spaces: spaces.cost(saved[0]), saved[1])[1](incoming.cost)[0]
+
+
+_with_gradient.defvjp(_forward, _backward, symbolic_zeros=True)
