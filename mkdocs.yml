@@ -33,6 +33,7 @@ nav:
   - Manual:
       - api.md
       - learning.md
+      - gromov.md
       - cli.md
       - graphs.md
       - shapes.md

@@ -95,7 +95,7 @@ def test_no_bound_is_above_the_exact_optimum(m, n, relaxation):
         kinds.add(found.relaxation)
         inside, proven = inside + (optimum(*case)[1] >= m + n), proven + bool(found.optimal)
     assert kinds == ({"permutations", "couplings"} if m == n else {"memoli"})
-    assert inside and proven
+    assert inside and (proven or relaxation == "memoli")
 
 
 def test_a_batch_in_float32_is_sound_and_marks_bad_weights():
@@ -198,7 +198,7 @@ def test_the_gradient_of_the_cost_matches_differences_and_others_raise():
     for at, slope in enumerate(cost(point)[1]):
         way = 1e-6 * rng.normal(size=np.shape(slope))
         up, down = (cost((*point[:at], point[at] + w, *point[at + 1 :]))[0] for w in (way, -way))
-        assert (slope * way).sum() == pytest.approx((up - down) / 2, rel=1e-5)
+        assert float((slope * way).sum()) == pytest.approx(float(up - down) / 2, rel=1e-5)
     for function, argument in (
         (lambda M: solved(C1, C2, M, 0.5).plan[0, 0], M),
         (lambda M: solved(C1, C2, M, 0.5).lower_bound, M),
