@@ -81,12 +81,16 @@ def run_study(
     cache: PathLike | None = None,
 ) -> Study:
     """Each transfer is saved in ``out`` as it finishes."""
-    settings, marks = transfer.for_landmarks(settings), {path.resolve() for _, path in templates}
+    transfer.for_landmarks(settings)
+    marks = {path.resolve() for _, path in templates}
     files = _targets(targets, marks)
     if out.resolve() in {path.resolve().parent for path in (*files, *marks)}:
         raise ValueError(f"{out}: the results could overwrite the input, so choose another folder")
     out.mkdir(parents=True, exist_ok=True)
     with store.opened(out / "saved.sqlite") as saved:
+        # Landmarks have never taken the distances energy from their folder.
+        first = saved.first_energy(settings.metric)
+        settings = settings.resolved("shape" if first == "distances" else first)
         sources = [mesh for mesh, _ in templates]
         digests, shapes, skipped = preparation.prepare(
             sources, saved, settings, progress, warn=False
