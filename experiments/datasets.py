@@ -52,6 +52,18 @@ def posed(path: Path, seed: int) -> tuple[Mesh, np.ndarray]:
     return scrambled(read_mesh(path), np.random.default_rng(seed))
 
 
+def turned(mesh: Mesh, rng: np.random.Generator) -> tuple[Mesh, np.ndarray]:
+    """The same as `scrambled`, in the mesh's own hand."""
+    order = rng.permutation(len(mesh.vertices))
+    moved = mesh.vertices[order] @ rotation(rng) * rng.uniform(0.5, 2) + rng.normal(size=3)
+    return Mesh(moved, np.argsort(order)[mesh.faces]), order
+
+
+def template_of(path: Path) -> np.ndarray:
+    """For each place that the FAUST bodies share, its vertex on this one."""
+    return np.loadtxt(path.with_suffix(".vts"), int) - 1
+
+
 def marked_teeth(data: Path, first_seed: int = 0) -> dict[str, tuple[Mesh, np.ndarray]]:
     """The teeth that have landmarks, each in a random pose and with their coordinates."""
     rows, found = table(data / "teeth" / "landmarks.csv"), {}

@@ -1,55 +1,58 @@
-"""The mean geodesic error of matches between bent bodies, up to left-right symmetry, over √area."""
+"""The error of dense maps between bent bodies in random poses, with flips counted as errors.
+
+An error is the mean length of the shortest way along edges from where a place went to where it
+belongs, over √area. A pair is flipped if that is over 0.1.
+"""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import potpourri3d
-from scipy.spatial import KDTree
+from scipy.sparse.csgraph import dijkstra
 
 from experiments import datasets, harness
-from experiments.harness import Row, Run
+from experiments.harness import Row, Run, timed
 from jaxja import shapes
 from jaxja.formats.meshes import read_mesh
 from jaxja.shapes.surface.cleaning import face_areas
+from jaxja.shapes.surface.geodesics import graph_of
+
+_FLIPPED = 0.1
+# Every so many of the shared places are measured.
+_STRIDE = 5
 
 
-def _case(folder: Path, names: list[str], settings: dict[str, Any]) -> Row:
-    a, b = (read_mesh(folder / f"{name}.off") for name in names)
-    moved, order = datasets.posed(folder / f"{names[1]}.off", 0)
-    result = shapes.match(a, moved, metric="geodesic", **settings)
-    template = np.loadtxt(folder / f"{names[0]}.vts", int) - 1
-    # Not every vertex is on the template, so each point takes the nearest that is.
-    places = KDTree(a.vertices[template]).query(a.vertices[result.pairs[:, 0]])[1]
-    truths = np.array(
-        [
-            np.loadtxt(folder / f"{names[1]}.{suffix}", int)[places] - 1
-            for suffix in ("vts", "sym.vts")
-        ]
+def _case(paths: list[Path], seed: int, settings: dict[str, Any]) -> Row:
+    rng = np.random.default_rng(seed)
+    (a, old_a), (b, old_b) = (datasets.turned(read_mesh(path), rng) for path in paths)
+    here, there = (
+        np.argsort(old)[datasets.template_of(path)[::_STRIDE]]
+        for path, old in zip(paths, (old_a, old_b), strict=True)
     )
-    solver = potpourri3d.MeshHeatMethodDistanceSolver(*b)
-    errors = [
-        solver.compute_distance(found)[true]
-        for found, true in zip(order[result.pairs[:, 1]], truths.T, strict=True)
-    ]
-    direct, mirrored = np.mean(errors, 0) / np.sqrt(face_areas(*b).sum())
-    return {
-        "error": min(direct, mirrored),
-        "mirrored": mirrored < direct,
-        "cost": result.cost,
-        "gap": result.gap,
-        "overruled": result.overruled,
-    }
+    result, seconds = timed(lambda: shapes.match(a, b, metric="geodesic", dense=True, **settings))
+    ways = dijkstra(graph_of(*b), True, there)[np.arange(len(there)), result.vertex_map[here]]
+    kept = ("gap", "returned_gap", "overruled", "reflection", "symmetric")
+    found = {"error": ways.mean() / np.sqrt(face_areas(*b).sum()), "seconds": seconds}
+    return found | {name: getattr(result, name) for name in kept}
 
 
 def measure(run: Run) -> None:
-    for pair in (run.data / "faust" / "pairs.txt").read_text().splitlines():
-        run.row({"pair": pair}, _case, run.data / "faust", pair.split(), run.config["settings"])
+    files = sorted((run.data / "faust").glob("*.off"))[-run.config["bodies"] :]
+    rng = np.random.default_rng(run.config["seed"])
+    for at in range(run.config["pairs"]):
+        pair = [files[one] for one in rng.choice(len(files), 2, replace=False)]
+        case = {"pair": at, "names": " ".join(path.stem for path in pair)}
+        run.row(case, _case, pair, at, run.config["settings"])
+    errors = np.array(run.column("error"))
+    print(
+        f"median {np.median(errors):.4f}, mean {errors.mean():.4f},",
+        f"flipped {(errors > _FLIPPED).sum()}, overruled {sum(run.column('overruled'))}",
+    )
 
 
 def draw(run: Run, axes: Any) -> None:
-    pairs = [pair.replace(" ", "\n") for pair in run.column("pair")]
-    harness.bars(axes, pairs, {"jaxja": run.column("error")}, "mean geodesic error / √area")
+    axes.ecdf(run.column("error"))
+    axes.set(xlabel="mean geodesic error / √area", ylabel="share of pairs", xscale="symlog")
 
 
 if __name__ == "__main__":

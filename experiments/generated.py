@@ -48,7 +48,7 @@ def _write_graphs(data: Path) -> None:
 
 
 def write(folder: Path) -> Path:
-    if (folder / "faust" / "pairs.txt").exists():
+    if (folder / "teeth" / "landmarks.csv").exists():
         return folder
     for part in ("qaplib", "dd", "teeth/meshes", "faust", "bones", *_SCANS):
         (folder / part).mkdir(parents=True, exist_ok=True)
@@ -77,8 +77,7 @@ def write(folder: Path) -> Path:
         for path in (f"teeth/meshes/{names[number]}", f"faust/t{number}.off"):
             trimesh.Trimesh(*mesh, process=False).export(folder / path)
         rows += ([f"t{number}", at, vertex] for at, vertex in enumerate(same[::50]))
-        for suffix in ("vts", "sym.vts"):
-            np.savetxt(folder / "faust" / f"t{number}.{suffix}", same + 1, "%d")
+        np.savetxt(folder / "faust" / f"t{number}.vts", same + 1, "%d")
     for name, (part, suffix) in itertools.product("abc", _SCANS.items()):
         write_ply(folder / part / f"{name}.ply", scan := symmetric_crown(rng, 400))
         marks = scan.vertices[list(landmarks_of(scan).values())]
@@ -90,5 +89,4 @@ def write(folder: Path) -> Path:
     spots = (["kite", image, at, *keypoints[image, at]] for image, at in np.ndindex(4, 5))
     write_csv(folder / "willow.csv", [["class", "image", "keypoint", "x", "y"], *spots])
     write_csv(folder / "teeth" / "landmarks.csv", rows)
-    (folder / "faust" / "pairs.txt").write_text("t0 t1\n")
     return folder

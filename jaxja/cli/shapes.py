@@ -35,8 +35,8 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--energy",
-        choices=("stretched", "shape", "distances"),
-        help="what the certified match minimises (default stretched)",
+        choices=("stretched", "shape", "intrinsic", "distances"),
+        help="what the certified match minimises (default stretched; intrinsic if geodesic)",
     )
     add("--partial", action="store_true", help="one shape may be a fragment of the other")
     add("--outer-surface", dest="outer", action="store_true", help="keep what is seen from outside")
@@ -103,6 +103,7 @@ def configure_match(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="write the correspondence, the aligned mesh, a picture and a 3D view",
     )
+    parser.add_argument("--dense", action="store_true", help="also map every vertex of A to B")
     add_settings(parser)
     _add_ascii(parser)
 
@@ -118,6 +119,7 @@ def match(args: argparse.Namespace) -> int:
             args.b,
             out=args.out,
             progress=trace,
+            dense=args.dense,
             ascii_ply=args.ascii_ply,
             **settings_of(args),
         )
@@ -126,6 +128,7 @@ def match(args: argparse.Namespace) -> int:
             result._asdict()
             | {"pairs": result.pairs.tolist(), "transform": result.transform.tolist()}
             | vars(result)
+            | ({} if result.vertex_map is None else {"vertex_map": result.vertex_map.tolist()})
         )
     else:
         rows: dict[str, object] = {
@@ -147,6 +150,8 @@ def match(args: argparse.Namespace) -> int:
             "pairs": f"{len(result.pairs)}, "
             + (f"written to {args.out}" if args.out else "listed by --json or --out"),
         }
+        if result.vertex_map is not None:
+            rows["vertex map"] = f"{(result.vertex_map >= 0).sum()} vertices, likewise"
         common.print_table(f"{args.b.name} on {args.a.name}", rows)
     return common.INTERRUPTED if result.status == "interrupted" else 0
 

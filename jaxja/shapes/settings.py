@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from jaxja.problem.checks import MAX_SIZE, check_option
 
 _MAX_REFINE = 5000
 
 Metric = Literal["euclidean", "geodesic"]
-Energy = Literal["stretched", "shape", "distances"]
+Energy = Literal["stretched", "shape", "intrinsic", "distances"]
 Method = Literal["relaxation", "exact", "quick"]
 
 
@@ -29,8 +29,9 @@ class Settings:
         time_limit: seconds of branch and bound for one pair, or None.
         check_pose: let a pose that fits the surfaces better overrule the certified one.
         seed: of the search.
-        energy: what the certified match minimises: ``"stretched"``, ``"shape"``, or ``"distances"``
-            alone. By default the first, unless the metric is geodesic or a folder began otherwise.
+        energy: what the certified match minimises: ``"stretched"``, ``"shape"``, ``"intrinsic"``
+            or ``"distances"``. By default the first, or the third for the geodesic metric, unless a
+            folder began otherwise.
         partial: one shape may be a fragment of the other.
         scale: compare shapes whatever their size. If false, the files' own units are kept.
         outer: use only what can be seen from outside, as of a hollow CT scan.
@@ -67,14 +68,18 @@ class Settings:
         check_option("time_limit", self.time_limit)
         if self.time_limit is not None and self.method != "exact":
             raise ValueError("a time limit needs the exact method")
-        if self.energy not in ("stretched", "shape", "distances", None):
-            raise ValueError(
-                f'energy must be "stretched", "shape" or "distances", not {self.energy!r}'
-            )
-        if self.metric == "geodesic" and (self.energy not in ("distances", None) or self.partial):
+        if self.energy not in (*get_args(Energy), None):
+            raise ValueError(f"energy must be one of {get_args(Energy)}, not {self.energy!r}")
+        if self.metric == "geodesic" and (self.rigid_cells or self.partial):
             raise ValueError(
                 "the shape and stretched energies, and partial matching, need the euclidean metric"
             )
+        if self.metric == "euclidean" and self.energy == "intrinsic":
+            raise ValueError("the intrinsic energy needs the geodesic metric")
+
+    @property
+    def rigid_cells(self) -> bool:
+        return self.energy in ("stretched", "shape")
 
     @property
     def stretches(self) -> bool:
@@ -83,7 +88,7 @@ class Settings:
 
     def resolved(self, usual: Energy | None = None) -> "Settings":
         """The same settings with an energy, which is the ``usual`` one if none was named."""
-        default = "distances" if self.metric == "geodesic" else usual or "stretched"
+        default = usual or ("intrinsic" if self.metric == "geodesic" else "stretched")
         return dataclasses.replace(self, energy=self.energy or default)
 
 

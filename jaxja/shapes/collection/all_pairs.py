@@ -123,7 +123,7 @@ def match_collection(
     _check_neighbours(neighbours, anchor, chosen)
     out.mkdir(parents=True, exist_ok=True)
     with store.opened(out / "saved.sqlite") as saved:
-        usual, chosen = chosen.resolved().energy, chosen.resolved(saved.first_energy())
+        usual, chosen = chosen.resolved().energy, chosen.resolved(saved.first_energy(chosen.metric))
         if chosen.energy != usual:
             _log.warning(
                 "%s began with the %s energy, and keeps it; --energy %s matches afresh",

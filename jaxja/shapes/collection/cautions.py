@@ -21,7 +21,7 @@ def unmirrored(subjects: Mapping[str, Subject], settings: Settings) -> set[str]:
         for name, found in on_cores(lambda name: is_symmetric(subjects[name], settings), subjects)
         if found
     }
-    if 2 * len(symmetric) <= len(subjects) or settings.energy == "distances":
+    if 2 * len(symmetric) <= len(subjects) or not settings.rigid_cells:
         return symmetric
     return {
         digest

@@ -124,7 +124,7 @@ def common_frame(matched: Matched, settings: Settings) -> list[tuple[Motion, np.
     for child in order[1:]:
         (motion, points), fit = frames[parents[child]], matched.fit(parents[child], child)
         motion, shape = motion.after(fit.motion), matched.shape(child)
-        if settings.energy == "distances" and not settings.partial:
+        if not (settings.rigid_cells or settings.partial):
             points = correspondence.extend(
                 among, distances(shape), everything, fit.permutation[points]
             )

@@ -63,7 +63,7 @@ class Matcher:
                 yield from (alike[at : at + size] for at in range(0, len(alike), size))
 
         def shapes_of(pair: Pair) -> tuple[tuple[Subject, Subject], Settings]:
-            for one in pair if scheduler and settings.energy != "distances" else ():
+            for one in pair if scheduler and settings.rigid_cells else ():
                 # Once here, and not in every job.
                 subjects[one].cells(settings.points, settings.stretches)
             return (subjects[pair[0]], subjects[pair[1]]), rules[pair]
@@ -96,7 +96,7 @@ class Matcher:
     def agreed(self, fits: dict[Pair, Fit], hands: Mapping[str, int]) -> Matched:
         """Only rigid matches of whole shapes, by their cells, are reconciled."""
         disagreed: dict[Pair, Fit] = {}
-        if self._settings.energy != "distances" and not self._settings.partial:
+        if self._settings.rigid_cells and not self._settings.partial:
 
             def may_mirror(pair: Pair) -> bool:
                 return self._settings.reflections and self._symmetric.isdisjoint(pair)

@@ -70,9 +70,10 @@ def key_of(settings: Settings) -> str:
 def _for_shapes(settings: Settings) -> str:
     """Shapes of the first energy keep their key, since its stored pairs number their points.
 
-    The later energies share their shapes.
+    The later rigid energies share their shapes.
     """
-    energy = {} if settings.energy == "distances" else {"energy": "shape"}
+    name = "shape" if settings.rigid_cells else settings.energy
+    energy = {} if name == "distances" else {"energy": name}
     return _as_key(
         {"metric": settings.metric, "refine": settings.refine, "outer": settings.outer} | energy
     )
@@ -89,8 +90,12 @@ class Store:
     def __init__(self, sql: Any) -> None:
         self._sql = sql
 
-    def first_energy(self) -> Energy | None:
-        """The energy that the folder's Euclidean matches began with, if they have."""
+    def first_energy(self, metric: str) -> Energy | None:
+        """The energy that the folder's matches with a metric began with, if they have."""
+        if metric == "geodesic":
+            query = "SELECT settings FROM shapes WHERE settings LIKE '%geodesic%' ORDER BY rowid"
+            row = self._sql(query).fetchone()
+            return None if row is None else json.loads(row[0]).get("energy", "distances")
         row = self._sql("SELECT value FROM folder WHERE name = 'energy'").fetchone()
         return None if row is None else row[0]
 
@@ -103,7 +108,7 @@ class Store:
         if settings.metric == "euclidean":
             self._sql("INSERT OR IGNORE INTO folder VALUES ('energy', ?)", (settings.energy,))
         arrays = io.BytesIO()
-        np.savez(arrays, **shape._asdict())
+        np.savez(arrays, **{k: v for k, v in shape._asdict().items() if v is not None})
         self._sql(
             "REPLACE INTO shapes VALUES (?, ?, ?)", (mesh, _for_shapes(settings), arrays.getvalue())
         )

@@ -33,7 +33,15 @@ def _chained(count: int, ends: np.ndarray, turns: np.ndarray, weights: np.ndarra
 
 
 def agreed(count: int, pairs: np.ndarray, turns: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """For each pair (i, j), the rotation of j onto i that the pairs as a whole speak for.
+    """For each pair (i, j), the rotation of j onto i that the pairs as a whole speak for."""
+    poses = common_poses(count, pairs, turns, distances)
+    return np.asarray(poses[pairs[:, 0]].swapaxes(1, 2) @ poses[pairs[:, 1]])
+
+
+def common_poses(
+    count: int, pairs: np.ndarray, turns: np.ndarray, distances: np.ndarray
+) -> np.ndarray:
+    """For each shape, its rotation or reflection into one frame.
 
     Args:
         pairs: (E, 2), which join all shapes.
@@ -60,5 +68,4 @@ def agreed(count: int, pairs: np.ndarray, turns: np.ndarray, distances: np.ndarr
         poses = best_rotations(poses, 0)
         misfits = degrees(poses[i] @ turns, poses[j]) / (MOST_DEGREES / 2)
         poses = polled(poses, trust / (1 + misfits**2) ** 2)
-    poses = best_rotations(poses, 0)
-    return np.asarray(poses[pairs[:, 0]].swapaxes(1, 2) @ poses[pairs[:, 1]])
+    return best_rotations(poses, 0)

@@ -1,15 +1,27 @@
 """Rivals to the certified match of two shapes that bend, and how to tell a mirrored match there."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxja.shapes.pair import correspondence
-from jaxja.shapes.pair.poses import APART
+from jaxja.shapes.pair import correspondence, spectral
+from jaxja.shapes.pair.energy import Energy
 from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.surface.intrinsic import bulges
+from jaxja.shapes.surface.shape import Shape
+from jaxja.shapes.surface.spectrum import Spectrum
 
 _RIVALS = 6
 _GUESS_POINTS = 100
-_CLOSE = 0.12
+_APART = 0.04
 _FLAT = 0.003**2
+_SIZES = range(24, 61, 4)
+# A shape is its own mirror image if a mirrored map changes its local shape by less than this share
+# of how that varies. Bodies measure 0.2 to 0.35, and teeth 0.7 or more.
+_SYMMETRIC = 0.42
+# The misfit of a mirrored match counts so many times, and that of the certified one so many.
+_MIRRORED, _CERTIFIED = 1.5, 0.95
 
 
 def mirrors(a: Subject, b: Subject, p: np.ndarray) -> bool:
@@ -28,51 +40,107 @@ def mirrors(a: Subject, b: Subject, p: np.ndarray) -> bool:
     return bool((turns(a, np.arange(count), corners) * turns(b, p, p[corners])).sum() < 0)
 
 
-def extended(a: Subject, b: Subject, few: np.ndarray) -> np.ndarray:
-    """A match of all the farthest points from one of the first few."""
+def extended(a: Subject, b: Subject, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A match of all the farthest points from one of a few."""
     dx, dy = a.shape.geodesics, b.shape.geodesics
-    return correspondence.smooth(dx, dy, correspondence.extend(dx, dy, np.arange(len(few)), few))
+    return correspondence.smooth(dx, dy, correspondence.extend(dx, dy, rows, columns))
+
+
+def cells_under(a: Subject, b: Subject, energy: Energy, p: np.ndarray) -> np.ndarray:
+    """A good match of the cells that goes with one of all the farthest points."""
+    first, second = (one.geodesic_cells(len(energy.places[0])).members for one in (a, b))
+    apart = first @ b.shape.geodesics[p] @ second.T
+    rows, limit = np.arange(len(apart)), apart.min(1).mean() + _APART * b.size
+    return energy.polished(np.square(apart), lambda few: apart[rows, few].mean() < limit)
+
+
+def _differ(b: Subject, p: np.ndarray, other: np.ndarray, by: float = _APART) -> bool:
+    return bool(b.shape.geodesics[p, other].mean() > by * b.size)
+
+
+def alike(a: Subject, b: Subject, p: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two matches differ in details alone."""
+    return not _differ(b, p, other, 2 * _APART) and mirrors(a, b, p) == mirrors(a, b, other)
+
+
+def _distinct(b: Subject, matches: Iterable[np.ndarray]) -> list[np.ndarray]:
+    kept: list[np.ndarray] = []
+    for p in matches:
+        kept += [p] * all(_differ(b, p, other) for other in kept)
+    return kept
+
+
+def rivals(a: Subject, b: Subject) -> list[np.ndarray]:
+    """The best few local optima of the distortion. A body has four: it can be mirrored from left
+    to right, from front to back, or both, which is a half turn."""
+    dx, dy = (one.shape.geodesics[:_GUESS_POINTS, :_GUESS_POINTS] for one in (a, b))
+    guesses = _distinct(b, correspondence.guesses(dx, dy, a is b))[:_RIVALS]
+    return [extended(a, b, np.arange(len(guess)), guess) for guess in guesses]
+
+
+def _local_shape(subject: Subject) -> list[np.ndarray]:
+    return [subject.shape.traits, bulges(subject.shape, subject.normals)]
+
+
+def _spectra(shape: Shape) -> tuple[np.ndarray, Spectrum] | None:
+    """The eigenfunctions at the farthest points, and those at the probes."""
+    if shape.eigenvalues is None or shape.eigenfunctions is None:
+        return None
+    at_points, at_probes = np.split(shape.eigenfunctions, [len(shape.points)])
+    return at_points, Spectrum(shape.eigenvalues, at_probes, shape.weights.astype(np.float32))
+
+
+class _Judged(NamedTuple):
+    """A match's misfit, and the mean change of local shape under its dense map."""
+
+    misfit: float
+    change: float
+
+
+def _judged(a: Subject, b: Subject, p: np.ndarray) -> _Judged:
+    """The dense map's distortion, times its changes of local shape, which see front and back."""
+    first, second = _spectra(a.shape), _spectra(b.shape)
+    if first and second:
+        start = spectral.from_pairs(first[0], second[0][p])
+        dense = spectral.zoomed(start, first[1], second[1], _SIZES)
+        distortion = spectral.distortion(dense, first[1], second[1])
+        p = spectral.partners(dense, first[0], second[0])
+    else:
+        near_x, near_y = (correspondence.nearness(one.shape.geodesics) for one in (a, b))
+        distortion = correspondence.distortion_of(near_x, near_y, p)
+    local = zip(a.derived(_local_shape), b.derived(_local_shape), strict=True)
+    changes = [abs(x - y[p]).mean() + 1e-9 for x, y in local]
+    return _Judged(distortion * changes[0] * changes[1], changes[0])
 
 
 def _own_mirror(subject: Subject) -> np.ndarray | None:
-    """The best match of a shape with itself that exchanges left and right, if it is a close one."""
-    few = subject.shape.geodesics[:_GUESS_POINTS, :_GUESS_POINTS]
-    flips = (p for p in correspondence.guesses(few, few) if mirrors(subject, subject, p))
-    if (p := next(flips, None)) is None:
-        return None
-    close = correspondence.distortion_of(few, few, p) < _CLOSE**2 * np.square(few).sum()
-    return extended(subject, subject, p) if close else None
+    """The best match of a shape with itself that turns its surface over."""
+    flips = [p for p in rivals(subject, subject) if mirrors(subject, subject, p)]
+    return min(flips, key=lambda p: _judged(subject, subject, p).misfit, default=None)
+
+
+def _is_symmetric(subject: Subject) -> bool:
+    flip, traits = subject.derived(_own_mirror), subject.shape.traits
+    limit = _SYMMETRIC * abs(traits - traits.mean(0)).mean()
+    return flip is not None and bool(_judged(subject, subject, flip).change < limit)
+
+
+def is_symmetric(subject: Subject) -> bool:
+    """Whether a shape is its own mirror image along its surface, as a body is in any posture."""
+    return subject.derived(_is_symmetric)
 
 
 def best(a: Subject, b: Subject, holder: np.ndarray | None, reflections: bool) -> np.ndarray | None:
-    """The match of all points that best keeps neighbourhoods and their local shape, if any may.
-
-    Geodesic distances alone can hardly tell the front of a body from its back.
-    """
-    dx, dy = a.shape.geodesics, b.shape.geodesics
-    if not reflections and (found := best(a, b, holder, True)) is not None:
+    """The match of all points whose dense map fits best, if any has a hand that is allowed."""
+    found, flip = [holder] * (holder is not None) + rivals(a, b), a.derived(_own_mirror)
+    if flip is not None:
         # The search is better at finding some match than one of a given hand.
-        if not mirrors(a, b, found):
-            return found
-        flip = _own_mirror(b)
-        if flip is not None and not mirrors(a, b, p := correspondence.smooth(dx, dy, flip[found])):
-            return p
-    few, tried = min(_GUESS_POINTS, len(dx)), list[np.ndarray]()
-
-    def wanted(p: np.ndarray, others: list[np.ndarray]) -> bool:
-        new = all(dy[p, other].mean() > APART for other in others)
-        return new and (reflections or not mirrors(a, b, p))
-
-    contenders = [] if holder is None else [holder]
-    for guess in correspondence.guesses(dx[:few, :few], dy[:few, :few]):
-        if len(tried) < _RIVALS and wanted(guess, tried):
-            tried.append(guess)
-            if wanted(rival := extended(a, b, guess), contenders):
-                contenders.append(rival)
-    near_x, near_y = correspondence.nearness(dx), correspondence.nearness(dy)
+        dx, dy = a.shape.geodesics, b.shape.geodesics
+        found += [correspondence.smooth(dx, dy, p[flip]) for p in found if mirrors(a, b, p)]
 
     def misfit(p: np.ndarray) -> float:
-        traits = np.abs(a.shape.traits - b.shape.traits[p]).sum()
-        return float(correspondence.distortion_of(near_x, near_y, p) * traits)
+        factor = _MIRRORED if mirrors(a, b, p) else 1
+        return _judged(a, b, p).misfit * factor * (_CERTIFIED if p is holder else 1)
 
-    return min(contenders, key=misfit, default=None)
+    allowed = (p for p in found if reflections or not mirrors(a, b, p))
+    return min(_distinct(b, allowed), key=misfit, default=None)

@@ -13,7 +13,7 @@ _MAX_STEPS = 31
 _SCALINGS = 30
 _TRIPLES = 400
 _THIRDS = 16
-_STARTS = 12
+_STARTS = 8
 _NEIGHBOURHOOD = 0.1
 
 
@@ -63,16 +63,21 @@ def smooth(dx: np.ndarray, dy: np.ndarray, p: np.ndarray) -> np.ndarray:
     return extend(nearness(dx), nearness(dy), np.arange(len(p)), p)
 
 
-def guesses(dx: np.ndarray, dy: np.ndarray) -> list[np.ndarray]:
-    """Local optima, best first, from likely places for the first two points and a third."""
+def guesses(dx: np.ndarray, dy: np.ndarray, moving: bool = False) -> list[np.ndarray]:
+    """Local optima, best first, from likely places for the first two points and a third.
+
+    With ``moving``, a shape is matched with itself, and those three must not stay where they are.
+    """
     found = []
-    for third in range(2, min(2 + _THIRDS, len(dx))):
+    for third in range(2, min(2 + _THIRDS // (1 + moving), len(dx))):
         anchors = np.array([0, 1, third])
         misfit = (
             np.square(dy - dx[0, 1])[:, :, None]
             + np.square(dy - dx[0, third])[:, None, :]
             + np.square(dy - dx[1, third])
         )
+        if moving:
+            misfit[dy[0][:, None, None] + dy[1][:, None] + dy[third] < dy.mean() / 2] = np.inf
         count = min(_TRIPLES, misfit.size - 1)
         triples = np.column_stack(
             np.unravel_index(np.argpartition(misfit, count, axis=None)[:count], misfit.shape)

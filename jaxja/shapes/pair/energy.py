@@ -1,5 +1,6 @@
 """What the certified match minimises: squared differences of points, and of their pairs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxja.problem.dense import distortion
 from jaxja.problem.model import Problem
 from jaxja.rounding.frank_wolfe import descend
 from jaxja.shapes.pair.alignment import Motion, procrustes
+from jaxja.shapes.pair.intrinsic_weights import INTRINSIC, IntrinsicWeights
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cells import Cells
@@ -64,6 +66,16 @@ class Energy(NamedTuple):
     def match_in(self, motion: Motion) -> np.ndarray:
         """A good match that lies in a given pose."""
 
+        def in_pose(p: np.ndarray) -> bool:
+            return bool(np.trace(self.motion(p).rotation @ motion.rotation.T) > 1 + np.sqrt(2))
+
+        return self.polished(
+            cdist(self.stretched[0], motion(self.stretched[1]), "sqeuclidean"), in_pose
+        )
+
+    def polished(self, costs: np.ndarray, allowed: Callable[[np.ndarray], bool]) -> np.ndarray:
+        """The assignment for some costs, improved for as long as it stays allowed."""
+
         def vertex(costs: np.ndarray) -> np.ndarray:
             return np.asarray(linear_sum_assignment(costs)[1])
 
@@ -72,14 +84,11 @@ class Energy(NamedTuple):
             pairs = np.square(met).sum((0, 2)) - 2 * (self.left @ met.swapaxes(1, 2)).sum(0)
             return np.asarray(2 * pairs + (0 if self.linear is None else self.linear))
 
-        def cost_in_pose(p: np.ndarray) -> float:
-            turn = self.motion(p).rotation @ motion.rotation.T
-            return self.cost(p) if np.trace(turn) > 1 + np.sqrt(2) else np.inf
+        def cost(p: np.ndarray) -> float:
+            return self.cost(p) if allowed(p) else np.inf
 
-        p = vertex(cdist(self.stretched[0], motion(self.stretched[1]), "sqeuclidean"))
-        return descend(
-            vertex, gradient, cost_in_pose, gradient(p), (p, self.cost(p)), _POLISH_STEPS
-        )[0]  # type: ignore[no-any-return]
+        p = vertex(costs)
+        return descend(vertex, gradient, cost, gradient(p), (p, self.cost(p)), _POLISH_STEPS)[0]  # type: ignore[no-any-return]
 
 
 def _pair_terms(cells: Cells, weights: Weights, oriented: bool) -> Any:
@@ -116,6 +125,18 @@ def energy_between(left: Cells, right: Cells, reflections: bool, weights: Weight
     return Energy(first, second, linear, *places)
 
 
+def intrinsic_energy(
+    a: Subject, b: Subject, count: int, reflections: bool, weights: IntrinsicWeights
+) -> Energy:
+    cells = a.geodesic_cells(count), b.geodesic_cells(count)
+    left, right = (
+        np.stack([one.apart, weights.turns * one.turns][: 2 - reflections]) for one in cells
+    )
+    linear = count * cdist(*(one.traits @ weights.matrix() for one in cells), "sqeuclidean")
+    places = cells[0].members @ a.shape.points, cells[1].members @ b.shape.points
+    return Energy(left, right, linear, places, places)
+
+
 def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> Energy:
     """With ``settings.partial``, a is the fragment, and gets as few points as its area earns."""
     count = settings.points
@@ -126,6 +147,8 @@ def energy_of(a: Subject, b: Subject, settings: Settings, reflections: bool) -> 
         places = a.shape.points[:few], b.shape.points[:count]
         left, right = distances(a.shape, few)[None], distances(b.shape, count)[None]
         return Energy(left, right, None, places, places)
+    if settings.energy == "intrinsic":
+        return intrinsic_energy(a, b, count, reflections, INTRINSIC)
     stretch = settings.stretches
     weights = STRETCHED if stretch else _FRAGMENT if settings.partial else SHAPE
     return energy_between(a.cells(few, stretch), b.cells(count, stretch), reflections, weights)

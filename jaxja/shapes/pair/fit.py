@@ -160,7 +160,12 @@ def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Sett
 
 def _bent(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
     a, b, reflections = setup.a, setup.b, setup.reflections
-    holder = None if few is None else bending.extended(a, b, few)
+    holder = None
+    if few is not None:
+        rows = columns = np.arange(len(few))
+        if settings.energy == "intrinsic":
+            rows, columns = (one.geodesic_cells(len(few)).members.argmax(1) for one in (a, b))
+        holder = bending.extended(a, b, rows, columns[few])
     if holder is not None and not reflections and bending.mirrors(a, b, holder):
         holder = None
     p = bending.best(a, b, holder, reflections) if holder is None or settings.check_pose else holder
@@ -170,8 +175,10 @@ def _bent(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Setti
         return _Verdict(
             pose, correspondence.from_pose(a.shape.points, pose.motion(b.shape.points)), False
         )
-    start = procrustes(b.shape.points[p], a.shape.points, reflections).motion
-    return _Verdict(refine(a, b, start), p, p is holder)
+    # The rigid motion takes the hand of the map, whichever would fit better.
+    mirror = Motion(np.diag([1.0, 1, -1 if bending.mirrors(a, b, p) else 1]), np.zeros(3))
+    start = procrustes(mirror(b.shape.points[p]), a.shape.points, False).motion.after(mirror)
+    return _Verdict(refine(a, b, start), p, holder is not None and bending.alike(a, b, p, holder))
 
 
 def _partial(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
@@ -226,6 +233,8 @@ def _fit_of(
     pose, p, kept, overlap = verdict
     if kept and few is not None:
         returned = few
+    elif settings.energy == "intrinsic":
+        returned = bending.cells_under(setup.a, setup.b, energy, p)
     elif geodesic or (few is None and settings.energy == "distances" and not settings.partial):
         count = settings.points
         nearest = correspondence.from_pose(distances(a)[:count], distances(b)[:count, p])

@@ -11,12 +11,14 @@ import numpy as np
 from jaxja.formats.files import PathLike, write_text
 from jaxja.formats.meshes import Mesh, space_of, write_ply
 from jaxja.formats.tables import write_csv
+from jaxja.runtime.workers import blas_threads
 from jaxja.shapes.pair.alignment import Motion
+from jaxja.shapes.pair.dense import vertex_map
 from jaxja.shapes.pair.fit import fit_pairs
 from jaxja.shapes.pair.poses import is_symmetric
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.report import page
-from jaxja.shapes.report.picture import Specimen, lightened, write_picture
+from jaxja.shapes.report.picture import Specimen, Texture, lightened, view_of, write_picture
 from jaxja.shapes.report.viewer import Scene
 from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load
@@ -38,7 +40,7 @@ class _Fields(NamedTuple):
 
 
 class Match(_Fields):
-    """The result of `match`: a named tuple of ten fields, with five more attributes.
+    """The result of `match`: a named tuple of ten fields, with six more attributes.
 
     Lengths are for unit area: of both shapes, or of the whole one if the other is a fragment.
     With ``scale=False`` they are in the files' units.
@@ -49,7 +51,8 @@ class Match(_Fields):
         cost: the energy of the certified match of ``points`` points.
         lower_bound: no match of those points costs less. None for the quick method.
         gap: ``(cost - lower_bound) / cost``. None for the quick method.
-        reflection: whether the second shape was mirrored.
+        reflection: whether the second shape was mirrored. With the geodesic metric, whether the
+            match turns the surface over.
         pairs: (refine, 2), a vertex of the first shape and its partner in the second. A fragment
             has fewer.
         transform: (4, 4), takes the second shape onto the first, scale included.
@@ -62,6 +65,8 @@ class Match(_Fields):
         returned_gap: ``(returned_cost - lower_bound) / returned_cost``.
         overlap: the share of the whole shape that the fragment covers; 1 without ``partial``.
         symmetric: a shape is its own mirror image, so neither was mirrored.
+        vertex_map: with ``dense``, a vertex of the second shape for each one of the first, or -1
+            where a fragment has none. Otherwise None.
     """
 
     energy: str = "distances"
@@ -69,6 +74,7 @@ class Match(_Fields):
     returned_gap: float | None = None
     overlap: float = 1.0
     symmetric: bool = False
+    vertex_map: np.ndarray | None = None
 
 
 def match(
@@ -91,6 +97,7 @@ def match(
     partial: bool | None = None,
     scale: bool | None = None,
     outer: bool | None = None,
+    dense: bool = False,
     ascii_ply: bool = False,
     cache: PathLike | None = None,
 ) -> Match:
@@ -103,6 +110,7 @@ def match(
             ``report.html``.
         progress: as in `solve_exact`, for the exact method.
         settings: how to match. The arguments that follow it override its fields of their names.
+        dense: also map every vertex. With ``out``, that is written to ``vertex_map.txt``.
         ascii_ply: write the mesh as text, which geomorph needs.
         cache: as in `jaxja.solve`.
 
@@ -115,11 +123,13 @@ def match(
     Reference: Kushinsky, Maron, Dym and Lipman (2019).
     """
     chosen = overridden(settings, locals()).resolved()
-    (mesh_a, first), (mesh_b, second) = load(a, chosen), load(b, chosen)
-    if out is not None:
-        Path(out).mkdir(parents=True, exist_ok=True)
-    subjects = Subject(first), Subject(second)
-    (fit,) = fit_pairs([subjects], chosen, progress, cache)
+    with blas_threads(1):
+        (mesh_a, first), (mesh_b, second) = load(a, chosen), load(b, chosen)
+        if out is not None:
+            Path(out).mkdir(parents=True, exist_ok=True)
+        subjects = Subject(first), Subject(second)
+        (fit,) = fit_pairs([subjects], chosen, progress, cache)
+        partners = vertex_map((mesh_a, mesh_b), subjects, fit, chosen) if dense else None
     names = [
         Path(s).name if isinstance(s, str | Path) else default
         for s, default in ((a, "A"), (b, "B"))
@@ -132,29 +142,6 @@ def match(
     rows_a = np.flatnonzero(fit.permutation >= 0)
     rows_b = fit.permutation[rows_a]
     pairs = np.column_stack([first.indices[rows_a], second.indices[rows_b]])
-    if out is not None:
-        rows = ([*pair, *mesh_a.vertices[pair[0]], *mesh_b.vertices[pair[1]]] for pair in pairs)
-        write_csv(
-            Path(out, "correspondence.csv"), [["a", "b", "ax", "ay", "az", "bx", "by", "bz"], *rows]
-        )
-        laid = placed(mesh_b, second, fit.motion)
-        write_ply(
-            Path(out, "aligned.ply"),
-            laid._replace(vertices=laid.vertices * first.scale + first.centre),
-            ascii_ply,
-            space_of(a) if isinstance(a, str | os.PathLike) else "LPS",
-        )
-        still = Motion(np.eye(3), np.zeros(3))
-        specimens = [
-            Specimen(names[0], lightened(placed(mesh_a, first, still)), first.points[rows_a]),
-            Specimen(names[1], lightened(laid), fit.motion(second.points[rows_b])),
-        ]
-        write_picture(Path(out, "match.png"), specimens)
-        summary = f"{names[1]}{', mirrored,' * fit.motion.mirrors} on {names[0]}. "
-        summary += f"The distance between the surfaces is {fit.distance:.4g}. "
-        if fit.returned_gap is not None:
-            summary += f"This pose is proven within {fit.returned_gap:.2%} of the least energy."
-        write_text(Path(out, "report.html"), page.explorer("Match", summary, Scene(specimens)))
     result = Match(
         fit.distance,
         fit.procrustes,
@@ -170,7 +157,46 @@ def match(
     result.energy, result.overlap = str(chosen.energy), fit.overlap
     result.returned_cost, result.returned_gap = fit.returned_cost, fit.returned_gap
     result.symmetric = any(is_symmetric(one, chosen) for one in subjects)
+    result.vertex_map = partners
+    if out is not None:
+        space = space_of(a) if isinstance(a, str | os.PathLike) else "LPS"
+        laid = placed(mesh_b, second, fit.motion)
+        aligned = laid._replace(vertices=laid.vertices * first.scale + first.centre)
+        write_ply(Path(out, "aligned.ply"), aligned, ascii_ply, space)
+        _write_tables(Path(out), result, mesh_a, mesh_b)
+        still = placed(mesh_a, first, Motion(np.eye(3), np.zeros(3)))
+        _write_views(Path(out), result, names, still, laid)
     return result
+
+
+def _write_tables(out: Path, result: Match, a: Mesh, b: Mesh) -> None:
+    rows = ([*pair, *a.vertices[pair[0]], *b.vertices[pair[1]]] for pair in result.pairs)
+    write_csv(out / "correspondence.csv", [["a", "b", "ax", "ay", "az", "bx", "by", "bz"], *rows])
+    if result.vertex_map is None:
+        # One from an earlier match would pass for this one's.
+        (out / "vertex_map.txt").unlink(missing_ok=True)
+    else:
+        write_text(out / "vertex_map.txt", "".join(f"{at}\n" for at in result.vertex_map))
+
+
+def _write_views(out: Path, result: Match, names: list[str], a: Mesh, b: Mesh) -> None:
+    """The meshes lie on each other."""
+    specimens = [
+        Specimen(name, lightened(mesh), mesh.vertices[matched])
+        for name, mesh, matched in zip(names, (a, b), result.pairs.T, strict=True)
+    ]
+    summary = f"{names[1]}{', mirrored,' * result.reflection} on {names[0]}. "
+    summary += f"The distance between the surfaces is {result.distance:.4g}. "
+    if result.returned_gap is not None:
+        summary += f"This pose is proven within {result.returned_gap:.2%} of the least energy. "
+    if (partners := result.vertex_map) is not None:
+        pattern = view_of(specimens)(b.vertices)
+        images = np.where(partners[:, None] < 0, np.nan, pattern[partners])
+        textures = Texture(a.vertices, images), Texture(b.vertices, pattern)
+        specimens = [one._replace(texture=t) for one, t in zip(specimens, textures, strict=True)]
+        summary += f"The map of every vertex carries the pattern of {names[1]} to {names[0]}."
+    write_picture(out / "match.png", specimens)
+    write_text(out / "report.html", page.explorer("Match", summary, Scene(specimens)))
 
 
 def placed(mesh: Mesh, shape: Shape, motion: Motion) -> Mesh:

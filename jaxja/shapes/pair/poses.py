@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxja.shapes.pair import bending
 from jaxja.shapes.pair.alignment import Motion, Pose, best_rotations, refine
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
@@ -79,6 +80,8 @@ def asymmetry(subject: Subject, settings: Settings) -> float:
 
 
 def is_symmetric(subject: Subject, settings: Settings) -> bool:
+    if settings.metric == "geodesic" and bending.is_symmetric(subject):
+        return True
     return asymmetry(subject, settings) < SYMMETRIC
 
 

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from jaxja.shapes.surface.cells import Cells, cells_of
 from jaxja.shapes.surface.grid import Grid, grid_of, principal_axes
+from jaxja.shapes.surface.intrinsic import GeodesicCells, geodesic_cells
 from jaxja.shapes.surface.orientation import outward_normals
 from jaxja.shapes.surface.shape import Shape
 
@@ -44,6 +45,10 @@ class Subject:
             centres=self.size * cells.centres, stretched=self.size * cells.stretched
         )
 
+    def geodesic_cells(self, count: int) -> GeodesicCells:
+        cells = self.derived(_geodesic_cells, count)
+        return cells._replace(apart=self.size * cells.apart)
+
     @cached_property
     def tree(self) -> KDTree:
         return KDTree(self.shape.discs)
@@ -67,6 +72,10 @@ class Subject:
 
 def _cells(subject: Subject, count: int, stretch: bool) -> Cells:
     return cells_of(subject.shape, count, stretch)
+
+
+def _geodesic_cells(subject: Subject, count: int) -> GeodesicCells:
+    return geodesic_cells(subject.shape, subject.normals, count)
 
 
 def _grid(subject: Subject) -> Grid:

@@ -17,7 +17,15 @@ _MOST_VERTICES = 25_000
 _MANY_PANELS, _SMALL_PANEL_VERTICES = 13, 2500
 _MOST_TRIES = 60
 _GREY = 0.8
+_SQUARE = 0.08
 _LIGHT = np.array([0.3, 0.4, 0.87])
+
+
+class Texture(NamedTuple):
+    """Places on a specimen, and the place in a pattern that each shows. NaN is grey."""
+
+    places: np.ndarray
+    images: np.ndarray
 
 
 class Specimen(NamedTuple):
@@ -27,6 +35,7 @@ class Specimen(NamedTuple):
     mesh: Mesh
     points: np.ndarray
     landmarks: np.ndarray | None = None
+    texture: Texture | None = None
 
 
 def lightened(mesh: Mesh, most: int = _MOST_VERTICES) -> Mesh:
@@ -66,6 +75,13 @@ class View(NamedTuple):
 
     def colours(self, specimen: Specimen, places: np.ndarray) -> np.ndarray:
         """A blend of those of the nearest corresponding points. What a fragment lacks is grey."""
+        if (texture := specimen.texture) is not None:
+            near = KDTree(texture.places).query(places, 3)
+            weights = 1 / (near[0][:, :, None] + 1e-9) ** 2
+            at = (weights * texture.images[near[1]]).sum(1) / weights.sum(1)
+            squares = np.floor(at[:, :2] / _SQUARE).sum(1, keepdims=True) % 2
+            colours = np.clip(0.6 + 0.45 * at / self.reach, 0.15, 1) * (1 - 0.45 * squares)
+            return np.nan_to_num(colours, nan=_GREY)
         known = ~np.isnan(specimen.points[:, 0])
         if known.sum() < 4:
             return np.full(places.shape, _GREY)

@@ -4,6 +4,7 @@ Averages change little with where the cells happen to fall. None of them needs t
 normal points, so open surfaces, thin bones and point clouds are all alike.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,27 +64,41 @@ def stretched(shape: Shape) -> tuple[Shape, float]:
     ), thickening
 
 
-def cells_of(shape: Shape, count: int, stretch: bool) -> Cells:
-    """Lloyd's method from the farthest points, with Sinkhorn steps that even out the areas."""
-    own, shape = shape.probes, stretched(shape)[0] if stretch else shape
-    places, areas = shape.probes, shape.weights + 1e-12
-    first = np.arange(count) if places is own else farthest_points(places, count, np.zeros(3))
-    centres = places[first] if count <= len(places) else shape.points[:count]
+def divided(
+    squares: np.ndarray, from_centres: Callable[[np.ndarray], np.ndarray], areas: np.ndarray
+) -> np.ndarray:
+    """Each cell's weights of the places: Lloyd's method, with Sinkhorn steps for equal areas.
+
+    ``squares`` has squared distances from the first centres, and ``from_centres`` gives the next.
+    """
+    count = len(squares)
     boost = np.ones(count)
     for _ in range(_STEPS):
-        squares = cdist(centres, places, "sqeuclidean")
         near = np.exp(np.maximum((squares.min(0) - squares) * count / _SOFTNESS, -60))
         for _ in range(3):
             shares = areas / (boost @ near)
             boost = 1 / (near @ shares) / count
         members = near * shares
         members /= members.sum(1, keepdims=True)
-        centres = members @ places
+        squares = from_centres(members)
+    return np.asarray(members)
+
+
+def cells_of(shape: Shape, count: int, stretch: bool) -> Cells:
+    own, shape = shape.probes, stretched(shape)[0] if stretch else shape
+    places, areas = shape.probes, shape.weights + 1e-12
+    first = np.arange(count) if places is own else farthest_points(places, count, np.zeros(3))
+    centres = places[first] if count <= len(places) else shape.points[:count]
+    members = divided(
+        cdist(centres, places, "sqeuclidean"),
+        lambda members: cdist(members @ places, places, "sqeuclidean"),
+        areas,
+    )
     planes = members @ (shape.probe_normals[:, :, None] * shape.probe_normals[:, None]).reshape(
         -1, 9
     )
     described = planes.reshape(-1, 3, 3), members @ shape.bends, _traits(shape, members)
-    return Cells(members @ own, centres, *described)
+    return Cells(members @ own, members @ places, *described)
 
 
 def _traits(shape: Shape, members: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ _GROUP = 7
 _CUTS = 4
 
 
-def _graph(points: np.ndarray, groups: np.ndarray) -> csr_array:
+def graph_of(points: np.ndarray, groups: np.ndarray) -> csr_array:
     """Straight links among the points of each group."""
     links = np.sort(
         groups[:, np.array(np.triu_indices(groups.shape[1], 1)).T].reshape(-1, 2), axis=1
@@ -33,12 +33,12 @@ def _across_faces(vertices: np.ndarray, faces: np.ndarray) -> csr_array:
     cuts = (1 - shares) * vertices[edges[:, :1]] + shares * vertices[edges[:, 1:]]
     on_sides = len(vertices) + _CUTS * side.reshape(-1, 3, 1) + np.arange(_CUTS)
     groups = np.hstack([faces, on_sides.reshape(len(faces), -1)])
-    return _graph(np.vstack([vertices, cuts.reshape(-1, 3)]), groups)
+    return graph_of(np.vstack([vertices, cuts.reshape(-1, 3)]), groups)
 
 
 def _solver(vertices: np.ndarray, faces: np.ndarray, first: int) -> Callable[[int], np.ndarray]:
     """The heat method; or, on a shape that the heat would not cross, the slower shortest paths."""
-    graph = _graph(
+    graph = graph_of(
         vertices,
         faces if len(faces) else KDTree(vertices).query(vertices, min(_GROUP, len(vertices)))[1],
     )

@@ -18,12 +18,15 @@ from jaxja.shapes.surface.cleaning import Surface, checked, clean, face_areas
 from jaxja.shapes.surface.clouds import evened, off_lines
 from jaxja.shapes.surface.geodesics import geodesic_points
 from jaxja.shapes.surface.sampling import farthest_points
+from jaxja.shapes.surface.spectrum import Spectrum, spectrum_of
 from jaxja.shapes.surface.visibility import outer_part
 
 _PROBES = 1500
 _MAX_DISCS = 20_000
 _LARGEST_FACE = 1 / 3000
 _NEIGHBOURS = 8
+_EIGENFUNCTIONS = 60
+_FEWEST_FOR_FANS = 32
 _BEND_RADIUS = 0.025
 _NEGLIGIBLE = 30
 _TRAIT_RADII = (0.03, 0.06)
@@ -43,6 +46,8 @@ class Shape(NamedTuple):
             share of the area that each stands for.
         probe_normals, bends: at each probe, the normal, and the way to the centre of the
             surface around it over that neighbourhood's radius.
+        eigenvalues, eigenfunctions: of the Laplacian, at the points and then at the probes. Only
+            the intrinsic energy has them.
     """
 
     centre: np.ndarray
@@ -58,6 +63,8 @@ class Shape(NamedTuple):
     weights: np.ndarray
     probe_normals: np.ndarray
     bends: np.ndarray
+    eigenvalues: np.ndarray | None = None
+    eigenfunctions: np.ndarray | None = None
 
 
 def distances(shape: Shape, count: int | None = None) -> np.ndarray:
@@ -83,8 +90,12 @@ def load(
         if lost := np.isnan(mesh.vertices[:, 0]).sum():
             name = f"{os.fspath(source)}: " if is_path else ""
             warn(f"{name}dropped {lost} vertices that are NaN or infinite, and their faces")
-        surface = clean(mesh)
-        return mesh, _prepare(clean(outer_part(surface)) if settings.outer else surface, settings)
+        return mesh, _prepare(surface_of(mesh, settings), settings)
+
+
+def surface_of(mesh: Mesh, settings: Settings) -> Surface:
+    """The part of a checked mesh that is matched."""
+    return clean(outer_part(clean(mesh))) if settings.outer else clean(mesh)
 
 
 def _prepare(surface: Surface, settings: Settings) -> Shape:
@@ -104,22 +115,26 @@ def _prepare(surface: Surface, settings: Settings) -> Shape:
     vertices, places, origin = (vertices - centre) / scale, (places - centre) / scale, np.zeros(3)
 
     if settings.metric == "geodesic":
-        chosen, geodesics = _geodesics(surface._replace(vertices=vertices), settings.refine)
+        kept, faces = coarse(surface._replace(vertices=vertices))
+        if len(kept) < settings.refine:
+            raise ValueError(f"{len(kept)} points cover the surface evenly: lower --refine to that")
+        chosen, geodesics = geodesic_points(vertices[kept], faces, settings.refine)
+        chosen = kept[chosen]
     else:
         chosen, geodesics = farthest_points(vertices, settings.refine, origin), np.zeros((0, 0))
     picks = farthest_points(places, _MAX_DISCS if len(places) > _MAX_DISCS else _PROBES, origin)
     discs, probes = places[picks] if len(places) > _MAX_DISCS else places, places[picks[:_PROBES]]
     weights = np.bincount(KDTree(probes).query(places)[1], areas / areas.sum(), len(probes))
     reach, near = KDTree(discs).query(discs, min(_NEIGHBOURS, len(discs)))
-    around = discs[near] - discs[near].mean(1, keepdims=True)
-    normals = np.linalg.eigh(around.swapaxes(1, 2) @ around)[1][:, :, 0]
+    spokes = discs[near] - discs[near].mean(1, keepdims=True)
+    normals = np.linalg.eigh(spokes.swapaxes(1, 2) @ spokes)[1][:, :, 0]
     tree = KDTree(discs)
     disc_areas = np.bincount(tree.query(places)[1], areas, len(discs))
     blocks = np.array_split(probes, 1 + len(probes) // 200)
     centres = np.vstack(
-        [_around(block, discs, disc_areas, _BEND_RADIUS) @ discs for block in blocks]
+        [around(block, discs, disc_areas, _BEND_RADIUS) @ discs for block in blocks]
     )
-    return Shape(
+    shape = Shape(
         centre=centre,
         scale=np.asarray(scale),
         indices=surface.original[chosen],
@@ -134,9 +149,14 @@ def _prepare(surface: Surface, settings: Settings) -> Shape:
         probe_normals=normals[tree.query(probes)[1]],
         bends=(centres - probes) / _BEND_RADIUS,
     )
+    if settings.energy != "intrinsic":
+        return shape
+    values, functions, _ = spectrum(vertices[kept], faces, _EIGENFUNCTIONS)
+    nearest = KDTree(vertices[kept]).query(np.vstack([shape.points, probes]))[1]
+    return shape._replace(eigenvalues=values, eigenfunctions=functions[nearest])
 
 
-def _around(points: np.ndarray, discs: np.ndarray, areas: np.ndarray, radius: float) -> np.ndarray:
+def around(points: np.ndarray, discs: np.ndarray, areas: np.ndarray, radius: float) -> np.ndarray:
     """For each point, Gaussian weights of the discs that sum to one."""
     near = cdist(points, discs, "sqeuclidean")
     # Most discs are too far to count, and their exponentials would be most of the work.
@@ -153,7 +173,7 @@ def _traits(points: np.ndarray, discs: np.ndarray, areas: np.ndarray) -> np.ndar
     columns = []
     products = (discs[:, :, None] * discs[:, None, :]).reshape(-1, 9)
     for radius in _TRAIT_RADII:
-        near = _around(points, discs, areas, radius)
+        near = around(points, discs, areas, radius)
         mean = near @ discs
         spread = np.linalg.eigvalsh(
             (near @ products).reshape(-1, 3, 3) - mean[:, :, None] * mean[:, None, :]
@@ -206,22 +226,29 @@ def _even(points: np.ndarray) -> np.ndarray:
     return np.asarray(wide)
 
 
-def _cloud_areas(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point stands for a third of the triangles around it in its own tangent plane."""
-    points = points[_even(points)]
+def _fans(points: np.ndarray) -> np.ndarray:
+    """The triangles around each point of a cloud in its own tangent plane, that point first."""
     reach = KDTree(points).query(points, [min(2 * _NEIGHBOURS, len(points))])[0][:, 0]
-    if len(points) <= 32:
-        return points, np.pi * reach**2 / min(2 * _NEIGHBOURS, len(points))
     local = (points - points.mean(0)) / np.median(reach)
     fans = potpourri3d.PointCloudLocalTriangulation(local).get_local_triangulation()
-    owner, place = np.nonzero(fans[:, :, 0] >= 0)
-    triangles = fans[owner, place]
+    triangles = fans[fans[:, :, 0] >= 0]
     corners = points[triangles]
-    short = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).max(1) < 1.5 * reach[owner]
-    return points, np.bincount(owner[short], face_areas(points, triangles[short]) / 3, len(points))
+    sides = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2)
+    return np.asarray(triangles[sides.max(1) < 1.5 * reach[triangles[:, 0]]])
 
 
-def _geodesics(surface: Surface, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _cloud_areas(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point stands for a third of the triangles around it."""
+    points = points[_even(points)]
+    if len(points) <= _FEWEST_FOR_FANS:
+        rank = min(2 * _NEIGHBOURS, len(points))
+        return points, np.pi * KDTree(points).query(points, [rank])[0][:, 0] ** 2 / rank
+    triangles = _fans(points)
+    return points, np.bincount(triangles[:, 0], face_areas(points, triangles) / 3, len(points))
+
+
+def coarse(surface: Surface) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices at which one piece is measured along itself, and the faces among those."""
     if surface.pieces > 1:
         raise ValueError(
             f"the surface has {surface.pieces} separate pieces, and geodesic distances need one"
@@ -233,7 +260,11 @@ def _geodesics(surface: Surface, count: int) -> tuple[np.ndarray, np.ndarray]:
         faces = np.unique(faces[(np.diff(faces, axis=1) > 0).all(1)], axis=0)
         used, faces = np.unique(faces, return_inverse=True)
         kept, faces = kept[used], faces.reshape(-1, 3)
-    if len(kept) < count:
-        raise ValueError(f"{len(kept)} points cover the surface evenly: lower --refine to that")
-    chosen, geodesics = geodesic_points(surface.vertices[kept], faces, count)
-    return kept[chosen], geodesics
+    return kept, faces
+
+
+def spectrum(vertices: np.ndarray, faces: np.ndarray, count: int) -> Spectrum:
+    """That of a `coarse` mesh or cloud."""
+    if not len(faces) and len(vertices) <= _FEWEST_FOR_FANS:
+        raise ValueError(f"a cloud needs over {_FEWEST_FOR_FANS} points for the geodesic metric")
+    return spectrum_of(vertices, faces if len(faces) else _fans(vertices), count)
