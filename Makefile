@@ -66,5 +66,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	@echo 'Installing jaxja with its $* extra into $(VENV)'
+	@(while sleep 7 && kill -0 $$$$ 2> /dev/null; do echo "  still installing"; done) & \
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

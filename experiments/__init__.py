@@ -1,1 +1,1 @@
-"""One module for each table or figure. See docs/results.md."""
+"""One module for each table or figure. README.md is their index."""

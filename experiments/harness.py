@@ -8,7 +8,6 @@ import json
 import multiprocessing
 import os
 import resource
-import subprocess
 import sys
 import time
 import tomllib
@@ -106,16 +105,6 @@ def main(
     draw(run, figure.subplots())
     save_figure(run.out / f"{name}.png", figure)
     return run
-
-
-def checkout(commit: str, out: Path) -> Path:
-    """A folder with the code of a commit, or the present one if ``commit`` is empty."""
-    if not commit:
-        return ROOT
-    (folder := out / "checkouts" / commit).mkdir(parents=True, exist_ok=True)
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-    return folder
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

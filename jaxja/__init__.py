@@ -22,7 +22,7 @@ from jaxja.solvers.soft import SoftMatching, soft_matching
 from jaxja.solvers.solve import solve, solve_exact
 from jaxja.status import Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Coupling",

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 
+from jaxja.cli import demo
 from jaxja.cli.main import main
 from tests import truth
 
@@ -149,3 +150,19 @@ def test_bad_arguments_get_one_line(arguments, capsys):
     with pytest.raises(SystemExit) as stop:
         main(arguments)
     assert stop.value.code == 2 and len(capsys.readouterr().err.splitlines()) == 1
+
+
+def test_the_demo_shows_a_sign_of_life_while_it_waits(monkeypatch, capsys):
+    said = []
+
+    def wait(_):
+        for _ in range(3000):
+            said.append(capsys.readouterr().err)
+            if "".join(said).count("still working") > 1:
+                return 0
+            time.sleep(0.01)
+        return 1
+
+    monkeypatch.setattr(demo, "_run", wait)
+    monkeypatch.setattr(demo, "_SECONDS_A_SIGN", 0.01)
+    assert main(["demo"]) == 0

@@ -16,7 +16,7 @@ from jaxja.shapes import write_landmarks
 from jaxja.shapes.examples import crown, landmarks_of
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("experiments/*.md"), *ROOT.glob("docs/**/*.md")])
 # `.ci/run` installs and calls make, test_experiments.py runs the experiments, and a local
 # cluster stands in for the commands that start one.
 RUN_ELSEWHERE = ("make ", "pip install ", "python -m experiments.", "dask ", "sbatch ")
@@ -55,12 +55,15 @@ def run_command(line):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, folder):
+def test_examples_run_and_links_resolve(page, folder, capsys):
     text, names = page.read_text(), {}
     for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
         assert language in ("python", "sh")
         if language == "python":
             exec(code, names)
+            # A comment on a line of its own is what the block prints.
+            printed = capsys.readouterr().out.splitlines()
+            assert set(re.findall(r"^# (.*)", code, re.MULTILINE)) <= set(printed)
             continue
         for line in code.replace("\\\n", "").splitlines():
             assert line.startswith(RUN_ELSEWHERE) or run_command(line) == 0, line

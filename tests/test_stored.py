@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import json
 import shutil
 import sqlite3
 import subprocess
@@ -108,6 +109,24 @@ def commands_of_0_3(folder):
     ]
 
 
-def test_the_databases_of_release_0_3_open_with_nothing_computed(tmp_path):
-    shutil.copytree(FROZEN.parent / "0.3.0", tmp_path / "out")
-    assert commands_of_0_3(tmp_path) == [0, 0, 0]
+def commands_of_0_4(folder):
+    """They wrote ``stored/0.4.0``, with the two later energies."""
+    found, options = commands_of_0_3(folder), SIZES | {"method": "quick", "metric": "geodesic"}
+    return [*found, shapes.match_collection(folder / "in", folder / "out", **options).computed]
+
+
+@pytest.mark.parametrize(
+    ("release", "commands"), [("0.3.0", commands_of_0_3), ("0.4.0", commands_of_0_4)]
+)
+def test_the_databases_of_a_release_open_with_nothing_computed(release, commands, tmp_path):
+    shutil.copytree(FROZEN.parent / release, tmp_path / "out")
+    assert set(commands(tmp_path)) == {0}
+
+
+def test_the_record_of_methods_keeps_its_keys(tmp_path):
+    commands_of_0_3(tmp_path)
+    then, now = (
+        json.loads((at / "methods.json").read_text())
+        for at in (FROZEN.parent / "0.4.0", tmp_path / "out")
+    )
+    assert then["format"] == now["format"] and then.keys() <= now.keys()

@@ -1,6 +1,7 @@
 """``jaxja demo``."""
 
 import argparse
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,8 +10,11 @@ import numpy as np
 from jaxja.cli import common, records, shapes
 from jaxja.problem.dense import koopmans_beckmann
 from jaxja.problem.model import Problem
+from jaxja.runtime.workers import ticking
 from jaxja.solvers.policy import Policy
 from jaxja.status import Status
+
+_SECONDS_A_SIGN = 7
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,9 +35,21 @@ def _layout(n: int) -> Problem:
     return koopmans_beckmann(flow, distance)
 
 
+def _sign_of_life(seconds: float) -> None:
+    from tqdm import tqdm
+
+    wipe = "\r\033[K" * sys.stderr.isatty()
+    tqdm.write(f"{wipe}  still working after {seconds:.0f} s", sys.stderr)
+
+
 def execute(args: argparse.Namespace) -> int:
+    with ticking(_sign_of_life, _SECONDS_A_SIGN):
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> int:
     print(
-        "Superimposition 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
+        "Placing 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
         flush=True,
     )
     result, _, record = records.timed_solve(

@@ -6,6 +6,7 @@ import functools
 import itertools
 import sys
 import threading
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from typing import Any, TypeVar
@@ -31,6 +32,23 @@ def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(max(count, 1), "blas")  # type: ignore[no-any-return]
+
+
+@contextlib.contextmanager
+def ticking(tick: Callable[[float], Any], every: float = 5) -> Iterator[None]:
+    """Within this block a thread calls ``tick`` with the seconds so far, while XLA compiles too."""
+    done, began = threading.Event(), time.monotonic()
+
+    def run() -> None:
+        while not done.wait(every):
+            tick(time.monotonic() - began)
+
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def progress_bar(shown: bool, title: str, unit: str, total: int | None, done: int) -> Any:

@@ -123,7 +123,7 @@ def write_picture(path: Path, specimens: Sequence[Specimen]) -> None:
     for index, (specimen, view) in enumerate(panels):
         panel = figure.add_subplot(rows, columns, index + 1, aspect="equal")
         most = _MOST_VERTICES if len(panels) < _MANY_PANELS else _SMALL_PANEL_VERTICES
-        _draw(panel, specimen._replace(mesh=lightened(specimen.mesh, most)), view)
+        draw(panel, specimen._replace(mesh=lightened(specimen.mesh, most)), view)
         panel.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]))
         name = specimen.name.encode(errors="replace").decode()
         panel.set_title(
@@ -133,7 +133,7 @@ def write_picture(path: Path, specimens: Sequence[Specimen]) -> None:
     save_figure(path, figure)
 
 
-def _draw(panel: Any, specimen: Specimen, view: View) -> None:
+def draw(panel: Any, specimen: Specimen, view: View) -> None:
     """Paint from back to front."""
     mesh = specimen.mesh
     corners = mesh.vertices[mesh.faces] if len(mesh.faces) else mesh.vertices[:, None]
