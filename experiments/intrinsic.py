@@ -49,7 +49,8 @@ def _bodies(paths: list[Path], settings: Settings) -> list[Body]:
         bodies.append(Body(Subject(shape), (places - shape.centre) / shape.scale, []))
     for other, one in itertools.pairwise([bodies[-1], *bodies]):
         there = _truth(one, other)
-        one.symmetries.extend(p[there] for p in bending.rivals(other.subject, one.subject))
+        pair = other.subject, one.subject
+        one.symmetries.extend(bending.completed(*pair, p)[there] for p in bending.rivals(*pair))
     return bodies
 
 

@@ -24,7 +24,7 @@ class Plans(NamedTuple):
     best: Array
     cost: Array
     vertex: Vertex
-    count: Array
+    made: Array
 
 
 def first_plans(p: Array, q: Array) -> Plans:
@@ -58,14 +58,14 @@ def improve(form: Standard, plans: Plans, x: Array, key: Array, count: Array) ->
 
     def descend(at: Array, state: tuple[Plans, Array]) -> tuple[Plans, Array]:
         plans, recent = state
-        noise = jax.random.normal(jax.random.fold_in(key, plans.count), (sum(x.shape),), x.dtype)
+        noise = jax.random.normal(jax.random.fold_in(key, plans.made), (sum(x.shape),), x.dtype)
         noise = jnp.exp(noise * jnp.where(at == 0, 0, 1 + at % 3).astype(x.dtype) / 2)
         start = jnp.where((at > _FROM_X) & (at % 4 > 0), recent, x)
         start *= jnp.outer(noise[: len(x)], noise[len(x) :])
         plan, cost, vertex = _descent(form, form.gradient(start / start.sum()), plans.vertex)
         best, lowest = choose(cost < plans.cost, (plan, cost), plans[:2])
         recent = jnp.where(cost < lowest + _GOOD, plan, recent)
-        return Plans(best, lowest, vertex, plans.count + 1), recent
+        return Plans(best, lowest, vertex, plans.made + 1), recent
 
     return lax.fori_loop(jnp.int32(0), count, descend, (plans, plans.best))[0]  # type: ignore[no-any-return]
 

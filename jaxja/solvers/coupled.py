@@ -76,7 +76,7 @@ def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt
     """A few sweeps lead to a first cost, which tells the relaxation when it may stop."""
     standard, relaxation = standard_of(form), Coupled()
     model, key = model_of(form, standard, sweep_dtype), jax.random.wrap_key_data(limits.key)
-    squares = sum(
+    squares: Any = sum(
         w @ jnp.square(C) @ w for C, w in ((standard.left, form.p), (standard.right, form.q))
     )
     slack = slack_for(limits.tol, limits.target_gap)
@@ -85,7 +85,7 @@ def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt
     def enough(plans: Plans) -> Array:
         cost = standard.offset + standard.unit * (squares + plans.cost)
         noise = 8 * jnp.finfo(cost.dtype).eps * standard.unit
-        return jnp.where(plans.count > 0, cost - jnp.maximum(share * abs(cost), noise), jnp.inf)
+        return jnp.where(plans.made > 0, cost - jnp.maximum(share * abs(cost), noise), jnp.inf)
 
     def turn(at: Array, state: Any) -> Any:
         now, plans = state
@@ -100,7 +100,7 @@ def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt
         )
         now = raise_bound(INLINE, relaxation, model, now, stop)
         count = jnp.where(
-            at == 0, jnp.minimum(_FIRST_DESCENTS, limits.descents), limits.descents - plans.count
+            at == 0, jnp.minimum(_FIRST_DESCENTS, limits.descents), limits.descents - plans.made
         )
         count = jnp.where(form.valid & (now.progress.certificate.bound < level), count, 0)
         x = jnp.nan_to_num(now.x.astype(form.p.dtype)) + 1e-6 * jnp.outer(form.p, form.q)

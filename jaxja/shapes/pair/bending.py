@@ -8,12 +8,12 @@ import numpy as np
 from jaxja.shapes.pair import correspondence, spectral
 from jaxja.shapes.pair.energy import Energy
 from jaxja.shapes.pair.subject import Subject
-from jaxja.shapes.surface.intrinsic import bulges
 from jaxja.shapes.surface.shape import Shape
 from jaxja.shapes.surface.spectrum import Spectrum
 
 _RIVALS = 6
-_GUESS_POINTS = 100
+# Rivals are found among so many points, and then judged on so many.
+_GUESS_POINTS, _ROUGH_POINTS = 72, 200
 _APART = 0.04
 _FLAT = 0.003**2
 _SIZES = range(24, 61, 4)
@@ -40,10 +40,16 @@ def mirrors(a: Subject, b: Subject, p: np.ndarray) -> bool:
     return bool((turns(a, np.arange(count), corners) * turns(b, p, p[corners])).sum() < 0)
 
 
-def extended(a: Subject, b: Subject, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A match of all the farthest points from one of a few."""
-    dx, dy = a.shape.geodesics, b.shape.geodesics
-    return correspondence.smooth(dx, dy, correspondence.extend(dx, dy, rows, columns))
+def extended(
+    a: Subject, b: Subject, rows: np.ndarray, columns: np.ndarray, count: int = _ROUGH_POINTS
+) -> np.ndarray:
+    """A match of the first ``count`` farthest points from one of a few."""
+    return correspondence.extend_along(a.shape.geodesics, b.shape.geodesics, rows, columns, count)
+
+
+def completed(a: Subject, b: Subject, p: np.ndarray) -> np.ndarray:
+    """A match of all the farthest points from one of the first."""
+    return extended(a, b, np.arange(len(p)), p, len(a.shape.points))
 
 
 def cells_under(a: Subject, b: Subject, energy: Energy, p: np.ndarray) -> np.ndarray:
@@ -79,7 +85,7 @@ def rivals(a: Subject, b: Subject) -> list[np.ndarray]:
 
 
 def _local_shape(subject: Subject) -> list[np.ndarray]:
-    return [subject.shape.traits, bulges(subject.shape, subject.normals)]
+    return [subject.shape.traits, subject.bulges]
 
 
 def _spectra(shape: Shape) -> tuple[np.ndarray, Spectrum] | None:
@@ -101,11 +107,12 @@ def _judged(a: Subject, b: Subject, p: np.ndarray) -> _Judged:
     """The dense map's distortion, times its changes of local shape, which see front and back."""
     first, second = _spectra(a.shape), _spectra(b.shape)
     if first and second:
-        start = spectral.from_pairs(first[0], second[0][p])
+        start = spectral.from_pairs(first[0][: len(p)], second[0][p])
         dense = spectral.zoomed(start, first[1], second[1], _SIZES)
         distortion = spectral.distortion(dense, first[1], second[1])
         p = spectral.partners(dense, first[0], second[0])
     else:
+        p = completed(a, b, p)
         near_x, near_y = (correspondence.nearness(one.shape.geodesics) for one in (a, b))
         distortion = correspondence.distortion_of(near_x, near_y, p)
     local = zip(a.derived(_local_shape), b.derived(_local_shape), strict=True)
@@ -131,8 +138,8 @@ def is_symmetric(subject: Subject) -> bool:
 
 
 def best(a: Subject, b: Subject, holder: np.ndarray | None, reflections: bool) -> np.ndarray | None:
-    """The match of all points whose dense map fits best, if any has a hand that is allowed."""
-    found, flip = [holder] * (holder is not None) + rivals(a, b), a.derived(_own_mirror)
+    """The match whose dense map fits best, if any has a hand that is allowed."""
+    found, flip = ([] if holder is None else [holder]) + rivals(a, b), a.derived(_own_mirror)
     if flip is not None:
         # The search is better at finding some match than one of a given hand.
         dx, dy = a.shape.geodesics, b.shape.geodesics

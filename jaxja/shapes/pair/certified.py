@@ -52,8 +52,9 @@ def solve_all(
     options = RELAXATION | shared | {"target_gap": gap}
 
     def solved(some: list[Any]) -> list[Solution]:
-        # Fragments come in many sizes, which share a program only in `solve`.
-        if settings.partial:
+        # Fragments come in many sizes, which share a program only in `solve`. It also compiles
+        # sooner, and is a small part of a pair that bends.
+        if settings.partial or settings.metric == "geodesic":
             return [jax.device_get(solve(problem, **options)) for problem in some]
         # Other pairs keep the other cores busy, and a pair's result must not depend on that.
         with with_kernels(split=False):

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from jaxja.rounding.frank_wolfe import descend
 
 _MAX_STEPS = 31
+_ROUGH_STEPS = 5
 _SCALINGS = 30
 _TRIPLES = 400
 _THIRDS = 16
@@ -41,7 +42,9 @@ def from_pose(fixed: np.ndarray, moved: np.ndarray) -> np.ndarray:
     return np.asarray(linear_sum_assignment(cost - blur * np.log(columns, dtype=float))[1])
 
 
-def extend(dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def extend(
+    dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray, steps: int = _MAX_STEPS
+) -> np.ndarray:
     """Match all points, starting from ``rows`` matched with ``columns``, until no step helps."""
     return descend(  # type: ignore[no-any-return]
         _best_vertex,
@@ -49,7 +52,7 @@ def extend(dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray
         lambda p: distortion_of(dx, dy, p),
         dx[:, rows] @ dy[columns],
         (np.arange(len(dx)), np.inf),
-        _MAX_STEPS,
+        steps,
     )[0]
 
 
@@ -60,7 +63,17 @@ def nearness(distances: np.ndarray) -> np.ndarray:
 
 def smooth(dx: np.ndarray, dy: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Go on from a match with `nearness`, since bending changes long distances the most."""
-    return extend(nearness(dx), nearness(dy), np.arange(len(p)), p)
+    near_x, near_y = (nearness(d[: len(p), : len(p)]) for d in (dx, dy))
+    return extend(near_x, near_y, np.arange(len(p)), p, _ROUGH_STEPS)
+
+
+def extend_along(
+    dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray, count: int
+) -> np.ndarray:
+    """`extend` for geodesic distances, to the first ``count`` points."""
+    p = _best_vertex(dx[:count, rows] @ dy[columns, :count])
+    dx, dy = dx[:count, :count], dy[:count, :count]
+    return smooth(dx, dy, extend(dx, dy, np.arange(len(p)), p, _ROUGH_STEPS))
 
 
 def guesses(dx: np.ndarray, dy: np.ndarray, moving: bool = False) -> list[np.ndarray]:
@@ -68,7 +81,7 @@ def guesses(dx: np.ndarray, dy: np.ndarray, moving: bool = False) -> list[np.nda
 
     With ``moving``, a shape is matched with itself, and those three must not stay where they are.
     """
-    found = []
+    found, (dx, dy) = [], (d.astype(np.float32) for d in (dx, dy))
     for third in range(2, min(2 + _THIRDS // (1 + moving), len(dx))):
         anchors = np.array([0, 1, third])
         misfit = (

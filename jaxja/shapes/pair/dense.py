@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxja.formats.meshes import Mesh
+from jaxja.runtime.workers import on_cores
 from jaxja.shapes.landmarks.warp import warp
 from jaxja.shapes.pair import spectral
 from jaxja.shapes.pair.fit import Fit
@@ -16,7 +17,7 @@ from jaxja.shapes.surface.spectrum import Spectrum
 
 _EIGENFUNCTIONS = 120
 _SIZES = [*range(22, 40, 2), *range(40, _EIGENFUNCTIONS + 1, 5)]
-_SAMPLES = 2500
+_SAMPLES = 1800
 _BLENDED = 4
 
 
@@ -41,13 +42,14 @@ def _sampled(whole: Spectrum, places: np.ndarray) -> Spectrum:
 
 def _bent(surfaces: list[Surface], matched: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Places on the first surface, and those on the second that they go to."""
-    places, spectra, known = [], [], []
-    for surface, points in zip(surfaces, matched, strict=True):
-        kept, faces = coarse(surface)
-        places.append(surface.vertices[kept])
-        spectra.append(spectrum(places[-1], faces, _EIGENFUNCTIONS))
-        known.append(spectra[-1].functions[KDTree(places[-1]).query(points)[1]])
-    first, second = map(_sampled, spectra, places)
+
+    def described(side: int) -> tuple[np.ndarray, Spectrum, np.ndarray, Spectrum]:
+        kept, faces = coarse(surfaces[side])
+        whole = spectrum(at := surfaces[side].vertices[kept], faces, _EIGENFUNCTIONS)
+        return at, whole, whole.functions[KDTree(at).query(matched[side])[1]], _sampled(whole, at)
+
+    sides = dict(on_cores(described, (0, 1)))
+    places, spectra, known, (first, second) = zip(sides[0], sides[1], strict=True)
     found = spectral.zoomed(spectral.from_pairs(*known), first, second, _SIZES)
     return places[0], places[1][spectral.partners(found, *(one.functions for one in spectra))]
 

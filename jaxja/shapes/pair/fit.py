@@ -175,10 +175,11 @@ def _bent(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Setti
         return _Verdict(
             pose, correspondence.from_pose(a.shape.points, pose.motion(b.shape.points)), False
         )
+    kept, p = holder is not None and bending.alike(a, b, p, holder), bending.completed(a, b, p)
     # The rigid motion takes the hand of the map, whichever would fit better.
     mirror = Motion(np.diag([1.0, 1, -1 if bending.mirrors(a, b, p) else 1]), np.zeros(3))
     start = procrustes(mirror(b.shape.points[p]), a.shape.points, False).motion.after(mirror)
-    return _Verdict(refine(a, b, start), p, holder is not None and bending.alike(a, b, p, holder))
+    return _Verdict(refine(a, b, start), p, kept)
 
 
 def _partial(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from jaxja.shapes.surface.cells import Cells, cells_of
 from jaxja.shapes.surface.grid import Grid, grid_of, principal_axes
-from jaxja.shapes.surface.intrinsic import GeodesicCells, geodesic_cells
+from jaxja.shapes.surface.intrinsic import GeodesicCells, bulges, geodesic_cells
 from jaxja.shapes.surface.orientation import outward_normals
 from jaxja.shapes.surface.shape import Shape
 
@@ -65,6 +65,10 @@ class Subject:
     def normals(self) -> np.ndarray:
         return outward_normals(self.shape)
 
+    @cached_property
+    def bulges(self) -> np.ndarray:
+        return bulges(self.shape, self.normals)
+
     def __getstate__(self) -> dict[str, Any]:
         """A worker builds the tree faster than it could be sent."""
         return {name: value for name, value in vars(self).items() if name != "tree"}
@@ -75,7 +79,7 @@ def _cells(subject: Subject, count: int, stretch: bool) -> Cells:
 
 
 def _geodesic_cells(subject: Subject, count: int) -> GeodesicCells:
-    return geodesic_cells(subject.shape, subject.normals, count)
+    return geodesic_cells(subject.shape, subject.normals, subject.bulges, count)
 
 
 def _grid(subject: Subject) -> Grid:

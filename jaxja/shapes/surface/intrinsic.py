@@ -67,8 +67,10 @@ def _curving(
     return found
 
 
-def geodesic_cells(shape: Shape, normals: np.ndarray, count: int) -> GeodesicCells:
-    """``normals`` point outward at the farthest points."""
+def geodesic_cells(
+    shape: Shape, normals: np.ndarray, bulging: np.ndarray, count: int
+) -> GeodesicCells:
+    """``normals`` point outward at the farthest points, and ``bulging`` has their `bulges`."""
     squares, total = np.square(shape.geodesics), len(shape.points)
     # Half of the area is spread evenly, since there are few probes to a point.
     areas = np.bincount(KDTree(shape.points).query(shape.probes)[1], shape.weights, total)
@@ -80,7 +82,7 @@ def geodesic_cells(shape: Shape, normals: np.ndarray, count: int) -> GeodesicCel
 
     members, remoteness = divided(squares[:count], from_centres, areas), shape.geodesics @ areas
     curving = _curving(shape, normals, remoteness, areas)
-    traits = np.column_stack([remoteness, bulges(shape, normals), shape.traits, *curving])
+    traits = np.column_stack([remoteness, bulging, shape.traits, *curving])
     pairs = (members @ m @ members.T for m in (shape.geodesics, _turns(shape, normals, remoteness)))
     apart, turns = ((matrix + matrix.T) / 2 for matrix in pairs)
     return GeodesicCells(members, apart, turns, members @ traits)
