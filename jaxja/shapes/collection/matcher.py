@@ -86,12 +86,11 @@ class Matcher:
         pairs |= neighbours.ordered(
             (reference, one) for one in digests if reference and one != reference
         )
-        if count:
-            pairs |= neighbours.first_pairs(self._subjects, count, not self._settings.scale)
-        fits = self._fits(pairs)
-        for _ in range(neighbours.ROUNDS):
-            fits |= self._fits(more) if (more := neighbours.next_pairs(fits, count)) else {}
-        return fits
+        if not count:
+            return self._fits(pairs)
+        sized = not self._settings.scale
+        fits = self._fits(pairs | neighbours.first_pairs(self._subjects, count, sized))
+        return fits | self._fits(neighbours.next_pairs(self._subjects, fits, count, sized))
 
     def agreed(self, fits: dict[Pair, Fit], hands: Mapping[str, int]) -> Matched:
         """Only rigid matches of whole shapes, by their cells, are reconciled."""

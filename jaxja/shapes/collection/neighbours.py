@@ -1,26 +1,25 @@
 """Which pairs to match, if each specimen is to meet only a few likely neighbours.
 
-The first pairs come from numbers that describe a whole shape. The others are neighbours of
-neighbours by the distances that have been measured, which judge better.
+The first pairs come from numbers that describe a whole shape. They give all specimens one frame,
+in which the distance between any two surfaces is quickly estimated.
 """
 
-import collections
 import itertools
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist, squareform
 
+from jaxja.shapes.pair.agreement import common_poses
 from jaxja.shapes.pair.fit import Fit
 from jaxja.shapes.pair.subject import Subject
 
 Pair = tuple[str, str]
 
-ROUNDS = 2
-"""How often the neighbours of neighbours follow the first pairs."""
-
 _CELLS = 50
+_ANCHORS = 2000
 _SHARES = np.linspace(0.05, 0.95, 7)
 
 
@@ -41,7 +40,7 @@ def _described(subject: Subject) -> list[np.ndarray]:
 
 
 def first_pairs(subjects: Mapping[str, Subject], count: int, sized: bool) -> set[Pair]:
-    """About half of ``count`` for each specimen, joining them all. With ``sized``, size counts."""
+    """Some of ``count`` for each specimen, joining them all. With ``sized``, size counts."""
     names = sorted(subjects)
     groups = [
         np.array(group) for group in zip(*(_described(subjects[n]) for n in names), strict=True)
@@ -50,25 +49,34 @@ def first_pairs(subjects: Mapping[str, Subject], count: int, sized: bool) -> set
     apart = squareform(
         pdist(np.hstack([g / (np.sqrt(g.var(0).sum()) + 1e-12) for g in groups])) + 1e-9
     )
-    nearest = np.argsort(apart, 1, kind="stable")[:, 1 : 1 + count - ROUNDS * _each_round(count)]
+    nearest = np.argsort(apart, 1, kind="stable")[:, 1 : 1 + (count + 2) // 3]
     joined = zip(*minimum_spanning_tree(apart).nonzero(), strict=True)
     near = ((i, j) for i, row in enumerate(nearest) for j in row)
     return ordered((names[i], names[j]) for i, j in itertools.chain(near, joined))
 
 
-def _each_round(count: int) -> int:
-    return count // (2 * ROUNDS)
-
-
-def next_pairs(fits: Mapping[Pair, Fit], count: int) -> set[Pair]:
-    """For each specimen, the few that it has not met and that the shortest two steps lead to."""
-    near = collections.defaultdict[str, dict[str, float]](dict)
-    for (a, b), fit in fits.items():
-        near[a][b] = near[b][a] = fit.distance
-    nearest = {a: sorted(sorted(met), key=met.__getitem__)[: 2 * count] for a, met in near.items()}
-    found = []
-    for a, met in near.items():
-        ways = sorted((met[b] + near[b][c], c) for b in nearest[a] for c in nearest[b])
-        new = dict.fromkeys(c for _, c in ways if c != a and c not in met)
-        found += [(a, c) for c in itertools.islice(new, _each_round(count))]
-    return ordered(found)
+def next_pairs(
+    subjects: Mapping[str, Subject], fits: Mapping[Pair, Fit], count: int, sized: bool
+) -> set[Pair]:
+    """The rest of ``count``: those that are nearest in the frame that the fits agree on."""
+    names, known = sorted(subjects), sorted(pair for pair in fits if pair[0] != pair[1])
+    ends = np.searchsorted(names, known)
+    turns = np.array([fits[pair].motion.rotation for pair in known])
+    poses = common_poses(len(names), ends, turns, np.array([fits[p].distance for p in known]))
+    shapes = [subjects[name].shape for name in names]
+    poses *= np.array([shape.scale if sized else 1 for shape in shapes])[:, None, None]
+    # A surface is described by how far it is from places on the others.
+    anchors = np.vstack(
+        [
+            s.probes[: 1 + _ANCHORS // len(names)] @ pose.T
+            for s, pose in zip(shapes, poses, strict=True)
+        ]
+    )
+    fields = [
+        KDTree(s.probes @ pose.T).query(anchors)[0] for s, pose in zip(shapes, poses, strict=True)
+    ]
+    apart = squareform(pdist(fields))
+    apart[ends[:, 0], ends[:, 1]] = apart[ends[:, 1], ends[:, 0]] = np.inf
+    np.fill_diagonal(apart, np.inf)
+    nearest = np.argsort(apart, 1, kind="stable")[:, : count - (count + 2) // 3]
+    return ordered((names[i], names[j]) for i, row in enumerate(nearest) for j in row if i != j)
