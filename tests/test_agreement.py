@@ -159,3 +159,12 @@ def test_a_template_in_the_wrong_pose_follows_the_others(monkeypatch, caplog):
     found = shapes.transfer_landmarks(templates, target, **QUICK)
     assert "1 of the templates found another pose" in caplog.text
     np.testing.assert_allclose(found.spread, plain.spread, atol=0.01 * plain.centroid_size)
+
+
+@pytest.mark.parametrize(("kind", "unsure"), [("ridged", True), ("four-cusp", False)])
+def test_a_target_that_fits_in_either_hand_is_named(kind, unsure, caplog):
+    rng = np.random.default_rng(0)
+    template, target = crown("four-cusp", rng, 800), crown(kind, rng, 800)
+    marks = template.vertices[list(landmarks_of(template).values())]
+    shapes.transfer_landmarks([(template, marks)], scrambled(target, rng)[0], **QUICK)
+    assert ("mirror image fits nearly as well" in caplog.text) == unsure

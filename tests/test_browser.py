@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import shutil
 
 import pytest
@@ -10,6 +11,7 @@ from playwright.sync_api import sync_playwright
 
 from jaxja import shapes
 from jaxja.cli.main import main
+from jaxja.shapes.collection import matcher
 from jaxja.shapes.examples import write_collection
 
 HOSTILE = "<img src=x onerror=alert(1)>\"'&amp;<!--<script>.ply"
@@ -156,12 +158,39 @@ def test_touch_keyboard_wheel_back_saving_and_printing(folder, opened):
     assert named in (chosen, str(column)) and found.names[int(named)] in page.inner_text("#chosen")
 
 
-def test_landmarks_are_shown(folder, opened):
-    template = [
-        str(folder / name) for name in ("meshes/four-cusp-1.ply", "marks/four-cusp-1.mrk.json")
-    ]
-    words = ["landmarks", str(folder / "meshes"), "--template", *template, "--quick"]
-    assert main([*words, "--points", "12", "--refine", "80", "--out", str(folder / "marked")]) == 0
+def test_landmarks_are_shown_and_a_doubtful_one_is_named_and_turned_into_view(folder, opened):
+    first, second = (folder / "marks" / f"four-cusp-{n}.mrk.json" for n in (1, 2))
+    marks = shapes.read_landmarks(second)
+    marks.points[0] = marks.points[3]
+    shapes.write_landmarks(second, marks.points, marks.names)
+    words = ["landmarks", folder / "meshes", "--quick", "--points", "12", "--refine", "80"]
+    for n, path in enumerate((first, second), 1):
+        words += ["--template", folder / "meshes" / f"four-cusp-{n}.ply", path]
+    assert main([*map(str, words), "--out", str(folder / "marked")]) == 0
     page = opened(folder / "marked" / "report.html")
-    marks = page.evaluate("() => document.getElementById('right').data[1]")
-    assert len(marks["x"]) == 8 and "cusp 1" in marks["text"]
+    shown = page.evaluate("() => document.getElementById('right').data[1]")
+    assert len(shown["x"]) == 8 and "cusp 1" in shown["text"]
+    scene = "document.getElementById('right').layout.scene"
+    before = page.evaluate(f"{scene}.camera.eye")
+    page.locator("button[data-landmark]").first.dispatch_event("click")
+    after = page.evaluate(f"({{eye: {scene}.camera.eye, note: {scene}.annotations[0].text}})")
+    assert after["note"] == "cusp 1" and after["eye"] != before
+
+
+def test_a_pair_that_disagreed_is_shown_in_its_own_pose(folder, opened, monkeypatch):
+    fit_pairs, calls = matcher.fit_pairs, itertools.count()
+
+    def first_one_turned(*arguments):
+        (fit,) = fit_pairs(*arguments)
+        turned = fit.motion._replace(rotation=fit.motion.rotation * [-1, 1, -1])
+        return [fit if next(calls) else fit._replace(motion=turned)]
+
+    monkeypatch.setattr(matcher, "fit_pairs", first_one_turned)
+    shapes.match_collection(folder / "meshes", folder / "turned", **QUICK)
+    page = opened(folder / "turned" / "report.html")
+    page.locator("button[data-pose]").first.dispatch_event("click")
+    place = "document.getElementById('right').data[0].x[0]"
+    own = page.evaluate(place)
+    assert "own pose" in page.locator("#chosen").text_content()
+    page.locator("#right-name").dispatch_event("change")
+    assert page.evaluate(place) != own

@@ -44,7 +44,7 @@ def _to_version_1(sql: Any) -> None:
 
 def _packed(found: Estimate) -> bytes:
     data, fields = io.BytesIO(), found._asdict()
-    del fields["disagreed"]
+    del fields["disagreed"], fields["either_hand"]
     np.savez(data, **fields.pop("motion")._asdict(), **fields)
     return data.getvalue()
 

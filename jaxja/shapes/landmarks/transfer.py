@@ -17,6 +17,7 @@ from jaxja.formats.slicer import FLIP
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.landmarks.space import centroid_size
 from jaxja.shapes.landmarks.warp import on_surface, warp
+from jaxja.shapes.pair import poses
 from jaxja.shapes.pair.agreement import MOST_DEGREES, degrees
 from jaxja.shapes.pair.alignment import Motion, offsets_to, procrustes
 from jaxja.shapes.pair.fit import Fit, fit_pairs, fitted_again
@@ -28,6 +29,8 @@ from jaxja.shapes.surface.shape import Shape, load
 _FAR = 0.03
 _MEDIAN_STEPS = 50
 # Landmarks that are flatter than this do not tell a hand.
+# A hand is clear if the other leaves the surfaces this many times as far apart.
+_CLEAR_HAND = 1.2
 _FLAT = 0.05
 _log = logging.getLogger("jaxja")
 
@@ -70,6 +73,7 @@ class Estimate(NamedTuple):
         gap: the proven gap of the pose, or NaN.
         partial: the pair looks partial, and was not matched as such.
         disagreed: the template's own pose was not that of the others, and gave way to it.
+        either_hand: the template fits the target's mirror image nearly as well.
     """
 
     points: np.ndarray
@@ -81,6 +85,7 @@ class Estimate(NamedTuple):
     overruled: bool
     partial: bool
     disagreed: bool = False
+    either_hand: bool = False
 
 
 def template_of(source: Any, shape: Shape, landmarks: Any) -> Template:
@@ -153,6 +158,27 @@ def estimate(
 
 
 def in_agreement(
+    templates: Sequence[Template], target: Subject, found: list[Estimate], settings: Settings
+) -> list[Estimate]:
+    """The estimates in one pose. The closest says if the target's mirror image fits as well."""
+    found = _in_one_pose(templates, target, found, settings)
+    at = min(range(len(found)), key=lambda at: found[at].distance)
+    pair = target, templates[at].subject
+    if (
+        settings.partial
+        or not settings.reflections
+        or any(poses.is_symmetric(one, settings) for one in pair)
+    ):
+        return found
+    better, worse = sorted(poses.best_in_hand(*pair, hand).distance for hand in (1, -1))
+    return [
+        *found[:at],
+        found[at]._replace(either_hand=worse < _CLEAR_HAND * better),
+        *found[at + 1 :],
+    ]
+
+
+def _in_one_pose(
     templates: Sequence[Template], target: Subject, found: list[Estimate], settings: Settings
 ) -> list[Estimate]:
     """Place again from each template whose pose is not the one that most have.
@@ -278,4 +304,6 @@ def transfer_landmarks(
         _log.warning(
             "%d of the templates found another pose than the rest: check the result", count
         )
+    if any(one.either_hand for one in estimates):
+        _log.warning("the target's mirror image fits nearly as well: check the landmarks' side")
     return consensus(estimates, prepared[0].names, mesh, shape)

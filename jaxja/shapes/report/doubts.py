@@ -30,6 +30,8 @@ REMEDIES = {
     "fault.",
     "Templates that disagree": "The landmarks follow most of the templates. Check that they are on "
     "the right side, and add templates that are more like these specimens.",
+    "Unsure hands": "The landmarks may be on the wrong side. Add templates that are more like "
+    "these specimens, or use --no-reflections if all have one hand.",
     "Landmarks that the templates place apart": "Look at each, and move it if it is wrong.",
     "Missing landmarks": "The surface is absent there. Leave them empty, or estimate them apart.",
 }
@@ -149,6 +151,10 @@ def of_landmarks(
         if count := sum(one.disagreed for one in some):
             words = f"{name}: {count} of {len(some)} templates found another pose"
             found.append(Doubt("Templates that disagree", words, (0, at)))
+        if any(one.either_hand for one in some):
+            found.append(
+                Doubt("Unsure hands", f"{name}: its mirror image fits nearly as well", (0, at))
+            )
         spread, labels = results[name].spread, np.array(results[name].names)
         if np.isnan(spread).any():
             found.append(
