@@ -10,12 +10,9 @@ from scipy.spatial.transform import Rotation
 
 import jaxja
 from jaxja.formats.meshes import Mesh, read_mesh
-from jaxja.shapes import Settings, read_landmarks
+from jaxja.shapes import read_landmarks
 from jaxja.shapes.examples import scrambled
 from jaxja.shapes.pair.alignment import procrustes
-from jaxja.shapes.pair.energy import energy_of
-from jaxja.shapes.pair.subject import Subject
-from jaxja.shapes.surface.shape import distances, load
 
 
 def table(path: Path) -> list[dict[str, str]]:
@@ -106,26 +103,6 @@ def is_flipped(linear: np.ndarray, marks_a: np.ndarray, marks_b: np.ndarray) -> 
     """Whether a map of b onto a has the wrong hand, or is over 45° from that of the landmarks."""
     turn = procrustes(marks_b, marks_a).motion.rotation @ linear.T
     return bool(np.linalg.det(turn) < 0 or np.trace(turn) < (1 + 2**0.5) * np.linalg.norm(turn, 2))
-
-
-def tooth_problem(data: Path, seed: int, points: int) -> jaxja.Problem:
-    """The first stage of matching two teeth that the seed picks."""
-    files = sorted((data / "teeth" / "meshes").iterdir())
-    picked = np.random.default_rng(seed).choice(len(files), 2, replace=False)
-    settings = Settings(points=points, refine=points)
-    dx, dy = (distances(load(files[index], settings)[1]) for index in picked)
-    return jaxja.distortion(dx, dy)
-
-
-def tooth_energies(data: Path, pairs: int, points: int) -> tuple[np.ndarray, ...]:
-    """The left, right and linear arrays of the default energy, stacked over pairs of teeth."""
-    files, rng = sorted((data / "teeth" / "meshes").iterdir()), np.random.default_rng(0)
-    settings = Settings(points=points).resolved()
-    picked = rng.permutation(len(files))[: min(2 * pairs, 24)]
-    teeth = [Subject(load(files[at], settings)[1]) for at in picked]
-    chosen = (rng.choice(len(teeth), 2, replace=False) for _ in range(pairs))
-    energies = [energy_of(teeth[a], teeth[b], settings, True)[:3] for a, b in chosen]
-    return tuple(map(np.stack, zip(*energies, strict=True)))
 
 
 def sparse_records(n: int, candidates: int, seed: int) -> tuple[np.ndarray, ...]:
