@@ -20,7 +20,9 @@ def outward_normals(shape: Shape) -> np.ndarray:
     # A link that leaves the tangent plane joins two sheets that face each other.
     steep = sum(np.abs((normals[at] * way).sum(1)) for at in (start, end))
     doubt = 1.001 - np.abs((normals[start] * normals[end]).sum(1)) + steep
-    links = minimum_spanning_tree(coo_array((doubt, (start, end)), shape=(len(discs),) * 2))
+    # SciPy 1.15 takes no wider indices.
+    ends = start.astype(np.int32), end.astype(np.int32)
+    links = minimum_spanning_tree(coo_array((doubt, ends), shape=(len(discs),) * 2))
     pieces, areas = connected_components(links, directed=False)[1], shape.radii**2
     for root in np.unique(pieces, return_index=True)[1]:
         order, parents = breadth_first_order(links, root, directed=False)
