@@ -24,7 +24,7 @@ from jaxja.runtime.placement import on_input_device, platform
 from jaxja.solvers import coupled
 from jaxja.solvers.coupled import KINDS, Attempt, Limits
 from jaxja.solvers.policy import MEMORY, key_data
-from jaxja.solvers.solve import solve
+from jaxja.solvers.solve import solve, solve_exact
 from jaxja.status import Status
 
 LIFTED_PAIRS = 120**2
@@ -34,7 +34,8 @@ LIFTED_PAIRS = 120**2
 _SWEPT, _SWEEPS = 3e8, (40, 5000)
 _SEARCHED, _DESCENTS = 1.5e6, (3, 128)
 # The bound over permutations is often tight, and so repays this many times the sweeps.
-_CLOSER = 10
+_CLOSER = 4
+_WIDE_GAP, _NODES = 0.01, 24
 _ACCELERATOR_LANES = 64
 
 
@@ -97,6 +98,7 @@ def gromov_wasserstein(
         tol: as in `solve`.
         target_gap: stop once the gap is this small.
         max_sweeps: the most sweeps of the relaxation; by default fewer for larger spaces.
+            Giving it also rules out the small tree that follows a wide gap over permutations.
         descents: the most runs of Frank-Wolfe on couplings; likewise.
         seed: an integer or a JAX key.
         relaxation: ``"couplings"`` or the cheap ``"memoli"``. ``"auto"`` chooses by size, and takes
@@ -138,7 +140,7 @@ def gromov_wasserstein(
         even = even if checks.traced(even) or even else None
     fine = not checks.traced(tol) and tol < precision.FINEST_FLOAT32_TOL
     if checks.on_host(given, limits):
-        return _on_host(given, limits, even is not None, lifted, fine, dtype)
+        return _on_host(given, limits, even is not None, lifted, fine, max_sweeps is None, dtype)
     spaces, origin = couplings.cast(given, dtype)
     problem = None if even is None else distortion(given.C1, given.C2)
     found = _traced(spaces, origin, limits, problem, even, lifted, fine)
@@ -173,8 +175,26 @@ _form_of, _is_concave, _over_permutations = (
 )
 
 
+def _branched(problem: Problem, root: Any, limits: Limits) -> Any:
+    """Where the relaxation is not tight, a few nodes of a tree usually close most of the gap."""
+    gap = max(float(limits.target_gap), _WIDE_GAP)
+    if not root.gap > gap:
+        return root
+    options: dict[str, Any] = {"tol": 1e-2, "search_rounds": 0, "relaxation": "johnson-adams"}
+    found = solve_exact(problem, node_limit=_NODES, target_gap=gap, warm_start=root, **options)
+    if found.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return found._replace(status=root.status) if found.gap < root.gap else root
+
+
 def _on_host(
-    given: Spaces, limits: Limits, even: bool, lifted: bool, fine: bool, dtype: Any
+    given: Spaces,
+    limits: Limits,
+    even: bool,
+    lifted: bool,
+    fine: bool,
+    may_branch: bool,
+    dtype: Any,
 ) -> Coupling:
     """Only the route that is taken is compiled, and bounds are in float64 where there is any."""
     with precision.high_precision():
@@ -184,7 +204,9 @@ def _on_host(
             raise ValueError("the costs or the weights are too large or too small: rescale them")
         if even and _is_concave(form):
             linear = None if given.M is None else np.asarray(coupled.linear_costs(form))
-            solution = _solved(distortion(given.C1, given.C2, linear=linear), limits, fine)
+            problem = distortion(given.C1, given.C2, linear=linear)
+            solution = _solved(problem, limits, fine)
+            solution = _branched(problem, solution, limits) if may_branch else solution
             attempt = _over_permutations(form, solution)
         else:
             attempt = _general(form, limits, lifted, fine)

@@ -1,5 +1,7 @@
 """From a match of a few hundred points to a map of every vertex."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -48,7 +50,7 @@ def _bent(surfaces: list[Surface], matched: list[np.ndarray]) -> tuple[np.ndarra
         whole = spectrum(at := surfaces[side].vertices[kept], faces, _EIGENFUNCTIONS)
         return at, whole, whole.functions[KDTree(at).query(matched[side])[1]], _sampled(whole, at)
 
-    sides = dict(on_cores(described, (0, 1)))
+    sides: dict[int, Any] = dict(on_cores(described, (0, 1)))
     places, spectra, known, (first, second) = zip(sides[0], sides[1], strict=True)
     found = spectral.zoomed(spectral.from_pairs(*known), first, second, _SIZES)
     return places[0], places[1][spectral.partners(found, *(one.functions for one in spectra))]
