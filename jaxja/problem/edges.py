@@ -64,7 +64,7 @@ class EdgeProblem(Problem):
         return tuple(np.asarray(graph.edges()) for graph in self._links)
 
     def _padded(self, given: int, mixed: bool = False) -> Problem:
-        """LinkSquare with about as many links as nodes, as molecules have, share a program too."""
+        """Graphs with about as many links as nodes, as molecules have, share a program too."""
         problem = stacking.bucketed(self, given, mixed)
         n, counts = max(problem.shape), [graph.ends.shape[1] for graph in self._links]
         step = max(n // 8, 2)

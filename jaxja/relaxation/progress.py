@@ -17,6 +17,8 @@ DEFAULT_MAX_SWEEPS = 50_000
 SWEEPS_PER_CHECK = 32
 """A certificate costs about three sweeps."""
 
+CLOSING = 1e-3
+"""While a proof looks possible, a relaxation goes this much further than its tolerance."""
 # The estimate of a stage's error can fall short of the truth by this factor.
 _SAFETY = 2.0
 

@@ -35,7 +35,7 @@ def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
 
 
 @contextlib.contextmanager
-def ticking(tick: Callable[[float], Any], every: float = 5) -> Iterator[None]:
+def ticking(tick: Callable[[float], Any], every: float) -> Iterator[None]:
     """Within this block a thread calls ``tick`` with the seconds so far, while XLA compiles too."""
     done, began = threading.Event(), time.monotonic()
 

@@ -12,7 +12,7 @@ from jaxja.problem import budget
 from jaxja.problem.couplings import Couplings, standard_of
 from jaxja.relaxation import memoli
 from jaxja.relaxation.johnson_adams.couplings import Coupled, model_of
-from jaxja.relaxation.progress import SWEEPS_PER_CHECK, lp_status, slack_for
+from jaxja.relaxation.progress import CLOSING, SWEEPS_PER_CHECK, lp_status, slack_for
 from jaxja.rounding.couplings import Plans, first_plans, improve, on_marginals
 from jaxja.runtime.control import INLINE
 from jaxja.solvers.bounds import Stop, raise_bound
@@ -23,8 +23,6 @@ KINDS = ("permutations", "couplings", "memoli")
 # The bound over permutations may give up this share of the cost of a random plan.
 _NEGLIGIBLE = 1e-4
 _FIRST_DESCENTS = 4
-# While a proof looks possible, the relaxation goes this much further than its tolerance.
-_CLOSING = 1e-3
 
 
 class Limits(NamedTuple):
@@ -92,7 +90,7 @@ def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt
         level, closing = enough(plans), at == 2
         most = jnp.minimum(limits.max_sweeps, jnp.where(at == 0, SWEEPS_PER_CHECK, 2**30))
         tol, worthwhile = (
-            limits.tol * jnp.where(closing, _CLOSING, 1),
+            limits.tol * jnp.where(closing, CLOSING, 1),
             jnp.where(closing, level, -jnp.inf),
         )
         stop = Stop(

@@ -12,7 +12,14 @@ from jaxja.problem.model import Problem
 from jaxja.problem.objective import relative_gap
 from jaxja.problem.statistics import Model, prepare
 from jaxja.relaxation import gilmore_lawler
-from jaxja.relaxation.progress import SWEEPS_PER_CHECK, Certificate, Progress, lp_status, slack_for
+from jaxja.relaxation.progress import (
+    CLOSING,
+    SWEEPS_PER_CHECK,
+    Certificate,
+    Progress,
+    lp_status,
+    slack_for,
+)
 from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.rounding import search
 from jaxja.rounding.frank_wolfe import MAX_STEPS, frank_wolfe
@@ -20,8 +27,6 @@ from jaxja.rounding.search import Population
 from jaxja.runtime.control import Runner, when
 from jaxja.status import RUNNING, Status
 
-# While a proof looks possible, the relaxation goes this much further than its tolerance.
-_CLOSING = 1e-3
 _SEARCHES_PER_ROUND = 8
 _AMPLE_SWEEPS = 100
 # A tight relaxation has a gap of about 1% after this many sweeps, which falls as their square.
@@ -167,7 +172,7 @@ def decide(
     gap, target = relative_gap(cost, bound, stats.constant), options.target_gap.astype(cost.dtype)
     reach = jnp.where(stats.integral, progress.ceiling + 1, progress.ceiling)
     within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost + stats.constant))
-    tol = jnp.where(within_reach, options.tol * _CLOSING, options.tol)
+    tol = jnp.where(within_reach, options.tol * CLOSING, options.tol)
     relaxing = lp_status(progress, stats, tol, options.max_sweeps) == RUNNING
     status = jnp.select(
         [

@@ -40,7 +40,7 @@ class Goal(NamedTuple):
     Attributes:
         residual: the tolerance at ``beta``. On the way there it is looser, as 1/√β.
         slack: a factor on the tolerance for the climb.
-        patience: β doubles within this many sweeps, whatever the error_ratio.
+        patience: β doubles within this many sweeps, whatever the errors are.
     """
 
     beta: Array

@@ -158,7 +158,7 @@ def _write_aligned(
         write_ply(folder / targets[index], laid, ascii_ply)
         snapped = np.where(vertices[:, None] >= 0, laid.vertices[vertices], np.nan)
         drawn = lightened(
-            laid._replace(vertices=laid.vertices / frames.unit), viewer.faces_each(len(targets))
+            laid._replace(vertices=laid.vertices / frames.unit), viewer.vertices_each(len(targets))
         )
         points = motion((own - shape.centre) / shape.scale) / frames.unit
         return _Placed(motion, own, vertices, snapped, Specimen(file.name, drawn, points))

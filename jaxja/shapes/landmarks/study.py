@@ -151,13 +151,10 @@ def _write(
     skipped: dict[str, str],
 ) -> dict[str, Landmarks]:
     """The specimens are shown, and superimposed, in the first template's frame and hand."""
-    files, origin, faces = (
-        list(estimates),
-        first.subject.shape,
-        viewer.faces_each(len(estimates) + 1),
-    )
+    files, origin = list(estimates), first.subject.shape
+    most = viewer.vertices_each(len(files) + 1)
     shown = lightened(
-        placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3))), faces
+        placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3))), most
     )
     specimens = [Specimen(f"{sources[0].name} (template)", shown, origin.points, first.points)]
     results = {}
@@ -170,7 +167,7 @@ def _write(
             write_landmarks(
                 out / f"{stem}{suffix}", found.points, found.names, space=space_of(file)
             )
-        laid = lightened(placed(mesh, shape, back), faces)
+        laid = lightened(placed(mesh, shape, back), most)
         marks = back((found.points - shape.centre) / shape.scale)
         specimens.append(Specimen(file.name, laid, back(estimates[file][0].places), marks))
     names, own = list(results), np.array([found.points for found in results.values()])

@@ -28,9 +28,9 @@ from jaxja.shapes.surface.shape import Shape, load
 # The distance of a landmark from its own surface, of unit area, that is too far.
 _FAR = 0.03
 _MEDIAN_STEPS = 50
-# Landmarks that are flatter than this do not tell a hand.
 # A hand is clear if the other leaves the surfaces this many times as far apart.
 _CLEAR_HAND = 1.2
+# Landmarks that are flatter than this do not tell a hand.
 _FLAT = 0.05
 _log = logging.getLogger("jaxja")
 

@@ -38,7 +38,7 @@ class Scene(NamedTuple):
     distances: np.ndarray | None = None
 
 
-def faces_each(count: int) -> int:
+def vertices_each(count: int) -> int:
     """The most vertices for each of so many specimens."""
     return int(np.clip(_VERTICES // count, 300, 25_000))
 
