@@ -24,6 +24,12 @@ def test_simulated_devices_agree_with_the_first():
     assert all(record["agrees"] and record["seconds"] > 0 for record in records)
 
 
+def test_it_checks_the_relaxation_on_edges_whose_costs_are_negative(capsys):
+    assert main([*WORDS[:-1], "edges"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert record["agrees"] and record["lower_bound"] <= record["cost"] < 0
+
+
 def test_it_needs_no_cpu(monkeypatch, capsys):
     def only_accelerators(backend=None, found=jax.local_devices):
         if backend == "cpu":

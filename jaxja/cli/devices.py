@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from jaxja.cli import common
-from jaxja.presolve.conversion import as_records
+from jaxja.presolve.conversion import in_form
 from jaxja.problem.dense import koopmans_beckmann
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import objective
+from jaxja.relaxation.choice import RELAXATIONS
 from jaxja.solvers.batch import solve_batch
 from jaxja.solvers.solve import solve, solve_exact
 
-_RELAXATIONS = ("johnson-adams", "dnn", "sparse", "gilmore-lawler")
 # Rounding steers the iterations, so two devices only agree about as closely as they converge.
 _TOLERANCE = 0.01
 _MEMBERS, _NODES = 16, 8
@@ -26,16 +26,20 @@ _MEMBERS, _NODES = 16, 8
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--size", type=common.bounded(int, 3), default=16, metavar="N", help="n (default 16)")
-    add("--relaxation", choices=_RELAXATIONS, action="append", help="by default all of them")
+    add("--relaxation", choices=RELAXATIONS, action="append", help="by default all of them")
     common.add_json(parser)
 
 
 def _problem(n: int, relaxation: str) -> Problem:
     """Small integers, so that float32 holds every cost exactly."""
     flow, distance = np.triu(np.random.default_rng(0).integers(1, 10, (2, n, n)), 1)
-    if relaxation != "sparse":
+    if (form := RELAXATIONS[relaxation].form) == "dense":
         return koopmans_beckmann(flow + flow.T, distance + distance.T)
-    return as_records(koopmans_beckmann(np.tril(flow, 2), distance + distance.T))
+    rewards = form == "edges"
+    distance = np.tril(distance, 3) if rewards else distance
+    return in_form(
+        koopmans_beckmann(np.tril(flow, 2), distance + distance.T, maximize=rewards), form
+    )
 
 
 def _checks(relaxation: str) -> dict[str, Callable[[Problem], Any]]:
@@ -70,7 +74,9 @@ def _records(relaxation: str, n: int) -> Iterator[dict[str, Any]]:
             reference = references.setdefault(name, result)
             exact = result.cost == objective(problem, result.permutation)
             valid = result.lower_bound <= min(one.cost for one in (result, *references.values()))
-            near = abs(result.lower_bound - reference.lower_bound) <= _TOLERANCE * reference.cost
+            near = abs(result.lower_bound - reference.lower_bound) <= _TOLERANCE * abs(
+                reference.cost
+            )
             failed += [] if exact and valid and (near or name == "proof") else [name]
         result, first = found["solve"]
         yield {
@@ -89,7 +95,7 @@ def execute(args: argparse.Namespace) -> int:
     if len(_devices()) == 1:
         common.note("JAX sees only one device, so its results are only checked against each other")
     agreed = True
-    for relaxation in args.relaxation or _RELAXATIONS:
+    for relaxation in args.relaxation or RELAXATIONS:
         for record in _records(relaxation, args.size):
             agreed &= record["agrees"]
             if args.json:
