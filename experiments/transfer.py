@@ -27,16 +27,18 @@ def _errors(specimens: Marked, count: int, settings: shapes.Settings) -> Row:
     loaded = [load(mesh, settings) for mesh, _ in specimens.values()]
     marks = [points for _, points in specimens.values()]
     ready = [
-        transfer.template_of(None, shape, own)
-        for (_, shape), own in zip(loaded, marks, strict=True)
+        transfer.template_of(None, *both, own) for both, own in zip(loaded, marks, strict=True)
     ]
 
     def errors_of(at: int) -> Any:
         others = [ready[(at + step) % len(ready)] for step in range(1, count + 1)]
         found = [transfer.estimate(one, ready[at].subject, settings, None) for one in others]
         agreed = transfer.in_agreement(others, ready[at].subject, found, settings)
-        groups = [agreed, *([one] for one in found)]
-        points = [transfer.consensus(some, ready[0].names, *loaded[at]).points for some in groups]
+        groups = [
+            (agreed, others),
+            *(([one], [own]) for one, own in zip(found, others, strict=True)),
+        ]
+        points = [transfer.consensus(*group, *loaded[at]).points for group in groups]
         return np.linalg.norm(points - marks[at], axis=2)
 
     errors = [found for _, found in on_cores(errors_of, range(len(ready)))]

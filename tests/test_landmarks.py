@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+import trimesh
 from distributed import LocalCluster
 from ktch.landmark import GeneralizedProcrustesAnalysis
 from scipy.spatial.distance import pdist
@@ -13,7 +14,9 @@ from jaxja import shapes
 from jaxja.cli.main import main
 from jaxja.formats.meshes import Mesh, read_mesh, write_ply
 from jaxja.shapes.examples import crown, landmarks_of, scrambled
+from jaxja.shapes.landmarks import transfer
 from jaxja.shapes.landmarks.space import shape_space
+from jaxja.shapes.surface.shape import load
 
 QUICK = {"method": "quick", "points": 12, "refine": 80}
 FLAGS = ["--quick", "--points", "12", "--refine", "80"]
@@ -53,6 +56,31 @@ def test_a_consensus_outvotes_a_misplaced_landmark_and_shows_it():
     found = shapes.transfer_landmarks(named, target, **QUICK)
     assert error(found.points, truth).max() < 0.1 and found.names == list("abcdefgh")
     assert found.spread[2] > 5 * np.delete(found.spread, 2).max()
+
+
+def test_a_landmark_stays_as_far_off_the_surface_as_it_is_on_the_template():
+    target, raised = bent(1, 0.03)[0], MARKS + np.outer(np.arange(8) == 0, [0, 0, 0.05])
+    found = shapes.transfer_landmarks([(TOOTH, raised)], target, **QUICK)
+
+    def heights(mesh, points):
+        surface = trimesh.Trimesh(*mesh)
+        return trimesh.proximity.closest_point_naive(surface, points)[1] / surface.area**0.5
+
+    wanted = heights(TOOTH, raised)
+    assert wanted[0] > 0.01
+    np.testing.assert_allclose(heights(target, found.points), wanted, rtol=0.1, atol=1e-7)
+
+
+def test_the_consensus_of_noisy_templates_is_nearly_their_mean():
+    rng, (mesh, shape) = np.random.default_rng(0), load(TOOTH, shapes.Settings(**QUICK).resolved())
+    noisy = TOOTH.vertices[:200] + 0.02 * rng.normal(size=(5, 200, 3))
+    names, none = list(map(str, range(200))), np.zeros(200, bool)
+    templates = [transfer.Template(None, None, np.ones(200), names)] * 5
+    estimates = [
+        transfer.Estimate((one - shape.centre) / shape.scale, none, *[None] * 6) for one in noisy
+    ]
+    found = transfer.consensus(estimates, templates, mesh, shape).points
+    assert np.linalg.norm(found - noisy.mean(0), axis=1).mean() < 0.001
 
 
 def test_landmarks_on_a_missing_part_are_missing():

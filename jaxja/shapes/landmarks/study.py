@@ -98,7 +98,8 @@ def run_study(
         if skipped:
             raise ValueError(next(iter(skipped.values())))
         ready = [
-            transfer.template_of(mesh, shapes[digests[mesh]], path) for mesh, path in templates
+            transfer.template_of(mesh, checked(read_mesh(mesh)), shapes[digests[mesh]], path)
+            for mesh, path in templates
         ]
         ready = transfer.in_one_order(ready)
         origins = [
@@ -137,7 +138,7 @@ def run_study(
     prepared = {file: shapes[digest] for file, digest in digests.items()}
     for file, shape in prepared.items():
         estimates[file] = transfer.in_agreement(ready, Subject(shape), estimates[file], settings)
-    results = _write(out, estimates, prepared, sources, ready[0], settings, skipped)
+    results = _write(out, estimates, prepared, sources, ready, settings, skipped)
     return Study(results, computed, skipped)
 
 
@@ -146,12 +147,12 @@ def _write(
     estimates: dict[Path, list[Estimate]],
     shapes: dict[Path, Shape],
     sources: list[Path],
-    first: Template,
+    templates: list[Template],
     settings: Settings,
     skipped: dict[str, str],
 ) -> dict[str, Landmarks]:
     """The specimens are shown, and superimposed, in the first template's frame and hand."""
-    files, origin = list(estimates), first.subject.shape
+    files, first, origin = list(estimates), templates[0], templates[0].subject.shape
     most = viewer.vertices_each(len(files) + 1)
     shown = lightened(
         placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3))), most
@@ -162,7 +163,7 @@ def _write(
         shape, back = shapes[file], estimates[file][0].motion.inverse()
         with naming(file):
             mesh = checked(read_mesh(file))
-        found = results[file.name] = transfer.consensus(estimates[file], first.names, mesh, shape)
+        found = results[file.name] = transfer.consensus(estimates[file], templates, mesh, shape)
         for suffix in (".mrk.json", ".fcsv"):
             write_landmarks(
                 out / f"{stem}{suffix}", found.points, found.names, space=space_of(file)

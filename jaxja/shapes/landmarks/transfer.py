@@ -1,4 +1,4 @@
-"""`transfer_landmarks`: the certified pose, then a smooth warp, then the target's surface."""
+"""`transfer_landmarks`: the certified pose, a smooth warp, and the templates' consensus."""
 
 import dataclasses
 import functools
@@ -27,7 +27,9 @@ from jaxja.shapes.surface.shape import Shape, load
 
 # The distance of a landmark from its own surface, of unit area, that is too far.
 _FAR = 0.03
-_MEDIAN_STEPS = 50
+_STEPS = 50
+# An estimate pulls no harder once it is this many times as far off as estimates usually are.
+_OUTLYING = 3
 # A hand is clear if the other leaves the surfaces this many times as far apart.
 _CLEAR_HAND = 1.2
 # Landmarks that are flatter than this do not tell a hand.
@@ -55,10 +57,11 @@ class Landmarks:
 
 
 class Template(NamedTuple):
-    """``points`` are in the coordinates of the prepared shape."""
+    """``points``, and their ``heights`` above the mesh, are in the units of the prepared shape."""
 
     subject: Subject
     points: np.ndarray
+    heights: np.ndarray
     names: list[str]
 
 
@@ -88,7 +91,7 @@ class Estimate(NamedTuple):
     either_hand: bool = False
 
 
-def template_of(source: Any, shape: Shape, landmarks: Any) -> Template:
+def template_of(source: Any, mesh: Mesh, shape: Shape, landmarks: Any) -> Template:
     """Landmarks in the space of their mesh, which they have to lie on."""
     is_path, subject = isinstance(source, str | os.PathLike), Subject(shape)
     name = os.fspath(source) if is_path else "a template"
@@ -125,8 +128,8 @@ def template_of(source: Any, shape: Shape, landmarks: Any) -> Template:
             f"{worst!r} by {far.max() * shape.scale:.3g}: are they of this specimen, in its "
             "units, and in its space (LPS or RAS)? Write NA for one that is missing"
         )
-    points = (given - shape.centre) / shape.scale
-    return Template(subject, points, marks.names)
+    heights = np.linalg.norm(given - on_surface(mesh, given)[0], axis=1) / shape.scale
+    return Template(subject, (given - shape.centre) / shape.scale, heights, marks.names)
 
 
 def in_one_order(templates: list[Template]) -> list[Template]:
@@ -140,9 +143,8 @@ def in_one_order(templates: list[Template]) -> list[Template]:
                 f"template {number} has {len(one.names)} landmarks, and the first {len(names)}"
             )
         named = len(set(names)) == len(names) and set(one.names) == set(names)
-        found.append(
-            one._replace(points=one.points[list(map(one.names.index, names))]) if named else one
-        )
+        order = list(map(one.names.index, names)) if named else slice(None)
+        found.append(one._replace(points=one.points[order], heights=one.heights[order]))
     return found
 
 
@@ -221,25 +223,36 @@ def _carried(template: Template, target: Subject, fit: Fit, settings: Settings) 
     )
 
 
-def consensus(
-    estimates: Sequence[Estimate], names: list[str], mesh: Mesh, shape: Shape
-) -> Landmarks:
-    """The geometric median of the estimates, which a minority of wrong ones cannot drag away."""
-    points = np.array([one.points for one in estimates]) * shape.scale + shape.centre
-    known, points = ~np.isnan(points[:, :, :1]), np.nan_to_num(points)
+def _middle(points: np.ndarray, known: np.ndarray, reach: float) -> np.ndarray:
+    """Huber's estimate: a mean, in which points beyond a reach count as in a geometric median."""
     weights = 1.0 * known
-    for _ in range(_MEDIAN_STEPS):
+    for _ in range(_STEPS):
         middle = (weights * points).sum(0) / np.maximum(weights.sum(0), 1e-300)
-        weights = known / (
-            np.linalg.norm(points - middle, axis=2, keepdims=True) + 1e-4 * shape.scale
-        )
+        weights = known / np.maximum(np.linalg.norm(points - middle, axis=2, keepdims=True), reach)
+    return np.asarray(middle)
+
+
+def consensus(
+    estimates: Sequence[Estimate], templates: Sequence[Template], mesh: Mesh, shape: Shape
+) -> Landmarks:
+    """A mean that a minority of wrong estimates cannot drag away, brought to the surface.
+
+    A landmark stays as far off the surface as it is on the templates, as in the middle of a hole.
+    """
+    points = np.array([one.points for one in estimates]) * shape.scale + shape.centre
+    known, points, least = ~np.isnan(points[:, :, :1]), np.nan_to_num(points), 1e-4 * shape.scale
+    apart = np.linalg.norm(points - _middle(points, known, least), axis=2)
+    middle = _middle(points, known, max(_OUTLYING * np.median(apart[known[:, :, 0]]), least))
     spread = np.sqrt(
         (known * np.square(points - middle)).sum((0, 2)) / np.maximum(known.sum((0, 2)), 1)
     )
     missing = 2 * np.sum([one.missing for one in estimates], 0) >= known.sum((0, 2))
     found = on_surface(mesh, np.where(missing[:, None], np.nan, middle))[0]
+    heights = np.nanmedian(np.where(missing, 0, [one.heights for one in templates]), 0)
+    off = np.maximum(np.linalg.norm(middle - found, axis=1), least)
+    found += (middle - found) * np.minimum(heights * shape.scale / off, 1)[:, None]
     spread = np.where(missing, np.nan, spread * (known.sum((0, 2)) > 1))
-    return Landmarks(found, names, spread, centroid_size(found))
+    return Landmarks(found, templates[0].names, spread, centroid_size(found))
 
 
 def for_landmarks(settings: Settings) -> Settings:
@@ -267,8 +280,8 @@ def transfer_landmarks(
     """Place landmarks on a shape, from specimens that have them.
 
     Each template is laid on the target in the certified pose, and bent onto it by a sum of
-    Gaussians. The geometric median of the templates' estimates goes to the nearest place on the
-    target's surface.
+    Gaussians. A robust mean of the templates' estimates goes to the target's surface, or as near it
+    as that landmark is on the templates.
 
     Args:
         templates: pairs of a shape, as in `match`, and its landmarks: a file, a (count, 3) array,
@@ -290,7 +303,7 @@ def transfer_landmarks(
     if any(not isinstance(one, tuple | list) or len(one) != 2 for one in templates):
         raise ValueError("templates must be a list of (mesh, landmarks) pairs")
     prepared = in_one_order(
-        [template_of(mesh, load(mesh, chosen)[1], marks) for mesh, marks in templates]
+        [template_of(mesh, *load(mesh, chosen), marks) for mesh, marks in templates]
     )
     mesh, shape = load(target, chosen)
     job = functools.partial(
@@ -306,4 +319,4 @@ def transfer_landmarks(
         )
     if any(one.either_hand for one in estimates):
         _log.warning("the target's mirror image fits nearly as well: check the landmarks' side")
-    return consensus(estimates, prepared[0].names, mesh, shape)
+    return consensus(estimates, prepared, mesh, shape)
