@@ -61,12 +61,12 @@ def test_examples_run_and_links_resolve(page, folder, capsys):
         assert language in ("python", "sh")
         if language == "python":
             exec(code, names)
-            # A comment on a line of its own is what the block prints.
-            printed = capsys.readouterr().out.splitlines()
-            assert set(re.findall(r"^# (.*)", code, re.MULTILINE)) <= set(printed)
-            continue
-        for line in code.replace("\\\n", "").splitlines():
-            assert line.startswith(RUN_ELSEWHERE) or run_command(line) == 0, line
+        else:
+            for line in code.replace("\\\n", "").splitlines():
+                assert line.startswith(("#", *RUN_ELSEWHERE)) or run_command(line) == 0, line
+        # A comment on a line of its own is what the block prints.
+        printed = capsys.readouterr().out.splitlines()
+        assert set(re.findall(r"^# (.*)", code, re.MULTILINE)) <= set(printed)
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         if target.startswith("https://"):
             continue
