@@ -172,6 +172,9 @@ def test_every_skull_and_every_dd_file_loads(data):
 def test_a_spreadsheets_error_is_no_comment_and_a_face_needs_its_list(tmp_path):
     (tmp_path / "a.csv").write_text("x,y,z\n1,2,3\n#DIV/0!,5,6\n")
     (tmp_path / "a.ply").write_bytes(ply(FACES).replace(b"property list", b"comment list"))
-    for name, cause in (("a.csv", "line 3: .* not a number"), ("a.ply", "no list of vertices")):
+    for name, cause in (
+        ("a.csv", "line 3: .*DIV.* not a number"),
+        ("a.ply", "no list of vertices"),
+    ):
         with pytest.raises(ValueError, match=cause):
             read_mesh(tmp_path / name)

@@ -26,7 +26,7 @@ def is_number(field: str) -> bool:
 
 def without_sheet_errors(text: str) -> str:
     """A spreadsheet's error, such as #N/A, must not pass for the start of a comment."""
-    return _SHEET_ERROR.sub("error", text)
+    return _SHEET_ERROR.sub(r"(\1)", text)
 
 
 def is_numeral(cell: str) -> bool:
