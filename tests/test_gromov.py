@@ -177,6 +177,16 @@ def test_a_large_problem_gets_memolis_bound():
     np.testing.assert_allclose(found.plan.sum(0), q, rtol=1e-5)
 
 
+def test_a_tree_narrows_a_wide_gap_and_stays_below_every_permutation():
+    C1, C2 = (cdist(x, x) for x in np.random.default_rng(3).normal(size=(2, 9, 6)))
+    orders = np.array(list(itertools.permutations(range(9))))
+    rows = (np.square(C1[i] - C2[orders[:, [i]], orders]).sum(1) for i in range(9))
+    best = sum(rows).min() / 81
+    root, found = jax.jit(gromov_wasserstein)(C1, C2), gromov_wasserstein(C1, C2)
+    assert found.gap <= 0.01 < root.gap
+    assert found.lower_bound <= best == pytest.approx(float(found.cost), rel=1e-5)
+
+
 def test_a_renumbered_copy_costs_nothing_and_a_point_without_weight_changes_nothing():
     C1, _, p, _, M = _spaces(1)
     order, p = np.array([3, 1, 0, 2]), np.append(p[:4], 0)
