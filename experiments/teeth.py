@@ -45,9 +45,11 @@ def _collection(data: Path, folder: Path, options: Row) -> Row:
     result, cost = harness.metered(shapes.match_collection, meshes, folder / "out", **options)
     pairs, each = (datasets.table(folder / "out" / f"{n}.csv") for n in ("pairs", "specimens"))
     alike = sum((row["mirrored"] == "1") == left[row["name"]] for row in each)
+    names, papers = read_distances(folder / "out" / "procrustes.csv")
     return (
         _scores(data, [files[name] for name in result.names], result.distances)
         | {
+            "Procrustes": _scores(data, [files[name] for name in names], papers),
             "pairs": len(pairs),
             "within 1%": sum(float(row["returned_gap"] or "inf") <= 0.01 for row in pairs),
             "overruled": sum(row["overruled"] == "1" for row in pairs),
@@ -64,7 +66,11 @@ def measure(run: Run) -> None:
     for name in run.config["cases"]:
         options = run.config["settings"] | run.config["options"][name]
         folder = run.out / "teeth" / harness.code_digest()[:8] / name
-        run.row({"method": name}, harness.isolated, _collection, run.data, folder, options)
+        row = run.kept({"method": name}, harness.isolated, _collection, run.data, folder, options)
+        papers = row.pop("Procrustes")
+        run.add(row)
+        if "neighbours" not in options:
+            run.add({"method": f"{name}, Procrustes"} | papers)
     baseline = read_distances(run.data / "teeth" / "continuous_procrustes.csv")
     run.add({"method": "continuous Procrustes"} | _scores(run.data, *baseline))
     for name, percents in PAPER.items():
