@@ -67,6 +67,7 @@ def draw(run: Run, axes: Any) -> None:
     axes.set_xticks(np.array(starts) - 0.5, names, ha="left", rotation=90)
     axes.set_yscale("symlog", linthresh=0.1)
     axes.yaxis.set_major_formatter("{x:g}%")
+    axes.set_ylim(bottom=-100)
     axes.set(ylabel="from the best known cost", xlabel="instances, by family and size")
     axes.grid(alpha=0.3)
     axes.figure.legend(loc="outside upper center", ncols=3)
