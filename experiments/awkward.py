@@ -18,7 +18,10 @@ import numpy as np
 import jaxja
 from jaxja import Status
 
-KINDS = ("product", "squared", "absolute", "lawler", "sum", "tanh", "truncated", "threshold")
+KINDS = (
+    *("product", "squared", "absolute", "lawler", "sum"),
+    *("tanh", "truncated", "threshold", "entropy", "chain", "scaled"),
+)
 SHAPES = {"square": (4, 4), "unequal": (3, 4), "unmatched": (3, 2), "five": (5, 5)}
 SHAPES |= {"seven": (7, 7), "eight": (8, 8), "nine": (9, 9)}
 SOLVERS = (
@@ -47,6 +50,40 @@ def _tanh(d: Fraction) -> Fraction:
         return Fraction(1 - 2 / (1 + (2 * min(x, decimal.Decimal(100))).exp()))
 
 
+def _log(x: Fraction) -> Fraction:
+    with decimal.localcontext(prec=120):
+        return Fraction((decimal.Decimal(x.numerator) / x.denominator).ln())
+
+
+def _entropy(a: Any, b: Any, log: Any, least: Any, number: Any) -> Any:
+    """Cross-entropy. A compiler that adds 1 and 1e-6 first is 5% off in the second logarithm."""
+    a, b = least(abs(a), 1), least(abs(b), 1)
+    return -(a * log(b + number(1e-6)) + (1 - a) * log(1 - b + number(1e-6)))
+
+
+def _chain(a: Any, b: Any, least: Any, number: Any) -> Any:
+    return (3 - least(abs(b), 3) + number(3e-7) + number(2e-7)) * 10**6 - least(abs(a), 2)
+
+
+def _scaled(a: Any, b: Any, least: Any, number: Any) -> Any:
+    """A compiler that multiplies the constants first gets 0 or an infinity."""
+    return (
+        (1 + least(abs(a - b), 5))
+        * number(2.0**60)
+        * number(2.0**-100)
+        * number(2.0**-60)
+        * number(2.0**100)
+    )
+
+
+def _both(loss: Any, **exact: Any) -> tuple[Any, Any]:
+    computed = dict.fromkeys(exact, jnp.log)
+    return (
+        lambda a, b: loss(a, b, least=jnp.minimum, number=float, **computed),
+        lambda a, b: loss(a, b, least=min, number=Fraction, **exact),
+    )
+
+
 # Each loss for JAX, and for fractions.
 _LOSSES: dict[str, tuple[Any, Callable[[Fraction, Fraction], Any]]] = {
     "product": (None, lambda a, b: a * b),
@@ -55,6 +92,9 @@ _LOSSES: dict[str, tuple[Any, Callable[[Fraction, Fraction], Any]]] = {
     "tanh": (lambda d: 1 - jnp.tanh(jnp.abs(d)), lambda a, b: 1 - _tanh(abs(a - b))),
     "truncated": (lambda d: jnp.minimum(d**2, 9), lambda a, b: min((a - b) ** 2, 9)),
     "threshold": (lambda a, b: jnp.where(a > b, 3, 0), lambda a, b: 3 * (a > b)),
+    "entropy": _both(_entropy, log=_log),
+    "chain": _both(_chain),
+    "scaled": _both(_scaled),
 }
 
 
@@ -344,7 +384,7 @@ def falsehoods(form: Form, case: Case, result: Any) -> Iterator[str]:
             yield f"{name} {getattr(result, name)} is above the optimum"
     if status == Status.INVALID_INPUT:
         largest = truth.largest_term()
-        if on_host and form.kind not in ("tanh", "truncated", "threshold") and largest < 1e300:
+        if on_host and form.kind in KINDS[:5] and largest < 1e300:
             yield "ordinary numbers were refused"
         return
     if (status == Status.INFEASIBLE) != (not len(truth.feasible)):
@@ -364,7 +404,12 @@ def falsehoods(form: Form, case: Case, result: Any) -> Iterator[str]:
         yield f"the cost {result.cost} is not that of the permutation"
     given = jax.tree.leaves(case.arrays, is_leaf=lambda leaf: isinstance(leaf, list))
     whole = all(v.denominator == 1 for array in given for v in _fractions(array).flat)
-    if result.optimal and whole and form.kind != "tanh" and not cost == true == best:
+    if (
+        result.optimal
+        and whole
+        and form.kind not in ("tanh", "entropy", "chain")
+        and not cost == true == best
+    ):
         yield "integer costs were called optimal, and are not exactly so"
     # The one feasible matching is optimal, whatever rounding does to its cost.
     if result.optimal and true - best > Fraction(1.1e-5) * abs(true):

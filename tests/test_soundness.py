@@ -37,6 +37,8 @@ FORMS = [
     Form("tanh", "square", "solve", False),
     Form("truncated", "square", "jit", False),
     Form("threshold", "square", "solve", True),
+    Form("entropy", "square", "solve", False),
+    Form("chain", "square", "jit", False),
     Form("squared", "unequal", "padded", False),
     Form("lawler", "square", "edges-jit", False),
     Form("lawler", "unmatched", "edges-tree", False),

@@ -5,7 +5,7 @@
 | cast       | `Origin` and `accuracy_of` record it; `input_error` and `loss_error` carry it |
 | scaling    | exact on the host; `rounded_down` brings a bound back |
 | underflow  | `accuracy_of` detects it; `loss_error` carries it |
-| loss       | `rounding` for the built-in ones, and `intervals.py` for a user's |
+| loss       | `rounding` for the built-in ones; `as_written.py` and `intervals.py` for a user's |
 | summation  | `rounding`, `sum_error`, `weighted_sum`, `bounded_sum` and `lowered` |
 | assignment | `assignment_bound`, `slots_bound` and `transport_bound` |
 
@@ -67,6 +67,20 @@ def _magnitude_bits(array: Array) -> Array:
     return lax.bitcast_convert_type(array, f"int{bits}") & ((1 << bits - 1) - 1)
 
 
+def power_of_two_below(size: Array) -> tuple[Array, Array]:
+    """The largest normal one that is at most ``size`` and has a normal inverse, and that inverse.
+
+    Both are made from bits, since neither ``pow`` nor a division is exact on every device.
+    """
+    info = jnp.finfo(size.dtype)
+    bias = info.maxexp - 1
+    field = jnp.clip(_magnitude_bits(size) >> info.nmant, 1, 2 * bias - 1)
+    return (
+        lax.bitcast_convert_type(field << info.nmant, size.dtype),
+        lax.bitcast_convert_type(2 * bias - field << info.nmant, size.dtype),
+    )
+
+
 def accuracy_of(given: Sequence[Array], origin: Origin, dtype: Any, degree: int = 2) -> Accuracy:
     """The accuracy of arrays once they are in ``dtype``. A term has up to ``degree`` factors."""
     info = jnp.finfo(dtype)
@@ -115,6 +129,17 @@ def loss_error(loss: Loss, a: Array, b: Array, accuracy: Accuracy) -> Array:
     return shift * (2 * jnp.abs(a - b) + shift) if loss.kind == "squared" else shift
 
 
+def rounding_of_distances(matrix: Array, n: Any, eps: Any = None) -> tuple[Array, Array]:
+    """The typical distance to a nearest neighbour, and the share of it that can be rounding.
+
+    It is no allowance of a bound. Unlike a mean of all entries, it is blind to large penalties.
+    """
+    nearest = jnp.where(matrix == 0, jnp.inf, abs(matrix)).min(1)
+    count = jnp.isfinite(nearest).sum(dtype=matrix.dtype)
+    share = jnp.asarray(8 * n * (eps or jnp.finfo(matrix.dtype).eps), matrix.dtype)
+    return jnp.where(count > 0, count / (1 / nearest).sum(), 0), share
+
+
 def sum_error(size: Array, count: AnyArray, accuracy: Accuracy) -> Array:
     """The error of adding, in any order, ``count`` terms whose magnitudes add up to ``size``."""
     return rounding(size, accuracy) * (1 + count / 8)
@@ -140,9 +165,8 @@ def accurate_sum(terms: Array) -> tuple[Array, Array]:
     Each term is split at a power of two so high that the upper parts add up exactly.
     """
     info, size = jnp.finfo(terms.dtype), jnp.abs(lax.stop_gradient(terms)).sum()
-    power = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant << info.nmant
-    unit = jnp.maximum(lax.bitcast_convert_type(power, terms.dtype) * (4 * info.eps), info.tiny)
-    upper = jnp.where(jnp.isfinite(size), jnp.round(terms / unit) * unit, 0)
+    unit, inverse = power_of_two_below(size * (4 * info.eps))
+    upper = jnp.where(jnp.isfinite(size), jnp.round(terms * inverse) * unit, 0)
     lower = terms - upper
     total = upper.sum() + lower.sum(-1).sum()
     return total, info.eps * (jnp.abs(total) + sum(terms.shape) * jnp.abs(lower).sum())

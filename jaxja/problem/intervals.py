@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxja.problem import radii
+from jaxja.problem.as_written import as_written
 from jaxja.problem.radii import Ball
 
 _CALLS = {"jit": "jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
@@ -64,6 +65,8 @@ def _step(equation: Any, balls: list[Ball], dtype: Any) -> list[Ball]:
     primitive, params = equation.primitive, equation.params
     if primitive.name in _CALLS:
         return _run(params[_CALLS[primitive.name]], balls, dtype)
+    if primitive.name == "optimization_barrier":
+        return [(lax.optimization_barrier(value), radius) for value, radius in balls]
     if primitive.name in _SUB_PROGRAMS:
         return _SUB_PROGRAMS[primitive.name](balls, dtype, **params)
     if primitive.name in radii.COMPARISONS and equation.invars[0] is equation.invars[1]:
@@ -126,7 +129,8 @@ def _polynomial(balls: list[Ball], dtype: Any, **_: Any) -> list[Ball]:
     def horner(x: Array, *rising: Array) -> Array:
         return functools.reduce(lambda total, term: total * x + term, rising[::-1])
 
-    return _run(jax.make_jaxpr(horner)(*(value for value, _ in balls)), balls, dtype)
+    written = functools.partial(as_written, horner)
+    return _run(jax.make_jaxpr(written)(*(value for value, _ in balls)), balls, dtype)
 
 
 _SUB_PROGRAMS: dict[str, Callable[..., list[Ball]]] = {

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend import core
 from jax.typing import DTypeLike
 
+from jaxja.problem.as_written import as_written
 from jaxja.problem.checks import traced
 
 
@@ -37,14 +38,18 @@ class Loss:
 
     def __call__(self, a: Array, b: Array) -> Array:
         if self.function is not None:
-            a, b = (b, a) if self.reversed else (a, b)
-            arguments = (a - b,) if self.kind == "of_difference" else (a, b)
-            value = jnp.asarray(self.function(*self.parameters, *arguments)).astype(a.dtype)
+            value = as_written(self._users, a, b)
         elif self.kind == "product":
             value = a * b
         else:
             value = (a - b) ** 2 if self.kind == "squared" else abs(a - b)
         return -value if self.negated else value
+
+    def _users(self, a: Array, b: Array) -> Array:
+        assert self.function is not None
+        a, b = (b, a) if self.reversed else (a, b)
+        arguments = (a - b,) if self.kind == "of_difference" else (a, b)
+        return jnp.asarray(self.function(*self.parameters, *arguments)).astype(a.dtype)
 
     @property
     def degree(self) -> int:

@@ -43,6 +43,7 @@ class Lattice(NamedTuple):
     """Fixed point numbers in steps of ``unit``, a power of two, for words of ``bits`` bits."""
 
     unit: Array
+    inverse: Array
     bits: int
 
     @property
@@ -58,7 +59,7 @@ class Lattice(NamedTuple):
 
     def steps_below(self, value: Array, error: Array) -> Array:
         """Steps, as a float, that are not above the true value. The extra 2⁻¹⁰ covers underflow."""
-        return jnp.floor((value - error) * (1 / self.unit) - jnp.where(error == 0, 0, 2.0**-10))
+        return jnp.floor((value - error) * self.inverse - jnp.where(error == 0, 0, 2.0**-10))
 
     def wide_sum(self, numbers: Array) -> Array:
         """The high and low halves of a sum over the first axis."""
@@ -69,8 +70,8 @@ class Lattice(NamedTuple):
 def lattice_for(size: Array) -> Lattice:
     """The finest on which a cost and four potentials of this size cannot overflow."""
     info = jnp.finfo(size.dtype)
-    power = jnp.frexp(jnp.maximum(size, info.tiny * 2.0 ** (info.bits + 24)))[1]
-    return Lattice(jnp.ldexp(jnp.ones_like(size), power - (info.bits - 5)), info.bits)
+    size = jnp.maximum(size, info.tiny * 2.0 ** (info.bits + 24))
+    return Lattice(*budget.power_of_two_below(size * 2.0 ** (6 - info.bits)), info.bits)
 
 
 def certify(
@@ -103,7 +104,7 @@ def certify(
     grid = lattice_for(size)
     word, allowance = 2.0**grid.half, rough * jnp.abs(r.sum() + s.sum())
 
-    a, b = grid.integer(kept_a / grid.unit), grid.integer(kept_b.swapaxes(1, 2) / grid.unit)
+    a, b = (grid.integer(v * grid.inverse) for v in (kept_a, kept_b.swapaxes(1, 2)))
     least, fits = least_reduced_costs(costs, square.accuracy, grid, a, b, allowance)
     least, a, b = (
         jnp.where(on, dummies.spread(v, n), 0)
@@ -111,11 +112,11 @@ def certify(
     )
     linear = grid.steps_below(2 * square.linear, 2 * square.linear_error)
     linear = jnp.minimum(linear, float(n * grid.top))
-    linear_high = jnp.floor(linear / word)
+    linear_high = jnp.floor(linear * (1 / word))
     high, low = grid.wide_sum(least + 2 * a) + grid.wide_sum(2 * b)
     low += grid.integer(linear - linear_high * word)
     # Taking out r and s leaves numbers so small that floats lose next to nothing on them.
-    r, s = grid.integer(r / grid.unit / word), grid.integer(s / grid.unit / word)
+    r, s = (grid.integer(v * grid.inverse * (1 / word)) for v in (r, s))
     high += grid.integer(linear_high) - r[:, None] - s[None, :]
     high, low = high.astype(dtype) * word, low.astype(dtype)
     cost = high + low - 2 * eps * (jnp.abs(high) + low)

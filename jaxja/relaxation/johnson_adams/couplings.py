@@ -43,7 +43,7 @@ def certify(form: Couplings, a: Array, b: Array) -> Array:
     a, b = (jnp.where(costs.allowed[None] & (abs(v) < info.max / 256), v, 0) for v in (a, b))
     largest = jnp.square(jnp.ptp(form.entries))
     grid = lattice_for(jnp.stack([abs(a).max(), abs(b).max(), largest]).max())
-    a, b = (grid.integer(v / grid.unit) for v in (a, b))
+    a, b = (grid.integer(v * grid.inverse) for v in (a, b))
     least, fits = least_reduced_costs(costs, form.accuracy, grid, a, b, jnp.zeros_like(largest))
     parts = (least + 2 * a).astype(largest.dtype), (2 * b).astype(largest.dtype)
     total, size = (
