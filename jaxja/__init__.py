@@ -8,12 +8,12 @@ from jaxja import compat, exporting  # noqa: F401
 from jaxja.formats.problems import read_problem, read_problems
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.dense import distortion, koopmans_beckmann, lawler
+from jaxja.problem.distances import pairwise_distances
 from jaxja.problem.edges import edge_matching
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import objective
 from jaxja.problem.sparse import sparse_lawler
 from jaxja.problem.sums import combine
-from jaxja.relaxation.gradients import pairwise_distances
 from jaxja.relaxation.johnson_adams.projection import Projection, jap_project, olp_project
 from jaxja.solvers.batch import Solutions, solve_batch
 from jaxja.solvers.gromov import Coupling, gromov_wasserstein

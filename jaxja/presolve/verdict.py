@@ -24,7 +24,8 @@ class Solution(NamedTuple):
         permutation: i goes to ``permutation[i]``; -1 means unmatched.
         cost: the objective of ``permutation``.
         lower_bound: never above the optimum; rounded up if all costs are integers.
-        gap: ``(cost - lower_bound) / |cost|``, and 0 when the two are equal.
+        gap: ``(cost - lower_bound) / |cost|``, and 0 when the two are equal, or when the cost is
+            only the rounding of two copies of one shape.
         optimal: proven optimal: exactly for integer costs, else within a relative 1e-5 in
             float32, 1e-9 in float64, and 1e-6 in float64 with float32 sweeps.
         status: a `Status`.
@@ -43,7 +44,12 @@ class Solution(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What a solver found. ``closed`` says that it saw the bound come as near as it had to."""
+    """What a solver found.
+
+    Attributes:
+        closed: it saw the bound come as near as it had to, or ruled out every other matching.
+        copy: the cost is only the rounding of two copies of one shape.
+    """
 
     matching: AnyArray
     bound: Any
@@ -51,6 +57,7 @@ class Answer(NamedTuple):
     closed: bool
     sweeps: Any = np.int32(0)
     nodes: Any = np.int32(1)
+    copy: Any = False
 
 
 def verdict(
@@ -82,7 +89,7 @@ def verdict(
         bound = math.ceil(bound) if integral and bound > -math.inf else bound
         short = math.inf if bound == -math.inf or not error < math.inf else cost - bound
         proven, allowed = short <= -error, 1.01 * tolerance * abs(float(shown)) - error
-        optimal = proven or (answer.closed and not integral and short <= allowed)
+        optimal = proven or (answer.closed and not integral and (answer.copy or short <= allowed))
         if whole and cost % 1 == 0:
             optimal = optimal and precision.shows_integer(shown, cost)
         if status == Status.RUNNING:
@@ -90,19 +97,20 @@ def verdict(
         elif status != Status.INTERRUPTED and (optimal or proven or status == Status.OPTIMAL):
             status = Status.OPTIMAL if optimal else Status.STALLED
     lower = np.fmin(budget.rounded_down(bound, dtype), shown)
-    gap = relative_gap(shown, lower)
-    return Solution(p, shown, lower, gap, np.bool_(optimal), np.int32(status), *answer[-2:])
+    gap = relative_gap(shown, shown if answer.copy else lower)
+    work = answer.sweeps, answer.nodes
+    return Solution(p, shown, lower, gap, np.bool_(optimal), np.int32(status), *work)
 
 
 def traced_verdict(
-    problem: Problem, p: Array, bound: Array, status: Array, sweeps: Array
+    problem: Problem, p: Array, bound: Array, status: Array, sweeps: Array, copy: Array
 ) -> Solution:
     """Under ``jit`` there are no exact numbers, so the status from `appraise` stands."""
     failed, infeasible = status >= Status.INFEASIBLE, status == Status.INFEASIBLE
     p = jnp.where(failed, -1, to_matching(problem, p))
     cost = jnp.where(failed, jnp.where(infeasible, jnp.inf, jnp.nan), traced_cost(problem, p))
     bound = jnp.where(infeasible, jnp.inf, jnp.where(cost < bound, cost, bound))
-    gap, optimal = relative_gap(cost, bound), status == Status.OPTIMAL
+    gap, optimal = jnp.where(copy, 0, relative_gap(cost, bound)), status == Status.OPTIMAL
     return Solution(p, cost, bound, gap, optimal, status, sweeps, jnp.ones_like(sweeps))
 
 

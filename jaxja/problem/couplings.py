@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxja.problem import budget, checks, given
 from jaxja.problem.budget import Accuracy, Origin
 from jaxja.problem.checks import AnyArray
+from jaxja.problem.transport import no_plan, transport
 
 MAX_POINTS = 2000
 SAME_SUM = 1e-5
@@ -41,7 +42,9 @@ class Spaces(NamedTuple):
             return mass * (apart.sum() + (columns * variance).sum())
 
         cost = self.alpha * lax.map(with_row, (self.C1.T, plan, rows)).sum()
-        return cost if self.M is None else cost + (1 - self.alpha) * (self.M * plan).sum()  # type: ignore[no-any-return]
+        if self.M is None:
+            return cost  # type: ignore[no-any-return]
+        return cost + (1 - self.alpha) * (jnp.where(plan == 0, 0, self.M) * plan).sum()  # type: ignore[no-any-return]
 
 
 def checked(C1: Any, C2: Any, p: Any, q: Any, M: Any, alpha: Any) -> Spaces:
@@ -68,7 +71,9 @@ def checked(C1: Any, C2: Any, p: Any, q: Any, M: Any, alpha: Any) -> Spaces:
                 f"p and q need the same sum, above 0, but have {first:.8g} and {second:.8g}"
             )
     if M is not None:
-        checks.check_shape("M", M := checks.as_numbers("M", M), (len(p), len(q)))
+        checks.check_shape("M", M := checks.as_numbers("M", M, infinite=True), (len(p), len(q)))
+        if not checks.traced(M) and (np.asarray(M) == -np.inf).any():
+            raise ValueError("M holds -inf. Only +inf has a meaning, which is to ban a pair")
     checks.check_shape("alpha", alpha := checks.as_numbers("alpha", alpha), ())
     if not checks.traced(alpha) and not 0 <= float(alpha) <= 1:
         raise ValueError(f"alpha must be from 0 to 1, not {alpha}")
@@ -91,6 +96,7 @@ class Couplings(NamedTuple):
     Attributes:
         doubt: what a bound has to give up for the rounding of ``linear`` and for underflow.
         valid: the weights are fit to use, and no cost is NaN or out of range.
+        capped: the pairs whose linear cost was a penalty, and has been lowered.
     """
 
     left: Array
@@ -102,6 +108,7 @@ class Couplings(NamedTuple):
     accuracy: Accuracy
     doubt: Array
     valid: Array
+    capped: Array
 
     def bound(self, pairs: Array, duals_of: Any) -> Array:
         """From a lower bound, for each (i, j), on the mean of its squares against any coupling."""
@@ -123,14 +130,42 @@ class Couplings(NamedTuple):
         return jnp.where(unsigned, 0, budget.lowered(self.linear.min() - self.doubt))
 
 
+def _cap(linear: Array, p: Array, q: Array, quadratic: Array) -> Array:
+    """A linear cost so high that no best plan pays it, if another plan can avoid it.
+
+    Some plan needs no cost above ``needed``. Moving mass toward that plan round a cycle, of at most
+    m + n pairs, loses at most the range of the costs and their gradient on each.
+    """
+    above = linear - linear.min()
+    step = jnp.fmax(quadratic, jnp.finfo(above.dtype).tiny)
+    # Costs by their order of magnitude, which a transport can tell apart.
+    order = jnp.log(jnp.minimum(above + step, jnp.finfo(above.dtype).max))
+    plan = transport(jnp.exp2((order - order.max()) / 16), no_plan(p, q))[0].plan(len(p))
+    needed = jnp.where(plan > dust_of(p, q), above, 0).max()
+    cap = (len(p) + len(q)) * (needed + quadratic)
+    return jnp.where(cap > 0, cap, jnp.where(above > 0, above, jnp.inf).min())
+
+
+def dust_of(p: Array, q: Array) -> Array:
+    """The mass that rounding can leave anywhere in a plan."""
+    return 64 * jnp.finfo(p.dtype).eps * jnp.maximum(p.max(), q.max())
+
+
 def couplings_of(spaces: Spaces, origin: Origin) -> Couplings:
+    """Lowering a cost keeps every bound true, so penalties come down to where floats serve."""
     C1, C2, M, alpha, p, q = spaces
     info, (mass, other) = jnp.finfo(p.dtype), (budget.accurate_sum(w)[0] for w in (p, q))
     left, right = (jnp.where(jnp.outer(w > 0, w > 0), C, 0) for C, w in ((C1, p), (C2, q)))
-    M = jnp.zeros_like(p, shape=(len(p), len(q))) if M is None else M
-    linear = jnp.where(jnp.outer(p > 0, q > 0), M, 0) * mass
+    linear = jnp.zeros_like(p, shape=(len(p), len(q)))
+    capped = jnp.zeros(linear.shape, bool)
+    if M is not None:
+        linear = jnp.where(jnp.outer(p > 0, q > 0), M, 0) * mass
+        quadratic = 2 * alpha * jnp.square(mass * jnp.ptp(jnp.append(left, right)))
+        cap = _cap(linear, p / mass, q / other, quadratic / jnp.maximum(1 - alpha, info.eps))
+        capped = linear - linear.min() > 2 * cap
+        linear = jnp.where(capped, linear.min() + cap, linear)
     largest = jnp.square((abs(C1).max() + abs(C2).max()) * jnp.maximum(mass, 1))
-    largest += abs(M).max() * jnp.maximum(mass, 1)
+    largest += abs(linear).max() / jnp.minimum(mass, 1)
     valid = (p >= 0).all() & (q >= 0).all() & (abs(mass - other) <= 1.1 * SAME_SUM * mass)
     valid &= (mass**2 > info.tiny / info.eps) & (alpha >= 0) & (alpha <= 1)
     valid &= largest < info.max / (256 * linear.size)
@@ -139,7 +174,8 @@ def couplings_of(spaces: Spaces, origin: Origin) -> Couplings:
     doubt += (len(p) + len(q)) * float(info.tiny) ** 0.5 * largest
     accuracy = budget.accuracy_of([C1, C2], origin, p.dtype)
     weight, linear = alpha * mass**2, (1 - alpha) * linear
-    return Couplings(left, right, linear, weight, p / mass, q / other, accuracy, doubt, valid)
+    weights = p / mass, q / other
+    return Couplings(left, right, linear, weight, *weights, accuracy, doubt, valid, capped)
 
 
 class Standard(NamedTuple):
@@ -177,7 +213,7 @@ def standard_of(form: Couplings) -> Standard:
     second -= jnp.square(means[0] - means[1])
     lowest = jnp.where(q[None] > 0, form.linear, jnp.inf).min(1)
     above = jnp.where(q[None] > 0, form.linear - lowest[:, None], 0)
-    unit = 2 * form.weight * shared + p @ above @ q
+    unit = 2 * form.weight * shared + p @ jnp.where(form.capped, 0, above) @ q
     unit = jnp.where(unit > 0, unit, 1)
     left, right = (matrix * jnp.sqrt(form.weight * shared / unit) for matrix in whitened)
     offset = form.weight * (p @ first @ p + q @ second @ q) + p @ lowest

@@ -64,6 +64,7 @@ class Statistics(NamedTuple):
         constant: that of the square problem.
         start: an allowed permutation.
         status: RUNNING, INFEASIBLE or INVALID_INPUT.
+        noise: the cost that rounding alone gives two copies of one matrix of distances.
     """
 
     floor: Array
@@ -76,6 +77,7 @@ class Statistics(NamedTuple):
     constant: Array
     start: Array
     status: Array
+    noise: Any = np.float32(0)
 
 
 class Model(NamedTuple):
@@ -168,8 +170,20 @@ def dense_model(problem: Problem, dtype: Any, lifted: bool) -> Model:
         constant=square.constant,
         start=start,
         status=status_of(square, largest),
+        noise=jnp.where(whole, 0, _noise(square.pairs, count.astype(scale.dtype))),
     )
     return model_of(square, stats, dtype)._replace(kept=kept)
+
+
+def _noise(pairs: Pairs, n: Array) -> Array:
+    if isinstance(pairs, Summed):
+        return abs(pairs.weights) @ jnp.stack([_noise(part, n) for part in pairs.parts])
+    if not isinstance(pairs, Factored) or pairs.loss.kind == "product":
+        return jnp.zeros_like(n)
+    near, share = budget.rounding_of_distances(pairs.left[0], n)
+    same, rounded, other = pairs.loss(near * (1 + jnp.array([0, share, 1], n.dtype)), near[None])
+    # A loss that jumps tells any two numbers apart.
+    return n * n * jnp.fmin(abs(rounded - same), abs(other - same) * share)
 
 
 def _floor(square: Square, kept: Kept | None, nonnegative: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Gradients of the optimal value, by the envelope theorem."""
+"""Gradients of the optimal value, by the envelope theorem, and the refusal of all others."""
 
 import functools
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
-from jaxja.problem import checks
 from jaxja.problem.model import Problem
 from jaxja.relaxation.protocol import Iterate, Relaxation
 
@@ -49,21 +50,42 @@ def _refuse(complaint: str, primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(complaint)
 
 
-def pairwise_distances(points: Any) -> Array:
-    """Euclidean distances between the rows of ``points``, with gradient 0 where they are 0.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def without_derivative(complaint: str, values: Any, beside: Array) -> Any:
+    """Results that move with the scalar ``beside``, at a rate that nothing computes.
 
-    ``jnp.linalg.norm`` has a NaN gradient on the diagonal.
-
-    Args:
-        points: (n, dimensions). Entry [i, k] of the result is ``|points[i] - points[k]|``.
-
-    >>> pairwise_distances([[0, 0], [3, 4]]).tolist()
-    [[0.0, 5.0], [5.0, 0.0]]
-
-    Reference: `distortion`, which takes two such matrices.
+    Reverse mode raises if it needs one of them. Forward mode computes the tangents of all results,
+    whichever are used later, so there theirs are NaN.
     """
-    points = jnp.asarray(checks.as_floats("points", points))
-    if points.ndim != 2:
-        raise ValueError(f"points must have shape (n, dimensions), not {points.shape}")
-    squared = jnp.square(points[:, None, :] - points[None, :, :]).sum(2)
-    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+    return values
+
+
+@without_derivative.defjvp
+def _unknown_tangents(complaint: str, primals: Any, tangents: Any) -> Any:
+    unknown = _unknown.bind(tangents[1], complaint=complaint)
+
+    def tangent(zero: Array) -> Array:
+        if zero.dtype == jax.dtypes.float0:
+            return zero
+        return jnp.ones_like(zero) * unknown.astype(zero.dtype)
+
+    return without_derivative(complaint, *primals), jax.tree.map(tangent, tangents[0])
+
+
+def _not_a_number(tangent: Array, complaint: str) -> Array:
+    return jnp.full_like(tangent, jnp.nan)
+
+
+def _transposed(cotangent: Any, _: Any, complaint: str) -> list[None]:
+    if not isinstance(cotangent, ad.Zero):
+        raise NotImplementedError(complaint)
+    return [None]
+
+
+_unknown = core.Primitive("unknown_tangent")
+_unknown.def_impl(_not_a_number)
+_unknown.def_abstract_eval(lambda tangent, complaint: tangent)
+mlir.register_lowering(_unknown, mlir.lower_fun(_not_a_number, multiple_results=False))
+batching.defvectorized(_unknown)
+ad.defjvp(_unknown, lambda tangent, _, complaint: _unknown.bind(tangent, complaint=complaint))
+ad.primitive_transposes[_unknown] = _transposed

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.couplings import Standard
+from jaxja.problem.couplings import Couplings, Standard, dust_of
 from jaxja.problem.transport import Vertex, no_plan, transport
 from jaxja.runtime.control import choose
 
@@ -70,10 +70,11 @@ def improve(form: Standard, plans: Plans, x: Array, key: Array, count: Array) ->
     return lax.fori_loop(jnp.int32(0), count, descend, (plans, plans.best))[0]  # type: ignore[no-any-return]
 
 
-def on_marginals(plan: Array, p: Array, q: Array) -> Array:
+def on_marginals(plan: Array, form: Couplings) -> Array:
     """Clear the dust that rounding leaves, and spread any mass that a transport did not place."""
-    dust = 64 * jnp.finfo(plan.dtype).eps * jnp.maximum(p.max(), q.max())
-    plan = jnp.where(plan > jnp.minimum(dust / 8, 1e-3 * jnp.minimum(p[:, None], q[None])), plan, 0)
+    p, q, dust = form.p, form.q, dust_of(form.p, form.q)
+    least = jnp.minimum(dust / 8, 1e-3 * jnp.minimum(p[:, None], q[None]))
+    plan = jnp.where(plan > jnp.where(form.capped, dust, least), plan, 0)
     rows, columns = (jnp.maximum(w - plan.sum(axis), 0) for axis, w in ((1, p), (0, q)))
     short = jnp.minimum(rows.max(), columns.max()) > dust
-    return plan + jnp.where(short, jnp.outer(rows, columns) / rows.sum(), 0)
+    return plan + jnp.where(short & ~form.capped, jnp.outer(rows, columns) / rows.sum(), 0)

@@ -141,4 +141,5 @@ def transformable(function: Callable[..., T], width: Width, *arguments: Any) -> 
 
         return call
 
-    return over(())({}, dict(enumerate(leaves)))
+    with jax.disable_jit(False):
+        return over(())({}, dict(enumerate(leaves)))

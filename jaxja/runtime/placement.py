@@ -76,12 +76,16 @@ def device_of(*values: Any) -> Any:
 
 
 def on_input_device(solver: Callable[P, R]) -> Callable[P, R]:
-    """As JAX's own functions do, a solver works on the device that its input was put on."""
+    """As JAX's own functions do, a solver works on the device that its input was put on.
+
+    It is compiled even under `jax.disable_jit`, where its loops would take minutes and gigabytes.
+    """
 
     @functools.wraps(solver)
     def placed(*arguments: P.args, **options: P.kwargs) -> R:
         device = device_of(arguments, options)
-        with contextlib.nullcontext() if device is None else jax.default_device(device):
+        place = contextlib.nullcontext() if device is None else jax.default_device(device)
+        with place, jax.disable_jit(False):
             return solver(*arguments, **options)
 
     return placed
@@ -92,7 +96,7 @@ def inheriting_settings(function: Callable[P, R]) -> Callable[P, R]:
     x64, device = bool(jax.enable_x64.value), jax.default_device.value
 
     def call(*arguments: P.args, **options: P.kwargs) -> R:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), jax.disable_jit(False):
             return function(*arguments, **options)
 
     return call

@@ -194,7 +194,8 @@ def _lower(call: _Call, flags: _Flags) -> Any:
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), call.arguments)
     context, cpu = contextvars.copy_context(), platform() == "cpu"
     context.run(kernels.set, Kernels(16 if _WIDE in flags else 8, _ONE_CORE not in flags, cpu))
-    return context.run(jax.jit(call.function).lower, *shapes)
+    with jax.disable_jit(False):
+        return context.run(jax.jit(call.function).lower, *shapes)
 
 
 def _zeros(result: Any) -> np.ndarray:

@@ -206,9 +206,8 @@ def _solve_all(
         with first.precision.enabled():
             runner = programs.but(one_core=busy or first.n <= TINY)
             best, ends = jax.device_get(runner(_solve_chunk, *arguments, mesh=mesh, **static))
-        answers = map(
-            Answer, best, ends.bound, ends.status, ends.status == Status.OPTIMAL, ends.sweeps
-        )
+        closed, nodes = ends.status == Status.OPTIMAL, np.ones_like(ends.sweeps)
+        answers = map(Answer, best, ends.bound, ends.status, closed, ends.sweeps, nodes, ends.copy)
         return {
             at: members[at].postsolve(one)
             for at, one in zip(places, answers, strict=True)

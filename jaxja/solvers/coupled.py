@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxja.presolve.concavity import shortfall
 from jaxja.presolve.verdict import Solution
 from jaxja.problem import budget
-from jaxja.problem.couplings import Couplings, standard_of
+from jaxja.problem.couplings import Couplings, Spaces, standard_of
 from jaxja.relaxation import memoli
 from jaxja.relaxation.johnson_adams.couplings import Coupled, model_of
 from jaxja.relaxation.progress import CLOSING, SWEEPS_PER_CHECK, lp_status, slack_for
@@ -51,10 +51,15 @@ def _attempt(plan: Array, bound: Array, status: Any, kind: str) -> Attempt:
 
 
 def is_concave(form: Couplings) -> Array:
-    """Whether the bound over permutations would lose next to nothing, if the weights are equal."""
+    """Whether the bound over permutations would lose next to nothing. It needs equal weights."""
     small = form.weight * shortfall(form) <= _NEGLIGIBLE * standard_of(form).unit
     quadratic = form.weight * jnp.ptp(form.entries) ** 2
-    return small & form.valid & (abs(form.linear).max() < 1e6 * quadratic)
+    return (
+        small
+        & form.valid
+        & (jnp.ptp(form.p) + jnp.ptp(form.q) == 0)
+        & (abs(form.linear).max() < 1e6 * quadratic)
+    )
 
 
 def linear_costs(form: Couplings) -> Array:
@@ -68,6 +73,21 @@ def over_permutations(form: Couplings, found: Solution) -> Attempt:
     bound = budget.lowered(bound - budget.weighted_error(abs(bound), 4) - 2 * form.doubt)
     plan = jax.nn.one_hot(found.permutation, n, dtype=dtype) / n
     return _attempt(plan, jnp.fmax(bound, form.floor), found.status, "permutations")
+
+
+def may_be_copies(spaces: Spaces, attempt: Attempt) -> Array:
+    """Whether a plan could cost far less. Descents miss the copy of a regular graph."""
+    return attempt.bound < spaces.cost(attempt.plan * spaces.p.sum()) / 2
+
+
+def with_permutation(spaces: Spaces, form: Couplings, attempt: Attempt, p: Array) -> Attempt:
+    """The cheaper of a plan and a permutation, if that keeps the weights."""
+    plans = jnp.stack(
+        [attempt.plan, jax.nn.one_hot(p, len(p), dtype=form.p.dtype) * form.p[:, None]]
+    )
+    costs = lax.map(spaces.cost, plans * spaces.p.sum())
+    better = (spaces.p == spaces.q[p]).all() & (p >= 0).all() & (costs[1] < costs[0])
+    return attempt._replace(plan=jnp.where(better, plans[1], plans[0]))
 
 
 def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt:
@@ -108,7 +128,7 @@ def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt
     now, plans = lax.fori_loop(jnp.int32(0), jnp.int32(3), turn, start)
     status = lp_status(now.progress, model.stats, limits.tol, limits.max_sweeps)
     status = jnp.where(status == RUNNING, Status.STALLED, status)
-    plan = on_marginals(plans.best, form.p, form.q)
+    plan = on_marginals(plans.best, form)
     return _attempt(plan, now.progress.certificate.bound, status, "couplings")
 
 
@@ -116,4 +136,4 @@ def by_memoli(form: Couplings, limits: Limits) -> Attempt:
     (bound, x), key = memoli.certify(form), jax.random.wrap_key_data(limits.key)
     count = jnp.where(form.valid, limits.descents, 0)
     plans = improve(standard_of(form), first_plans(form.p, form.q), x, key, count)
-    return _attempt(on_marginals(plans.best, form.p, form.q), bound, Status.CONVERGED, "memoli")
+    return _attempt(on_marginals(plans.best, form), bound, Status.CONVERGED, "memoli")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxja.problem.model import Problem
 from jaxja.problem.objective import relative_gap
 from jaxja.relaxation.gradients import first_order_only
 from jaxja.runtime.batching import Width, transformable
-from jaxja.runtime.control import Runner, when
+from jaxja.runtime.control import Runner, choose, when
 from jaxja.runtime.placement import on_input_device, platform
 from jaxja.solvers import coupled
 from jaxja.solvers.coupled import KINDS, Attempt, Limits
@@ -30,11 +30,16 @@ from jaxja.status import Status
 LIFTED_PAIRS = 120**2
 """Past this many pairs of points, a lifted bound takes minutes, and "auto" is Mémoli's."""
 
+MAX_LIFTED = 200
+"""``"couplings"`` holds forty arrays of n1·n2·(n1 + n2) numbers, and stops at two such spaces."""
+
 # The default sweeps visit about so many entries of y, and the descents so many pairs of nodes.
 _SWEPT, _SWEEPS = 3e8, (40, 5000)
 _SEARCHED, _DESCENTS = 1.5e6, (3, 128)
 # The bound over permutations is often tight, and so repays this many times the sweeps.
 _CLOSER = 4
+# So many sweeps lead the search to a copy, if there is one.
+_GLANCE = 128
 _WIDE_GAP, _NODES = 0.01, 24
 _ACCELERATOR_LANES = 64
 
@@ -48,8 +53,9 @@ class Coupling:
         plan: (n1, n2), whose rows add up to p and whose columns add up to q.
         cost: that of ``plan``.
         lower_bound: no coupling costs less.
-        gap: ``(cost - lower_bound) / |cost|``, and 0 when the two are equal.
-        optimal: the gap is at most 2e-5 in float32, or 2e-6 in float64.
+        gap: ``(cost - lower_bound) / |cost|``, and 0 when the two are equal, or when the cost is
+            only the rounding of two copies of one space.
+        optimal: the bound is within 2e-5 of the cost in float32, or 2e-6 in float64.
         status: a `Status`.
         kind: 0, 1 or 2, for the three names of ``relaxation``.
     """
@@ -66,6 +72,14 @@ class Coupling:
     def relaxation(self) -> Any:
         """Which bound this is: ``"permutations"``, ``"couplings"`` or ``"memoli"``."""
         return np.array(KINDS)[np.asarray(self.kind)].tolist()
+
+
+class _Route(NamedTuple):
+    """Whether the bound is lifted, sweeps in the full precision, and may be over permutations."""
+
+    lifted: bool
+    fine: bool
+    automatic: bool
 
 
 @on_input_device
@@ -93,7 +107,7 @@ def gromov_wasserstein(
         C2: (n2, n2), those within the other.
         p: (n1,), weights that are not negative. By default they are equal and add up to 1.
         q: (n2,), likewise. Their sum has to be that of p within 1e-5, and is then made equal to it.
-        M: (n1, n2), costs between the spaces, for the fused problem.
+        M: (n1, n2), costs between the spaces, for the fused problem. ``inf`` bans a pair.
         alpha: with M, the cost is ``alpha`` times the sum above plus ``(1 - alpha) Σ M plan``.
         tol: as in `solve`.
         target_gap: stop once the gap is this small.
@@ -115,8 +129,11 @@ def gromov_wasserstein(
     m, n = len(given.p), len(given.q)
     if relaxation not in ("auto", *KINDS[1:]):
         raise ValueError(f'relaxation must be "auto", "couplings" or "memoli", not {relaxation!r}')
-    if relaxation == "couplings":
-        checks.check_size(max(m, n))
+    if relaxation == "couplings" and m * n * (m + n) > 2 * MAX_LIFTED**3:
+        raise ValueError(
+            f'{m} and {n} points are past the size limit of the "couplings" bound, which is '
+            f'{MAX_LIFTED} and {MAX_LIFTED}: use relaxation="memoli"'
+        )
     small = m * n <= LIFTED_PAIRS and max(m, n) <= checks.MAX_SIZE
     lifted = relaxation == "couplings" or (relaxation == "auto" and small)
     single = all(array.dtype == np.float32 for array in jax.tree.leaves(given[:3]))
@@ -134,16 +151,17 @@ def gromov_wasserstein(
         key_data(seed),
         np.float32(2 * precision.Precision(dtype.name, "float32").tolerance),
     )
-    even = None
-    if lifted and relaxation == "auto" and m == n > 1:
-        even = (given.p == given.p[0]).all() & (given.q == given.q[0]).all()
-        even = even if checks.traced(even) or even else None
+    alike = False
+    if lifted and m == n > 1:
+        xp = checks.namespace(given.p, given.q)
+        alike = (xp.sort(xp.asarray(given.p)) == xp.sort(xp.asarray(given.q))).all()
     fine = not checks.traced(tol) and tol < precision.FINEST_FLOAT32_TOL
+    route = _Route(lifted, fine, relaxation == "auto")
     if checks.on_host(given, limits):
-        return _on_host(given, limits, even is not None, lifted, fine, max_sweeps is None, dtype)
+        return _on_host(given, limits, alike, route, max_sweeps is None, dtype)
     spaces, origin = couplings.cast(given, dtype)
-    problem = None if even is None else distortion(given.C1, given.C2)
-    found = _traced(spaces, origin, limits, problem, even, lifted, fine)
+    problem = _permutations(given) if checks.traced(alike) or alike else None
+    found = _traced(spaces, origin, limits, problem, alike, route)
     return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))  # type: ignore[no-any-return]
 
 
@@ -152,27 +170,43 @@ def _precisely(function: Any) -> Any:
     return jax.default_matmul_precision("highest")(function)
 
 
-def _solved(problem: Problem, limits: Limits, fine: bool) -> Any:
+def _permutations(given: Spaces, linear: Any = None) -> Problem:
+    """The plans that send each point whole to one of the same weight."""
+    xp = checks.namespace(given.p, given.q)
+    unlike = xp.asarray(given.p)[:, None] != xp.asarray(given.q)[None]
+    forbidden = unlike if xp is jnp or unlike.any() else None
+    return distortion(given.C1, given.C2, linear=linear, forbidden=forbidden)
+
+
+def _solved(problem: Problem, limits: Limits, fine: bool, concave: Any) -> Any:
+    """Unless it is ``concave``, its permutation alone is of use."""
+    xp = checks.namespace(limits, concave)
     options = {
         "tol": limits.tol,
         "target_gap": limits.target_gap,
-        "max_sweeps": limits.closing_sweeps,
+        "max_sweeps": xp.where(
+            concave, limits.closing_sweeps, xp.minimum(limits.max_sweeps, _GLANCE)
+        ),
     }
     return solve(problem, seed=limits.key, sweep_dtype=None if fine else jnp.float32, **options)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=3)
 @_precisely
-def _general(form: Couplings, limits: Limits, lifted: bool, fine: bool) -> Attempt:
-    if not lifted:
-        return coupled.by_memoli(form, limits)
-    return coupled.over_couplings(form, limits, form.p.dtype if fine else jnp.float32)
+def _general(spaces: Spaces, form: Couplings, limits: Limits, route: _Route) -> Attempt:
+    if route.lifted:
+        return coupled.over_couplings(form, limits, form.p.dtype if route.fine else jnp.float32)
+    attempt = coupled.by_memoli(form, limits)
+    if len(form.p) != len(form.q):
+        return attempt
+    return coupled.with_permutation(spaces, form, attempt, jnp.arange(len(form.p)))
 
 
-_form_of, _is_concave, _over_permutations = (
-    jax.jit(_precisely(function))
-    for function in (couplings.couplings_of, coupled.is_concave, coupled.over_permutations)
-)
+_form_of = jax.jit(_precisely(couplings.couplings_of))
+_is_concave = jax.jit(_precisely(coupled.is_concave))
+_over_permutations = jax.jit(_precisely(coupled.over_permutations))
+_may_be_copies = jax.jit(coupled.may_be_copies)
+_with_permutation = jax.jit(coupled.with_permutation)
 
 
 def _branched(problem: Problem, root: Any, limits: Limits) -> Any:
@@ -188,68 +222,66 @@ def _branched(problem: Problem, root: Any, limits: Limits) -> Any:
 
 
 def _on_host(
-    given: Spaces,
-    limits: Limits,
-    even: bool,
-    lifted: bool,
-    fine: bool,
-    may_branch: bool,
-    dtype: Any,
+    given: Spaces, limits: Limits, alike: bool, route: _Route, may_branch: bool, dtype: Any
 ) -> Coupling:
     """Only the route that is taken is compiled, and bounds are in float64 where there is any."""
     with precision.high_precision():
         spaces, origin = couplings.cast(given, jnp.result_type(float))
         form = _form_of(spaces, origin)
         if not form.valid:
+            if spaces.M is not None and np.isposinf(form.linear).any():
+                raise ValueError("every plan needs a pair that M bans with inf: allow more pairs")
             raise ValueError("the costs or the weights are too large or too small: rescale them")
-        if even and _is_concave(form):
+        concave = alike and route.automatic and _is_concave(form)
+        attempt = None if concave else _general(spaces, form, limits, route)
+        if concave or (alike and form.weight > 0 and _may_be_copies(spaces, attempt)):
             linear = None if given.M is None else np.asarray(coupled.linear_costs(form))
-            problem = distortion(given.C1, given.C2, linear=linear)
-            solution = _solved(problem, limits, fine)
-            solution = _branched(problem, solution, limits) if may_branch else solution
-            attempt = _over_permutations(form, solution)
-        else:
-            attempt = _general(form, limits, lifted, fine)
+            problem = _permutations(given, linear)
+            solution = _solved(problem, limits, route.fine, concave)
+            if concave:
+                solution = _branched(problem, solution, limits) if may_branch else solution
+                attempt = _over_permutations(form, solution)
+            else:
+                attempt = _with_permutation(spaces, form, attempt, solution.permutation)
         found = jax.device_get(_verdict(spaces, form, limits, attempt, dtype))
         if (wide := precision.result_dtype(dtype, found.cost)) != dtype:
             found = jax.device_get(_verdict(spaces, form, limits, attempt, wide))
     cost = budget.nearest(found.cost, wide)
     bound = np.fmin(budget.rounded_down(float(found.lower_bound), wide), cost)
-    found = dataclasses.replace(found, cost=cost, lower_bound=bound, gap=relative_gap(cost, bound))
+    gap = relative_gap(cost, cost if found.gap == 0 else bound)
+    found = dataclasses.replace(found, cost=cost, lower_bound=bound, gap=gap)
     return precision.to_device(found)  # type: ignore[no-any-return]
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=5)
 def _traced(
-    spaces: Spaces,
-    origin: Origin,
-    limits: Limits,
-    problem: Any,
-    even: Any,
-    lifted: bool,
-    fine: bool,
+    spaces: Spaces, origin: Origin, limits: Limits, problem: Any, alike: Any, route: _Route
 ) -> Coupling:
     def one(
-        _: Runner, spaces: Spaces, origin: Origin, limits: Limits, problem: Any, even: Any
+        _: Runner, spaces: Spaces, origin: Origin, limits: Limits, problem: Any, alike: Any
     ) -> Coupling:
         form = _form_of(spaces, origin)
         if problem is None:
-            return _verdict(
-                spaces, form, limits, _general(form, limits, lifted, fine), form.p.dtype
-            )  # type: ignore[no-any-return]
+            attempt = _general(spaces, form, limits, route)
+            return _verdict(spaces, form, limits, attempt, form.p.dtype)  # type: ignore[no-any-return]
         if spaces.M is not None:
             problem = problem._plus_linear(coupled.linear_costs(form))
-        concave = even & _is_concave(form)
+        concave = alike & (_is_concave(form) if route.automatic else False)
+
+        def permuted(attempt: Attempt) -> Attempt:
+            found = _solved(problem, limits, route.fine, concave)
+            other = _with_permutation(spaces, form, attempt, found.permutation)
+            return choose(concave, _over_permutations(form, found), other)  # type: ignore[no-any-return]
+
         attempt = Attempt(form.linear, form.weight, jnp.int32(0), jnp.int32(0))
-        attempt = when(
-            concave, lambda _: _over_permutations(form, _solved(problem, limits, fine)), attempt
-        )
-        attempt = when(~concave, lambda _: _general(form, limits, lifted, fine), attempt)
+        attempt = when(~concave, lambda _: _general(spaces, form, limits, route), attempt)
+        attempt = when(concave | (alike & _may_be_copies(spaces, attempt)), permuted, attempt)
         return _verdict(spaces, form, limits, attempt, form.p.dtype)  # type: ignore[no-any-return]
 
+    lifted = route.lifted
     size = 160 * len(spaces.p) * len(spaces.q) * (len(spaces.p) + len(spaces.q) if lifted else 1)
     width = Width(1 if platform() == "cpu" else _ACCELERATOR_LANES, max(int(MEMORY // size), 1))
-    return transformable(one, width, spaces, origin, limits, problem, even)
+    return transformable(one, width, spaces, origin, limits, problem, alike)
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -268,16 +300,19 @@ def _verdict(
     gap = relative_gap(cost, bound)
     # Among numbers this small, a cost of 0 may have underflowed.
     seen = (form.entries == 0).all() | (abs(form.entries).max() > jnp.finfo(gap.dtype).tiny ** 0.3)
+    near, share = budget.rounding_of_distances(form.left, len(plan), jnp.finfo(dtype).eps)
+    copy = seen & (jnp.maximum(abs(cost), cost - bound) < form.weight * jnp.square(near * share))
     status = jnp.select(
         [
             ~jnp.isfinite(cost),
             seen & (gap <= limits.tolerance.astype(gap.dtype)),
-            seen & (gap <= limits.target_gap.astype(gap.dtype)),
+            copy | (seen & (gap <= limits.target_gap.astype(gap.dtype))),
             attempt.status == Status.OPTIMAL,
         ],
         [Status.INVALID_INPUT, Status.OPTIMAL, Status.GAP_REACHED, Status.STALLED],
         attempt.status,
     ).astype(jnp.int32)
+    gap = jnp.where(copy, 0, gap)
     return Coupling(plan, cost, bound, gap, status == Status.OPTIMAL, status, attempt.kind)
 
 

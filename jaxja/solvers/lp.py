@@ -19,10 +19,11 @@ from jaxja.problem.square import to_table
 from jaxja.problem.statistics import EXHAUSTIVE_SIZE, Model, prepare
 from jaxja.relaxation import gilmore_lawler
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
-from jaxja.relaxation.gradients import with_envelope
+from jaxja.relaxation.gradients import with_envelope, without_derivative
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Warm
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.plain import PaperSchedule
+from jaxja.relaxation.johnson_adams.resuming import Bookmark, bookmark_of, resumed, warm_from
 from jaxja.relaxation.progress import (
     DEFAULT_MAX_SWEEPS,
     MAX_STAGES,
@@ -38,8 +39,13 @@ from jaxja.runtime.programs import TINY, Programs
 from jaxja.runtime.sharding import sharded_like
 from jaxja.runtime.writing import PathLike
 from jaxja.solvers.bounds import Stop, first_iterate, raise_bound
-from jaxja.solvers.policy import as_warm, width_of
+from jaxja.solvers.policy import width_of
 from jaxja.status import RUNNING, Status
+
+_NO_DERIVATIVE = (
+    "of a relaxation's results, only lower_bound, rounded_bound and energy have a derivative: "
+    "use soft_matching for an x that has one, or put the others through jax.lax.stop_gradient"
+)
 
 
 class History(NamedTuple):
@@ -62,6 +68,7 @@ class LPResult(NamedTuple):
         energy: an estimate of the optimum of the relaxation. It is not a bound.
         potentials: the dual variables, in the units of the costs.
         beta: the last inverse temperature.
+        bookmark: where the schedule stood, for a warm start.
     """
 
     x: Array
@@ -74,6 +81,7 @@ class LPResult(NamedTuple):
     beta: Array
     stages: Array
     history: History
+    bookmark: Bookmark | None = None
 
 
 @on_input_device
@@ -88,14 +96,15 @@ def solve_lp(
 ) -> LPResult:
     """Solve the Johnson-Adams relaxation, and certify a lower bound.
 
-    The two bounds and ``energy`` have the derivatives of the relaxation's optimum. To JAX, the
-    other fields are constants.
+    The two bounds and ``energy`` have the derivatives of the relaxation's optimum. The other
+    fields have none: ``grad`` raises if it needs one, and `soft_matching` gives an x that has.
 
     Args:
         problem: the problem to relax.
         tol: the relative distance of ``lower_bound`` from the relaxation's optimum to aim for.
         max_sweeps: the most sweeps, over all stages. The bound is valid however few.
-        warm_start: the result for a similar problem of the same size.
+        warm_start: the result for a problem of the same size. On the same problem, the solve
+            goes on where that one stopped.
         schedule: ``"tuned"``, or ``"paper"`` for plain projections of a stored y.
         sweep_dtype: ``float32`` sweeps a float64 problem faster. The bound is still
             certified in the problem's own dtype.
@@ -116,9 +125,9 @@ def solve_lp(
         checks.check_size(square_size(problem), stored=True)
         if warm_start is not None or sweep_dtype is not None:
             raise ValueError("the paper's schedule takes no warm_start and no sweep_dtype")
-        return _relaxed(problem, PaperSchedule(), Stop(tol, limit, limit, tol), None, None)
-    stop, warm = Stop(tol, limit, limit, slack_for(tol)), as_warm(problem, warm_start)
-    return _relaxed(problem, JohnsonAdams(energy=True), stop, warm, sweep_dtype)
+        return _relaxed(problem, PaperSchedule(), Stop(tol, limit, limit, tol))
+    stop, (warm, bookmark) = Stop(tol, limit, limit, slack_for(tol)), warm_from(problem, warm_start)
+    return _relaxed(problem, JohnsonAdams(energy=True), stop, sweep_dtype, (warm, bookmark))
 
 
 @jax.tree_util.register_dataclass
@@ -176,21 +185,24 @@ def solve_dnn(
     checks.check_option("tol", tol)
     limit = checks.as_count("max_iterations", max_iterations, positive=True)
     stop = Stop(checks.as_tolerance(tol), limit, np.int32(4 * SWEEPS_PER_CHECK), np.float32(1))
-    found = _relaxed(problem, DoublyNonnegative(), stop, None, sweep_dtype, cache)
+    found = _relaxed(problem, DoublyNonnegative(), stop, sweep_dtype, cache=cache)
     return DNNResult(found.x, found.lower_bound, found.rounded_bound, found.sweeps, found.status)
+
+
+_Start = tuple[Warm | None, Bookmark | None]
 
 
 def _relaxed(
     problem: Problem,
     relaxation: Relaxation,
     stop: Stop,
-    warm: Warm | None,
-    sweep_dtype: DTypeLike | None,
+    sweep_dtype: DTypeLike | None = None,
+    start: _Start = (None, None),
     cache: PathLike | None = None,
 ) -> LPResult:
     """Presolve, raise the bound, and postsolve."""
-    if not checks.on_host(problem, stop, warm) or problem._size is not None:
-        return _traced(in_form(problem, relaxation.form), warm, stop, relaxation, sweep_dtype)  # type: ignore[no-any-return]
+    if not checks.on_host(problem, stop, start) or problem._size is not None:
+        return _traced(in_form(problem, relaxation.form), start, stop, relaxation, sweep_dtype)  # type: ignore[no-any-return]
     # The potentials are about all of the points, so fixed pairs stay in while they fit.
     shrink = relaxation.expensive or square_size(problem) > checks.MAX_SIZE
     presolved = presolve(problem, relaxation.form, sweep_dtype, shrink=shrink)
@@ -201,10 +213,14 @@ def _relaxed(
             run = run.for_size(n)
             model = run.setup(prepare, presolved.cast(problem._padded(n)), dtype=dtype)
             relaxation = relaxation.fitted(np.asarray(model.square.allowed)[:n])
-            _drive(run.but(rehearsal=True), model, None, stop, relaxation)
-            found = _drive(run, model, None, stop, relaxation)[0]
+            _drive(run.but(rehearsal=True), model, start, stop, relaxation)
+            found = _drive(run, model, start, stop, relaxation)[0]
         else:
-            arguments = presolved.cast(problem), reduced_warm(presolved, warm, n), stop
+            arguments = (
+                presolved.cast(problem),
+                (reduced_warm(presolved, start[0], n), start[1]),
+                stop,
+            )
             found = run.but(one_core=n <= TINY)(
                 _whole, *arguments, relaxation=relaxation, dtype=dtype
             )
@@ -212,7 +228,7 @@ def _relaxed(
 
 
 def _drive(
-    run: Runner, model: Model, warm: Warm | None, stop: Stop, relaxation: Relaxation
+    run: Runner, model: Model, start: _Start, stop: Stop, relaxation: Relaxation
 ) -> tuple[LPResult, Iterate]:
     def stage(now: Iterate, _: None) -> tuple[Iterate, History]:
         """One doubling of β."""
@@ -222,12 +238,18 @@ def _drive(
         beta, at = relaxation.warm_start(now)[1], now.progress
         return now, History(beta, at.certificate.bound, at.energy, at.residual, at.sweeps)
 
+    warm, bookmark = start
     last, history = run.setup(first_iterate, model, warm, relaxation=relaxation), None
+    if bookmark is not None:
+        last = resumed(last, bookmark)
     if relaxation.expensive:
         last = raise_bound(run, relaxation, model, last, stop)
     else:
         last, history = lax.scan(stage, last, length=MAX_STAGES)
-    return run.setup(_result, model, last, history, stop, relaxation=relaxation), last
+    found = run.setup(_result, model, last, history, stop, relaxation=relaxation)
+    if bookmark is not None:
+        bookmark = bookmark_of(last, bookmark.problem, found.status == Status.CONVERGED)
+    return found._replace(bookmark=bookmark), last
 
 
 def _result(
@@ -260,24 +282,28 @@ def _result(
     )
 
 
-def _whole(problem: Problem, warm: Any, stop: Stop, relaxation: Relaxation, dtype: Any) -> LPResult:
-    found = _drive(INLINE, prepare(problem, dtype), warm, stop, relaxation)[0]
+def _whole(
+    problem: Problem, start: _Start, stop: Stop, relaxation: Relaxation, dtype: Any
+) -> LPResult:
+    found = _drive(INLINE, prepare(problem, dtype), start, stop, relaxation)[0]
     return found._replace(x=to_table(problem, found.x))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _traced(
-    problem: Problem, warm: Any, stop: Stop, relaxation: Relaxation, dtype: Any
+    problem: Problem, start: _Start, stop: Stop, relaxation: Relaxation, dtype: Any
 ) -> LPResult:
-    def drive(run: Runner, problem: Problem, warm: Any, stop: Stop) -> tuple[Any, ...]:
+    def drive(run: Runner, problem: Problem, start: _Start, stop: Stop) -> tuple[Any, ...]:
         model = prepare(problem, dtype)
-        return *_drive(run, model, warm, stop, relaxation), model.square.allowed
+        return *_drive(run, model, start, stop, relaxation), model.square.allowed
 
-    found, last, allowed = transformable(drive, width_of(problem, relaxation), problem, warm, stop)
+    found, last, allowed = transformable(drive, width_of(problem, relaxation), problem, start, stop)
     values: Any = with_envelope(
         relaxation, found[1:4], sharded_like(found.status, problem), allowed, last
     )
-    return LPResult(to_table(problem, found.x), *values, *found[4:])
+    others = to_table(problem, found.x), *found[4:-1]
+    x, *rest = without_derivative(_NO_DERIVATIVE, others, values[0])
+    return LPResult._make([x, *values, *rest, found.bookmark])
 
 
 def _rescaled(values: Any, factor: Any, dtype: DTypeLike) -> Any:

@@ -18,6 +18,7 @@ from jaxja.problem.objective import as_matching
 from jaxja.problem.precision import own_dtype
 from jaxja.relaxation.choice import NAMES
 from jaxja.relaxation.johnson_adams.annealing import Warm
+from jaxja.relaxation.johnson_adams.resuming import warm_from
 from jaxja.relaxation.johnson_adams.sweeps import SMALL
 from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
 from jaxja.relaxation.protocol import Relaxation
@@ -100,8 +101,10 @@ class Policy:
     def start(self, problem: Problem) -> "Start":
         """A warm start is a result of `solve_lp`, a `Solution`, or a permutation."""
         key, given = key_data(self.seed), self.warm_start
-        if given is None or hasattr(given, "potentials"):
-            return Start(key, as_warm(problem, given))
+        if given is None:
+            return Start(key)
+        if hasattr(given, "potentials"):
+            return Start(key, warm_from(problem, given)[0])
         matching = given.permutation if isinstance(given, Solution) else given
         return Start(key, None, as_matching(problem.shape, "warm_start", matching))
 
@@ -124,17 +127,6 @@ def key_data(seed: Any) -> AnyArray:
         seed = jax.random.key_data(seed)
     xp = checks.namespace(seed)
     return xp.append(np.zeros(1, np.uint32), xp.asarray(seed).astype(np.uint32))[-2:]
-
-
-def as_warm(problem: Problem, result: Any) -> Warm | None:
-    """What a warm start needs from a result of `solve_lp`."""
-    if result is None:
-        return None
-    if not hasattr(result, "potentials"):
-        raise TypeError(f"warm_start must be a result of solve_lp, not {type(result).__name__}")
-    if square_size(problem) <= checks.MAX_SIZE:
-        checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
-    return result.potentials, result.beta
 
 
 def width_of(

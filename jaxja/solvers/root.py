@@ -125,7 +125,8 @@ class Root:
     def answer(self) -> Answer:
         now, count = self.state.schedule, np.int64 if self.job.policy.branch else np.int32
         closed, work = int(now.status) == Status.OPTIMAL, int(now.sweeps) + self.other_sweeps
-        return Answer(self.best, now.bound, self.status, closed, count(work), count(self.nodes))
+        counts = count(work), count(self.nodes)
+        return Answer(self.best, now.bound, self.status, closed, *counts, bool(now.copy))
 
     @property
     def solution(self) -> Solution:

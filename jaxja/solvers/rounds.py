@@ -63,6 +63,7 @@ class Schedule(NamedTuple):
         relaxing: above 0 if the relaxation takes a step. Like values mean like work.
         allowance, slack: the most sweeps in that step, and how rough it may be.
         searches: the rounds of search to run.
+        copy: the cost is only the rounding of two copies of one shape.
     """
 
     status: AnyArray
@@ -73,6 +74,7 @@ class Schedule(NamedTuple):
     allowance: AnyArray
     slack: Array
     searches: AnyArray
+    copy: AnyArray
 
 
 class State(NamedTuple):
@@ -105,6 +107,7 @@ def begin(
         allowance=jnp.minimum(first, options.max_sweeps),
         slack=slack_for(options.tol, options.target_gap),
         searches=zero,
+        copy=jnp.bool_(False),
     )
     population = search.first_population(model.square, model.stats, key)
     return model, State(iterate, population, schedule), cheap
@@ -167,9 +170,13 @@ def decide(
 ) -> Schedule:
     """Whether to stop, and what the next round does."""
     stats, searched = model.stats, now.searched + now.searches
-    cost, _, level, provable = appraise(model, population.best)
+    cost, error, level, provable = appraise(model, population.best)
     bound = jnp.maximum(now.bound, progress.certificate.rounded)
     gap, target = relative_gap(cost, bound, stats.constant), options.target_gap.astype(cost.dtype)
+    # No bound resolves a cost that is all rounding, but those of all other pairs can lie above it.
+    copy = jnp.maximum(abs(cost + stats.constant), cost - bound) < stats.noise
+    kept = population.best[:, None] == jnp.arange(model.square.linear.shape[1])[None]
+    unrivalled = (kept | (progress.certificate.pair_bounds > cost + error)).all()
     reach = jnp.where(stats.integral, progress.ceiling + 1, progress.ceiling)
     within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost + stats.constant))
     tol = jnp.where(within_reach, options.tol * CLOSING, options.tol)
@@ -177,6 +184,7 @@ def decide(
     status = jnp.select(
         [
             now.status != RUNNING,
+            copy & ~(provable & (bound >= level)),
             jnp.isfinite(cost) & (bound >= level),
             ((target > 0) & (gap <= target)) | (bound > options.cutoff.astype(bound.dtype)),
             relaxing | (searched < options.search_rounds),
@@ -185,6 +193,7 @@ def decide(
         ],
         [
             now.status,
+            jnp.where(unrivalled, Status.OPTIMAL, Status.GAP_REACHED),
             jnp.where(provable, Status.OPTIMAL, Status.STALLED),
             Status.GAP_REACHED,
             RUNNING,
@@ -206,6 +215,7 @@ def decide(
         relaxing=jnp.where(relaxing & (status == RUNNING), point, 0),
         allowance=jnp.minimum(allowance, options.max_sweeps - progress.sweeps),
         searches=jnp.where(status == RUNNING, searches, 0),
+        copy=copy,
     )
 
 

@@ -15,13 +15,17 @@ from jaxja.problem.precision import own_dtype
 from jaxja.problem.square import to_table
 from jaxja.problem.statistics import prepare
 from jaxja.relaxation.choice import smoothing_of
+from jaxja.relaxation.gradients import without_derivative
 from jaxja.relaxation.implicit import BACKWARD_STEPS, at_optimum
 from jaxja.relaxation.smoothing import Settled, Smoothing, free_energy
 from jaxja.runtime.batching import transformable
 from jaxja.runtime.control import Runner
+from jaxja.runtime.placement import on_input_device
 from jaxja.runtime.sharding import sharded_like
 from jaxja.solvers.policy import width_of
 from jaxja.status import RUNNING, Status
+
+_NO_DERIVATIVE = "the residual has a derivative only with unroll: put it through stop_gradient"
 
 
 class SoftMatching(NamedTuple):
@@ -33,6 +37,7 @@ class SoftMatching(NamedTuple):
     status: Array
 
 
+@on_input_device
 def soft_matching(
     problem: Problem,
     beta: Any,
@@ -153,6 +158,7 @@ def _soft_matching(
         x, status = found.x, jnp.where(status == RUNNING, ending.astype(jnp.int32), status)
     else:
         x, status = at_optimum(smoothing, steps, found[:2], inputs, allowed)[0], found.status
+        found = found._replace(residual=without_derivative(_NO_DERIVATIVE, found.residual, x.sum()))
     x = jnp.where(status < Status.INFEASIBLE, to_table(problem, x), jnp.nan)
     potentials = jax.tree.map(lambda leaf: leaf / found.beta, found.potentials)
     return SoftMatching(x, found.residual, found.sweeps, status), jax.lax.stop_gradient(potentials)

@@ -92,7 +92,7 @@ def _traced(
     best, ending, last, allowed = transformable(drive, width, problem, start, options)
     problem = sharded_like(ending.status, problem)
     (bound,) = with_envelope(relaxation, (ending.bound,), problem, allowed, last)
-    return traced_verdict(problem, best, bound, ending.status, ending.sweeps)
+    return traced_verdict(problem, best, bound, ending.status, ending.sweeps, ending.copy)
 
 
 @on_input_device

@@ -31,7 +31,7 @@ from jaxja.runtime.control import Runner, choose, when
 from jaxja.runtime.placement import platform
 
 Warm = tuple[Potentials, Array]
-"""Potentials in the units of the costs, and the β that they came from."""
+"""Potentials in the units of the costs, and the β to start at."""
 
 # Where the first stage starts and ends, in units of one over the scale of the costs.
 FIRST_BETA = 5.0
@@ -44,8 +44,6 @@ _STAGE_SWEEPS = 1000
 _HASTE = 10
 # The share of a rough bound that its certificate may give up, for each unit of slack.
 _ROUGH_LOSS = 1e-4
-# Starting a little warmer than the last solve ended lets x move to the new costs.
-_WARM_BETA = 1 / 4
 
 
 class Stage(NamedTuple):
@@ -167,7 +165,7 @@ class JohnsonAdams(Relaxation):
         if warm is None:
             return cold
         duals, beta = lax.stop_gradient(warm)
-        found = set_out(model, duals, beta * _WARM_BETA, beta * _WARM_BETA)
+        found = set_out(model, duals, beta, beta)
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in found.inner.run.potentials]).all()
         return choose(finite & (beta > 0), found, cold)
 
