@@ -4,16 +4,18 @@ BIN := $(VENV)/bin
 # Rounding depends on the optimiser, so these tests compile exactly as users do.
 NUMERICAL := tests/test_bound.py tests/test_passes.py tests/test_lp.py
 # The tests that lean most on libraries.
-OLDEST := $(patsubst %,tests/test_%.py,compat meshes scans formats damage stored classification intervals graph_files landmark_files) \
+OLDEST := $(patsubst %,tests/test_%.py,compat meshes volumes scans formats damage stored classification intervals graph_files landmark_files) \
 	tests/test_cli.py::test_saved_programs_give_the_same_result_and_a_damaged_one_is_rebuilt \
 	tests/test_collection.py::test_a_cluster_that_loses_a_worker_gives_the_local_results
 # The numerical core, which leans most on JAX.
 NEWEST := $(patsubst %,tests/test_%.py,bound solve batch intervals) \
+	tests/test_ordinary_calls.py::test_a_loss_gives_under_jit_what_its_operations_give_one_by_one \
+	tests/test_ordinary_calls.py::test_a_result_without_a_derivative_says_so \
 	"tests/test_saved_programs.py::test_a_proof_runs_twice_and_resumes[dnn-12]" \
 	"tests/test_transformations.py::test_shard_map_and_sharded_inputs[solve_lp]"
 
 # What `make test` runs: every part of the library, with little compiling. `test-slow` has the rest.
-QUICK := jaxja/ $(patsubst %,tests/test_%.py,tables formats graph_files landmark_files meshes damage \
+QUICK := jaxja/ $(patsubst %,tests/test_%.py,tables formats graph_files landmark_files meshes volumes damage \
 	classification released layers runtime interface projection compat scipy_suite solve constraints batch) \
 	tests/test_gradients.py::test_the_gradient_of_the_lp_value_matches_differences_of_highs \
 	tests/test_gradients.py::test_soft_matching_is_doubly_stochastic_and_its_gradient_matches_differences \

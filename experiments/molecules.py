@@ -55,7 +55,7 @@ def _highs(files: list[Path], limit: float) -> Row:
         bounds=(0, 1),
         options={"time_limit": limit, "mip_rel_gap": 0},
     )
-    distance = (saved.constant + (found.fun or 0)) * float(saved.unit)
+    distance = float(saved.units.bound(saved.constant + (found.fun or 0)))
     return {"distance": distance, "optimal": found.status == 0, "seconds": seconds}
 
 

@@ -46,8 +46,8 @@ def test_every_way_to_save_it_gives_the_same_graph(tmp_path, text, encoding):
     assert weights(graph) == weights(GRAPH) and len(graph) == 4 and not graph.is_directed()
 
 
-def test_one_name_in_three_spellings_is_one_node(tmp_path):
-    text = "zo\xeb a\nzoe\u0308 b\n".encode() + "zo\xeb c\n".encode("cp1252")
+def test_one_name_in_two_spellings_is_one_node(tmp_path):
+    text = "zo\xeb a\nzoe\u0308 b\nzo\xeb c\n".encode()
     (tmp_path / "a").write_bytes(text)
     assert set(read_graph(tmp_path / "a")["zo\xeb"]) == set("abc")
 
@@ -94,7 +94,7 @@ def test_direction_gxl_and_matrix_market(tmp_path):
         ('a,b,"1,250"\nb,c,4\n', "thousands"),
         ("5 4\n1 2\n2 3\n3 4\n4 5\n", "count the nodes"),
         ("1.5 2.25 3\n0.5 4.5 1\n", "measurements"),
-        ("CC(=O)O acid\nc1ccncc1 pyridine\n", "SMILES"),
+        ("CC(=O)O acid\nc1ccncc1 pyridine\n", "2 molecules"),
         ("water\n\n\n  1  0  0  0  0  0  0  0  0  0999 V2000\n", "RDKit cannot read"),
         ("digraph G {\na -> b\n}\n", "DOT"),
         ("1 one\n2 two\n#\n1 2\n", "Trivial"),
@@ -200,3 +200,26 @@ def test_a_declared_direction_is_believed(tmp_path, text):
 def test_defaults_and_tuples_are_labels(tmp_path, text, expected):
     (tmp_path / "a").write_text(text)
     assert [kind for _, kind in read_graph(tmp_path / "a").nodes(data="kind")] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [("竹田,山本\n村田,佐藤\n", "shift_jis"), ("Анна,Борис\nВера,Глеб\n", "cp1251")],
+)
+def test_names_in_a_national_encoding_stay_whole(tmp_path, text, encoding):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    assert list(read_graph(tmp_path / "a.csv")) == text.replace(",", " ").split()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('*Vertices 2\n*Arcs :1 "a"\n1 2 1\n*Arcs :2 "b"\n1 2 1\n', "parallel edges"),
+        ("*Network A\n*Vertices 2\n*Partition p\n1\n*Network B\n*Vertices 3\n", "one network"),
+        ("p min 2 1\nn 1 4\na 1 2 0 4 7\n", "minimum-cost flow"),
+    ],
+)
+def test_a_file_that_holds_more_than_one_simple_graph_is_refused(tmp_path, text, cause):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        read_graph(tmp_path / "a")

@@ -189,3 +189,46 @@ def test_one_landmark_far_from_its_mesh_is_named():
     points = dict(zip("abcde", MESH.vertices[:5] + np.eye(5, 3, -4) * 9, strict=True))
     with pytest.raises(ValueError, match="1 of its landmarks .* 'e'"):
         transfer_landmarks([(MESH, points)], MESH, method="quick", points=12, refine=40)
+
+
+AMIRA = """# Avizo 3D ASCII 2.0
+define Markers 2
+Parameters {{
+    {}
+    ContentType "LandmarkSet"
+}}
+Markers {{ float[3] Coordinates }} @1
+{}
+@1
+1e3 2e3 3e3
+4e3 5e3 6e3
+"""
+
+
+def test_amiras_landmarks_have_their_unit_and_no_colour(tmp_path):
+    path, points = tmp_path / "a.landmarkAscii", np.arange(1, 7).reshape(2, 3)
+    for parameter, factor in (("color 0 0 1,", 1e3), ('Units {\n Coordinates "nm"\n }', 1e-3)):
+        path.write_text(AMIRA.format(parameter, ""))
+        np.testing.assert_allclose(read_landmarks(path).points, factor * points)
+    path.write_text(AMIRA.format("NumSets 2,", "Markers { float[3] Coordinates2 } @2"))
+    with pytest.raises(ValueError, match="Amira or Avizo file has 2 sets"):
+        read_landmarks(path)
+
+
+def test_tps_has_plain_decimals(tmp_path):
+    write_landmarks(tmp_path / "a.tps", [[5e-5, -1.25e-9, 3e11]])
+    assert (tmp_path / "a.tps").read_text().split("\n")[1] == "0.00005 -0.00000000125 300000000000"
+
+
+def test_descriptions_reach_the_placed_landmarks(tmp_path):
+    from jaxja.cli.main import main
+    from jaxja.formats.meshes import write_ply
+    from jaxja.shapes.examples import crown
+
+    mesh, notes = crown("ridged", np.random.default_rng(0), 500), ("Fixed", "Semi", "Semi", "")
+    write_ply(file := str(tmp_path / "a.ply"), mesh)
+    write_landmarks(marks := str(tmp_path / "a.mrk.json"), mesh.vertices[::130], descriptions=notes)
+    quick = ["--quick", "--points", "12", "--refine", "80", "--out", str(tmp_path / "out")]
+    assert main(["landmarks", file, "--template", file, marks, *quick]) == 0
+    for name in ("a.mrk.json", "a.fcsv"):
+        assert read_landmarks(tmp_path / "out" / name).descriptions == notes

@@ -147,3 +147,50 @@ def test_columns_follow_their_names_and_no_cell_is_dropped(tmp_path):
     (tmp_path / "a.csv").write_text("x,a,b\na,0,1,5\nb,2,5,0\n")
     with pytest.raises(ValueError, match="3 values"):
         read_matrix(tmp_path / "a.csv")
+
+
+@WAYS
+@pytest.mark.parametrize(
+    ("header", "extra"),
+    [
+        ([f"{name}:{axis}" for name in ("Normals", "Points") for axis in "012"], [0.6, 0, 0.8]),
+        (["nx", "ny", "nz", "pos_x", "pos_y", "pos_z"], [0.6, 0, 0.8]),
+        (["ID", "east", "north", "height"], None),
+    ],
+)
+def test_a_clouds_columns_are_found_by_their_names(tmp_path, notation, writer, header, extra):
+    rows = [[*(extra or [10 * at + 7]), *point] for at, point in enumerate(POINTS.tolist())]
+    path = saved(tmp_path / "a.csv", header, rows, notation, writer)
+    np.testing.assert_array_equal(read_mesh(path).vertices, POINTS)
+
+
+def test_numbers_of_rows_are_no_coordinates_and_unknown_columns_get_a_message(tmp_path):
+    np.savetxt(path := tmp_path / "a.xyz", np.c_[1:5, POINTS], "%g")
+    np.testing.assert_array_equal(read_mesh(path).vertices, POINTS)
+    rows = [[at, *point] for at, point in enumerate(POINTS.tolist())] + [["Total", *POINTS.sum(0)]]
+    saved(path, ["id", *"xyz"], rows, NOTATIONS[0], "sheet")
+    np.testing.assert_array_equal(read_mesh(path).vertices, POINTS)
+    for table, header in ((np.c_[POINTS, POINTS], "a b c d e f"), (POINTS, "id y z")):
+        np.savetxt(path, table, "%g", header=header, comments="")
+        with pytest.raises(ValueError, match="head three of them x, y and z"):
+            read_mesh(path)
+
+
+@WAYS
+def test_a_wide_table_has_one_specimen_a_row(tmp_path, notation, writer):
+    header = ["ID", *(f"{axis}{at}" for at in "1234" for axis in "xyz")]
+    rows = [[name, *(POINTS + at).ravel().tolist()] for at, name in enumerate("abc")]
+    path = saved(tmp_path / "a.csv", header, rows, notation, writer)
+    np.testing.assert_array_equal(read_landmarks(path, specimen="b.ply").points, POINTS + 1)
+
+
+@WAYS
+def test_notes_beside_a_matrix_and_names_with_spaces(tmp_path, notation, writer):
+    rows = [[*row, "old hall"] for row in MATRIX.tolist()]
+    path = saved(tmp_path / "a.csv", [*NAMES, "notes"], rows, notation, writer, NAMES)
+    np.testing.assert_array_equal(read_matrix(path), MATRIX)
+    rows = [["Canis lupus", "dog"], ["Lynx rufus", "cat"]]
+    path = saved(path, ["species", "kind"], rows, notation, writer)
+    assert read_labels(path, ["Lynx_rufus.ply", "Canis_lupus.ply"]).levels == {
+        "kind": ["cat", "dog"]
+    }

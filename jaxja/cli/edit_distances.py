@@ -25,14 +25,16 @@ def listed(lines: list[str]) -> None:
     print(*(f"    {line}" for line in lines[:_SHOWN] + more), sep="\n")
 
 
-def _read(paths: list[Path], directed: bool | None) -> tuple[list[str], list[Any], int]:
+def _read(
+    paths: list[Path], directed: bool | None, *check: Any
+) -> tuple[list[str], list[Any], int]:
     """The names, the graphs, and an exit status that says whether any was skipped."""
     from jaxja.formats.graph_sets import read_all
     from jaxja.graphs import inputs
 
     names, graphs, skipped = [], [], [0]
     for name, graph in read_all(
-        paths, directed, lambda error: skipped.append(common.complain(error))
+        paths, directed, lambda error: skipped.append(common.complain(error)), *check
     ):
         try:
             with naming(name):
@@ -71,10 +73,10 @@ def _print_pair(args: argparse.Namespace, names: dict[str, str], *entry: Any) ->
 
 
 def distance(args: argparse.Namespace) -> int:
-    from jaxja.graphs.all_pairs import all_distances
+    from jaxja.graphs.all_pairs import all_distances, check_count
     from jaxja.graphs.distance import as_threshold
 
-    names, graphs, status = _read(args.files, args.directed)
+    names, graphs, status = _read(args.files, args.directed, check_count)
     if len(graphs) < 2:
         return status or common.complain(ValueError("a distance needs two or more graph files"))
     if args.plot is not None and len(graphs) > 2:
@@ -171,7 +173,8 @@ def search(args: argparse.Namespace) -> int:
     if not graphs:
         return first or second or common.complain(ValueError("a search needs a query and graphs"))
     where = Execution("searching", True, args.scheduler, args.cache)
-    pairs = Pairs(graphs + asked, _metric(args, graphs + asked), args.time_limit, args.out, where)
+    metric = _metric(args, graphs + asked)
+    pairs = Pairs(graphs + asked, names + queries, metric, args.time_limit, args.out, where)
     threshold, rows = check_limits(args.threshold, args.top), list[Any]()
     for at, query in enumerate(queries, len(graphs)):
         hits = hits_of(pairs, at, names, threshold, args.top)

@@ -107,4 +107,4 @@ def read_matrix(path: PathLike) -> np.ndarray:
     text = as_text(data)
     if next(itertools.islice(re.finditer(r"[-+.\w]+", text), 4 * MAX_SIZE**2, None), None):
         raise ValueError(f"the matrix is past the size limit of {MAX_SIZE} rows")
-    return matrices.values_of(matrices.grid_of(tables.read(text)))
+    return matrices.values_of(matrices.grid_of(matrices.without_notes(tables.read(text))))

@@ -47,6 +47,13 @@ def assembled(nodes: Iterable[Any], edges: Iterable[Edge], directed: bool | None
     return graph if directed else graph.to_undirected()
 
 
+def check_simple(edges: Iterable[Any]) -> None:
+    """For formats in which an edge that stands twice is two edges. A loop may go both ways."""
+    for (u, v), count in collections.Counter(tuple(edge[:2]) for edge in edges).items():
+        if count > 1 + (u == v):
+            raise ValueError(f"there are {count} parallel edges from {u} to {v}: merge them first")
+
+
 def mixed(arcs: list[Edge], edges: list[Edge]) -> list[Edge]:
     """Among directed edges, an undirected one goes both ways."""
     return arcs + edges + [(v, u, data) for u, v, data in edges if arcs]

@@ -1,16 +1,16 @@
 """The one place where files are unpacked and decoded, and the writers of text and of figures."""
 
-import codecs
 import contextlib
 import gzip
 import io
 import itertools
+import logging
 import lzma
 import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -28,41 +28,32 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".json")
 """Files that may be graphs, but also tables or notes."""
 
 _PACKED = {b"\x1f\x8b\x08": gzip.open, b"\xfd7zXZ\0": lzma.open}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# With all of chardet's encodings to choose from, one accent in a table of numbers passes for Thai.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "big5", "cp949"),
 )
-
-
-def _not_quite_utf8(data: bytes) -> str:
-    """Windows-1252, unless most of what is not ASCII is UTF-8: then only the rest is."""
-    text = data.decode(errors="surrogateescape")
-    valid = len(data.decode(errors="ignore"))
-    if len(text) - valid >= valid - len(text.encode("ascii", "ignore")):
-        return data.decode("cp1252", "replace")
-    return text.translate({0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(256)})
+_NAMED = 10
+_log = logging.getLogger("jaxja")
 
 
 def decode(data: bytes) -> str:
-    """Text with ``\\n`` line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if encoding == "utf-8" and max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(
-                f"the file is not valid {encoding.upper()}: is it cut short?"
-            ) from None
-        text = _not_quite_utf8(data)
-    if "\0" in text:
+    """Text with ``\\n`` line ends, in the encoding that chardet finds."""
+    import chardet  # Slow to import.
+
+    data = data.removesuffix(b"\x1a")
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
+    if found is None or "\0" in (text := data.decode(found)):
         raise ValueError("this is a binary file, where text was expected")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def name_unused(folder: Path, used: Collection[Path], kind: str) -> None:
+    """Warn of the files in a folder that are not among some resolved paths, hidden ones aside."""
+    files = (file for file in sorted(folder.iterdir()) if not file.name.startswith("."))
+    if names := [file.name for file in files if file.is_file() and file.resolve() not in used]:
+        more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+        _log.warning("%s: not read as %s: %s%s", folder, kind, ", ".join(names[:_NAMED]), more)
 
 
 def unpacked_name(path: PathLike) -> Path:

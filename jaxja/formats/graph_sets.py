@@ -10,8 +10,16 @@ from typing import Any
 import networkx as nx
 
 from jaxja.formats import molecules, tu
-from jaxja.formats.files import GRAPH_SUFFIXES, TEXT_SUFFIXES, PathLike, describe, unpacked_name
+from jaxja.formats.files import (
+    GRAPH_SUFFIXES,
+    TEXT_SUFFIXES,
+    PathLike,
+    describe,
+    name_unused,
+    unpacked_name,
+)
 from jaxja.formats.graphs import records_in
+from jaxja.formats.molecules import Record
 
 _log = logging.getLogger("jaxja")
 
@@ -26,17 +34,21 @@ def _files(path: Path) -> list[Path]:
         [f for f in inside if unpacked_name(f).suffix.lower() in suffixes]
         for suffixes in (kinds, TEXT_SUFFIXES[:-1], TEXT_SUFFIXES)
     )
-    return sure or likely or possible
+    used = sure or likely or possible
+    name_unused(path, {file.resolve() for file in used}, "graphs")
+    return used
 
 
-def _named(file: Path, directed: bool | None, skip: Callable[[Exception], Any]) -> Iterator[Any]:
-    """A short name, a longer one for when that is taken, and the graph."""
+def _records(file: Path, directed: bool | None) -> list[Record]:
     if file.exists() and (edges := tu.edges_file(file)):
-        yield from ((name, f"{file}:{name}", graph) for name, graph in tu.read_tu(edges).items())
-        return
-    records = records_in(file, directed)
-    for name, place, graph in records:
-        if isinstance(graph, str):
+        return [Record.of(graph, n, f"graph {n}") for n, graph in tu.read_tu(edges).items()]
+    return records_in(file, directed)
+
+
+def _named(file: Path, records: list[Record], skip: Callable[[Exception], Any]) -> Iterator[Any]:
+    """A short name, a longer one for when that is taken, and the graph."""
+    for name, place, read in records:
+        if isinstance(graph := read(), str):
             skip(ValueError(f"{file}: {place}{f' ({name})' * bool(name)} is skipped: {graph}"))
         elif len(records) == 1:
             yield name or file.name, os.fspath(file), graph
@@ -45,17 +57,27 @@ def _named(file: Path, directed: bool | None, skip: Callable[[Exception], Any]) 
 
 
 def read_all(
-    paths: Sequence[Path], directed: bool | None, skip: Callable[[Exception], Any]
+    paths: Sequence[Path],
+    directed: bool | None,
+    skip: Callable[[Exception], Any],
+    check_count: Callable[[int], Any] = int,
 ) -> list[tuple[str, nx.Graph]]:
-    """``skip`` is told of each file and record that cannot be read."""
-    found = []
-    for file in (file for path in paths for file in _files(path)):
+    """``skip`` is told of each file and record that cannot be read.
+
+    ``check_count`` may refuse their number, before any molecule is parsed.
+    """
+    files, listed, count = [file for path in paths for file in _files(path)], [], 0
+    check_count(len(files))
+    for file in files:
         try:
-            found += list(_named(file, directed, skip))
+            listed.append((file, records := _records(file, directed)))
         except (ValueError, OSError) as error:
             skip(error)
+        else:
+            check_count(count := count + len(records))
+    found = [graph for file, records in listed for graph in _named(file, records, skip)]
     if directed is None and len({graph.is_directed() for *_, graph in found}) > 1:
-        return read_all(paths, True, id)
+        return read_all(files, True, id)
     counts = collections.Counter(name for name, *_ in found)
     return [(short if counts[short] == 1 else long, graph) for short, long, graph in found]
 

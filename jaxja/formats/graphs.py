@@ -31,7 +31,6 @@ _REFUSED = {
     "the LGL format": (".lgl", r"(?!)"),
     "an adjacency list": (".adjlist .metis", r"(?!)"),
 }
-_SMILES = re.compile(r"(?=.*[A-Z1])(?=[^\W\d]|\[)(\[[^]]+\]|Cl|Br|[BCNOPSFIcnos\d()=#/\\.%-]){3,}")
 
 
 def read_graph(path: PathLike, *, directed: bool | None = None) -> nx.Graph:
@@ -53,13 +52,13 @@ def read_graph(path: PathLike, *, directed: bool | None = None) -> nx.Graph:
 
     Reference: ``networkx.readwrite`` and ``scipy.io.mmread``, which read most of these formats.
     """
-    (_, place, graph), *others = records_in(path, directed)
+    (_, place, read), *others = records_in(path, directed)
     with naming(path):
         if others:
             raise ValueError(
                 f"this holds {1 + len(others)} molecules, and not one: use read_graphs"
             )
-        if isinstance(graph, str):
+        if isinstance(graph := read(), str):
             raise ValueError(f"{place}: {graph}")
     return graph
 
@@ -70,9 +69,11 @@ def records_in(path: PathLike, directed: bool | None) -> list[molecules.Record]:
         warnings.simplefilter("ignore")
         text, suffix = read_text(path), unpacked_name(path).suffix.lower()
         try:
-            if (records := molecules.records_of(text, suffix)) is None:
-                return [("", "", _parse(text, suffix, directed))]
-            if not (found := list(records)):
+            found = molecules.records_of(text, suffix)
+            found = _parse(text, suffix, directed) if found is None else found
+            if isinstance(found, nx.Graph):
+                return [molecules.Record.of(found)]
+            if not found:
                 raise ValueError("this holds no molecule")
             return found
         except (ValueError, ModuleNotFoundError):
@@ -81,7 +82,7 @@ def records_in(path: PathLike, directed: bool | None) -> list[molecules.Record]:
             raise ValueError(f"the graph is damaged ({type(error).__name__}: {error})") from None
 
 
-def _parse(text: str, suffix: str, directed: bool | None) -> nx.Graph:
+def _parse(text: str, suffix: str, directed: bool | None) -> nx.Graph | list[molecules.Record]:
     head = text.lstrip()[:100_000]
 
     def has(pattern: str) -> bool:
@@ -105,17 +106,10 @@ def _parse(text: str, suffix: str, directed: bool | None) -> nx.Graph:
             raise ValueError(f"this is {name}, which is not read: save the graph as GraphML")
     if suffix == ".sif" or re.fullmatch(r"(\S+[ \t]+p[pd]([ \t]+[^\s\d]\S*)+\s*\n)+", head + "\n"):
         return line_graphs.parse_sif(text, directed)
+    if (records := molecules.smiles_records(text, False)) is not None:
+        return records
     text, dicts = edge_lists.without_dicts(text)
     table = tables.read(text)
-    if (
-        table.rows
-        and all(
-            _SMILES.fullmatch(cells[0]) and not any(map(_SMILES.fullmatch, cells[1:2]))
-            for _, cells in table.rows
-        )
-        and not any(edge_lists.names_ends(comment[1:].split()) for comment in table.comments)
-    ):
-        raise ValueError("this looks like SMILES: name it .smi, or give an edge list a header")
     graph = None if dicts else parse_adjacency(table, directed)
     return edge_lists.parse_edge_list(table, dicts, directed) if graph is None else graph
 
@@ -137,6 +131,8 @@ def _from_json(text: str) -> nx.Graph:
             raise ValueError(f"the edge from {u} to {v} names a node that is not there")
         if data.get("multigraph"):
             link.pop("key", None)
+    if data.get("multigraph"):
+        edge_lists.check_simple(edges)
     return edge_lists.assembled(nodes.items(), edges, data.get("directed"))
 
 

@@ -32,7 +32,7 @@ class Labels(NamedTuple):
 
 
 def _spellings(name: str) -> list[str]:
-    """From the most exact to the least: as written, in any case, and without the extension."""
+    """From the most exact to the least: as written, in any case, and with any separators."""
     base = unicodedata.normalize("NFC", name).replace("\\", "/").rpartition("/")[2]
     stem, suffix = os.path.splitext(re.sub(r"(?i)\.[gx]z$", "", base))
     stem = stem if suffix.lower() in (*SUFFIXES, *GRAPH_SUFFIXES, *TEXT_SUFFIXES) else base
@@ -43,6 +43,7 @@ def _spellings(name: str) -> list[str]:
         folded(base),
         folded(stem),
         folded(stem).lstrip("0") if stem.isdecimal() else folded(stem),
+        re.sub(r"[ _-]+", " ", folded(stem)),
     ]
 
 

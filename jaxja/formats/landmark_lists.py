@@ -1,4 +1,4 @@
-"""Landmarks in NTS files, which Landmark Editor calls ``.dta``, and in MeshLab's picked points."""
+"""Landmarks in NTS files, which Landmark Editor calls ``.dta``, and in MeshLab's and Amira's."""
 
 import re
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxja.formats.coordinates import coordinates
 from jaxja.formats.files import parse_xml
+from jaxja.formats.slicer import millimetres
 
 NTS_HEADER = re.compile(
     r"""\A(\s*["'][^\n]*\n)*\s*1[ \t]+(?P<rows>\d+)(?P<row_names>[LBE]?)[ \t]+(?P<columns>\d+)"""
@@ -45,3 +46,22 @@ def parse_picked_points(text: str) -> tuple[np.ndarray, list[str]]:
         for at, point in enumerate(points, 1)
     ]
     return coordinates(rows), [point.get("name", "") for point in points]
+
+
+def parse_amira(text: str) -> tuple[np.ndarray, list[str], None, float]:
+    """The points of Amira's or Avizo's LandmarkSet in millimetres, and the file's unit."""
+    count = re.search(r"(?m)^\s*(?:define\s+|n)Markers\s+(\d{1,9})", text)
+    sets = re.findall(r"Markers\s*\{\s*\w+\[3\]\s+Coordinates\d*\s*\}\s*=?\s*(@\d+)", text)
+    if count is None or len(sets) != 1:
+        raise ValueError(
+            f"this Amira or Avizo file has {len(sets)} sets of landmarks: save it with one"
+        )
+    block = re.search(rf"(?m)^\s*{sets[0]}\b([^@]*)", text)
+    first = text.count("\n", 0, block.start(1)) + 1 if block else 0
+    lines = enumerate(block[1].split("\n") if block else [], first)
+    fields = [(line, [field]) for line, content in lines for field in content.split()]
+    if len(fields) != 3 * int(count[1]):
+        raise ValueError(f"it announces {count[1]} landmarks, and has {len(fields) / 3:g}")
+    declared = re.search(r'Units\s*\{[^}]*Coordinates\s+"([^"]+)"', text)
+    unit = millimetres(declared[1]) if declared else 1.0
+    return unit * coordinates(fields), [], None, unit

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxja.formats import landmark_lists, morphologika, slicer, tables, tps
-from jaxja.formats.coordinates import read_points
+from jaxja.formats.coordinates import coordinates, read_points, triples
 from jaxja.formats.files import PathLike, naming, read_text, unpacked_name, write_text
 from jaxja.formats.tables import folded
 
@@ -28,16 +28,22 @@ class Marks:
         names: theirs, or their numbers from 1.
         space: ``"LPS"`` or ``"RAS"`` if the file is one of Slicer's, else None.
         unit: the file's unit in millimetres. The points are already multiplied by it.
+        descriptions: one for each, such as SlicerMorph's ``Fixed`` and ``Semi``; or none at all.
     """
 
     points: np.ndarray
     names: list[str]
     space: str | None = None
     unit: float = dataclasses.field(default=1.0, repr=False)
+    descriptions: Sequence[str] = dataclasses.field(default=(), repr=False)
 
 
 def marks_of(
-    points: Any, names: Sequence[str] = (), space: str | None = None, unit: float = 1.0
+    points: Any,
+    names: Sequence[str] = (),
+    space: str | None = None,
+    unit: float = 1.0,
+    descriptions: Sequence[str] = (),
 ) -> Marks:
     """Checked, and with a name for each."""
     points = np.array(points, float)
@@ -45,17 +51,19 @@ def marks_of(
         raise ValueError("there are no landmarks")
     if points.ndim != 2 or points.shape[1] != 3:
         raise ValueError(f"landmarks must have shape (count, 3), not {points.shape}")
-    if len(names) not in (0, len(points)):
-        raise ValueError(f"there are {len(names)} names for {len(points)} landmarks")
+    for kind, texts in (("names", names), ("descriptions", descriptions)):
+        if len(texts) not in (0, len(points)):
+            raise ValueError(f"there are {len(texts)} {kind} for {len(points)} landmarks")
     if np.isinf(points).any():
         raise ValueError(f"landmark {np.isinf(points).any(1).argmax() + 1} is infinite")
     points[np.isnan(points).any(1)] = np.nan
     labels = enumerate(names or [""] * len(points), 1)
-    return Marks(points, [str(name) or str(at) for at, name in labels], space, unit)
+    described = tuple(map(str, descriptions)) if any(descriptions) else ()
+    return Marks(points, [str(name) or str(at) for at, name in labels], space, unit, described)
 
 
 def read_landmarks(path: PathLike, *, specimen: str | None = None) -> Marks:
-    """The landmarks in a table, or in a file of Slicer, MeshLab, TPS, NTS or Morphologika.
+    """The landmarks of a table, or of Slicer, MeshLab, Amira, TPS, NTS or Morphologika.
 
     Args:
         path: the file.
@@ -75,6 +83,8 @@ def read_landmarks(path: PathLike, *, specimen: str | None = None) -> Marks:
             return marks_of(*slicer.parse_markups(text))
         if "<PickedPoints" in text[:1000]:
             return marks_of(*landmark_lists.parse_picked_points(text))
+        if re.match(r"\s*#\s*(AmiraMesh|Avizo|HyperMesh)", text):
+            return marks_of(*landmark_lists.parse_amira(text))
         suffix = unpacked_name(path).suffix.lower()
         if "markups fiducial" in text[:200].lower() or suffix == ".fcsv":
             return marks_of(*slicer.parse_fcsv(text))
@@ -85,7 +95,7 @@ def read_landmarks(path: PathLike, *, specimen: str | None = None) -> Marks:
         elif suffix in (".nts", ".dta") or re.search(r"(?im)^[ \t]*1 .* DIM *=", text[:10_000]):
             found = [(name, marks_of(p)) for name, p in landmark_lists.parse_nts(text)]
         else:
-            found = _table(text)
+            found = _wide_table(text) or _table(text)
         return found[0][1] if len(found) == 1 else _pick(found, specimen)
 
 
@@ -99,12 +109,34 @@ def _pick(found: list[tuple[str, Marks]], specimen: str | None) -> Marks:
     raise ValueError(f"it holds {len(found)} specimens, and not exactly one is named {specimen!r}")
 
 
+def _wide_table(text: str) -> list[tuple[str, Marks]]:
+    """One specimen to a row, under headings such as x1, y1, z1, x2, as MorphoJ reads them."""
+    table = tables.read(text)
+    for at, (_, head) in enumerate(table.rows[: tables.TOP_ROWS]):
+        if len(vectors := triples(head)) < 3 or "" in vectors:
+            continue
+        rows = table.rows[at + 1 :]
+        # R gives its column of row names no heading.
+        shift = int(any(len(cells) > len(head) for _, cells in rows))
+        columns = [column + shift for axes in vectors.values() for column in axes]
+        rows = [(line, cells + [""] * len(head)) for line, cells in rows]
+        chosen = [(line, [cells[column] for column in columns]) for line, cells in rows]
+        specimens = coordinates(chosen, table.separator).reshape(len(rows), len(vectors), 3)
+        owner = next((c + shift for c in range(min(columns) - shift) if head[c]), 0)
+        names = [name.strip("._: ") for name in vectors]
+        return [
+            (cells[owner], marks_of(points, names))
+            for (_, cells), points in zip(rows, specimens, strict=True)
+        ]
+    return []
+
+
 def _table(text: str) -> list[tuple[str, Marks]]:
     """Slicer's column ``defined``, and Landmark Editor's 9999, mark a missing point."""
     points, rows, header, space = read_points(text, labelled=True)
-    label, owner, defined = (
+    label, owner, defined, described = (
         next((header.index(w) for w in words if w in header), None)
-        for words in (_NAMES, _SPECIMENS, ("defined",))
+        for words in (_NAMES, _SPECIMENS, ("defined",), ("description",))
     )
     if label is None and (header[:1] == [""] or (not header and len(rows[0][1]) > 3)):
         label = 0
@@ -122,14 +154,25 @@ def _table(text: str) -> list[tuple[str, Marks]]:
         elif tables.adds_up(points[group]) and len(group) > 3 and not cells[label or 0].isalpha():
             raise ValueError(f"line {line} is the sum of the others: remove it, or give it a name")
     names = ["" if label is None else cells[label] for _, cells in rows]
+    notes = ["" if described is None else cells[described] for _, cells in rows]
     return [
-        (name, marks_of(points[group], [names[at] for at in group], space))
+        (
+            name,
+            marks_of(
+                points[group], [names[i] for i in group], space, 1.0, [notes[i] for i in group]
+            ),
+        )
         for name, group in groups.items()
     ]
 
 
 def write_landmarks(
-    path: PathLike, points: Any, names: Sequence[str] = (), *, space: str = "LPS"
+    path: PathLike,
+    points: Any,
+    names: Sequence[str] = (),
+    *,
+    space: str = "LPS",
+    descriptions: Sequence[str] = (),
 ) -> None:
     """Write one specimen's landmarks, atomically.
 
@@ -138,6 +181,7 @@ def write_landmarks(
         points: (count, 3), with NaN for a missing one.
         names: one for each, which TPS and Morphologika do not hold.
         space: ``"LPS"`` or ``"RAS"``: what Slicer is told that the coordinates are.
+        descriptions: one for each, which Slicer's two formats hold.
 
     >>> import tempfile
     >>> write_landmarks(path := Path(tempfile.mkdtemp(), "a.tps"), [[1, 2, 3]])
@@ -146,12 +190,13 @@ def write_landmarks(
 
     Reference: 3D Slicer's markups schema 1.0.3, and geomorph's ``readland.tps``.
     """
-    marks, suffix, stem = marks_of(points, names), Path(path).suffix.lower(), Path(path).stem
+    marks = marks_of(points, names, descriptions=descriptions)
+    suffix, stem = Path(path).suffix.lower(), Path(path).stem
     if space not in ("LPS", "RAS"):
         raise ValueError(f'space must be "LPS" or "RAS", not {space!r}')
     if suffix in (".json", ".fcsv"):
         writer = slicer.markups_text if suffix == ".json" else slicer.fcsv_text
-        write_text(path, writer(marks.points, marks.names, space))
+        write_text(path, writer(marks.points, marks.names, space, marks.descriptions))
     elif suffix in (".tps", ".txt"):
         write = tps.write_tps if suffix == ".tps" else morphologika.write_morphologika
         write(path, [stem], marks.points[None])

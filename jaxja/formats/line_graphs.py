@@ -5,7 +5,7 @@ import re
 import networkx as nx
 
 from jaxja.formats import numbers, tables
-from jaxja.formats.edge_lists import Edge, assembled, mixed
+from jaxja.formats.edge_lists import Edge, assembled, check_simple, mixed
 
 MAX_NODES = 10**6
 
@@ -36,6 +36,8 @@ def parse_pajek(text: str) -> nx.Graph:
     nodes: dict[str, dict[str, str]] = {}
     edges: dict[bool, list[Edge]] = {True: [], False: []}
     section, row = "", 0
+    if len(re.findall(r"(?im)^\s*\*network\b", text)) > 1:
+        raise ValueError("a Pajek file must hold one network")
     for line, content in enumerate(text.split("\n"), 1):
         fields = [field.strip('"') for field in re.findall(r'"[^"]*"|\S+', content)]
         if not fields or content.lstrip().startswith("%"):
@@ -60,6 +62,7 @@ def parse_pajek(text: str) -> nx.Graph:
             edges[True] += [_edge(line, [str(row), str(v), str(w)], nodes) for v, w in cells if w]
         elif section:
             raise ValueError(f"line {line} does not belong in Pajek's section {section[:40]}")
+    check_simple(edges[True] + edges[False])
     directed = None if section == "*matrix" and _is_symmetric(edges[True]) else bool(edges[True])
     return labelled(assembled(nodes.items(), mixed(edges[True], edges[False]), directed))
 
@@ -77,6 +80,11 @@ def parse_dimacs(text: str) -> nx.Graph:
         word, *fields = content.lower().split() or ["c"]
         if word == "p" and announced < 0 and len(fields) == 3:
             nodes, announced = _numbered(fields[1]), int(fields[2])
+        elif word == "a" and len(fields) > 4:
+            raise ValueError(
+                "this is a DIMACS minimum-cost flow problem, whose arcs have capacities and a "
+                "cost: save an edge list with the one that is the weight"
+            )
         elif word in ("e", "a"):
             edges[word == "a"].append(_edge(line, fields, nodes))
         elif word == "n" and len(fields) == 2 and fields[0] in nodes:

@@ -53,6 +53,19 @@ def named_grid(table: Table) -> Sheet | None:
     return None
 
 
+def without_notes(table: Table) -> Table:
+    """Without the last columns, if those hold words and never a number."""
+    rows = [cells for _, cells in table.rows]
+    ends = [at for cells in rows for at, cell in enumerate(cells, 1) if is_numeral(cell)]
+    if not ends:
+        return table
+    # A header that lacks the heading of the row names starts one column early.
+    width, widest = max(ends), max(map(len, rows))
+    early = [len(c) == widest - 1 and c[0] and not any(map(is_numeral, c)) for c in rows]
+    kept = zip(table.rows, early, strict=True)
+    return table._replace(rows=[(line, row[: width - bool(less)]) for (line, row), less in kept])
+
+
 def grid_of(table: Table) -> Sheet:
     """Only words, and the numbering that pandas and R write, are taken for names."""
     if (grid := named_grid(table)) is not None:

@@ -1,7 +1,7 @@
 """Meshes and point clouds, with their vertices in the file's own order.
 
-VTK reads its own formats, and trimesh STL. trimesh renumbers the vertices of OBJ files and accepts
-truncated OFF files, so those two are read here.
+VTK reads its own formats and volumes, and trimesh STL and GLB. trimesh renumbers the vertices of
+OBJ files and accepts truncated OFF files, so those two are read here.
 """
 
 import io
@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxja.formats import numbers, ply
+from jaxja.formats import numbers, ply, tables, volumes, vtk_files
 from jaxja.formats.coordinates import read_points
 from jaxja.formats.files import PathLike, atomic, decode, read_bytes, unpacked_name
 from jaxja.formats.polygons import Polygons, triangulated
-from jaxja.formats.vtk_files import read_vtk
 
-SUFFIXES = (".off", ".ply", ".obj", ".stl", ".vtk", ".vtp", ".xyz", ".csv")
+SUFFIXES = (".off", ".ply", ".obj", ".stl", ".glb", *vtk_files.SUFFIXES, ".xyz", ".csv")
 
 _MAX_BYTES = 2**30
 _NO_FACES = np.zeros((0, 3), np.int64)
@@ -41,18 +40,24 @@ def read_mesh(path: PathLike) -> Mesh:
     suffix, data = unpacked_name(path).suffix.lower(), read_bytes(path, _MAX_BYTES)
     if not data.strip():
         raise ValueError("the file is empty")
-    if suffix in (".vtk", ".vtp"):
-        return _mesh(*read_vtk(data)[:2])
-    if suffix in (".ply", ".stl"):
-        return _mesh(*ply.read_ply(data)) if suffix == ".ply" else _stl(data)
+    if suffix in vtk_files.SUFFIXES:
+        return _mesh(*vtk_files.read_vtk(data, suffix)[:2])
+    if suffix == ".ply":
+        return _mesh(*ply.read_ply(data))
+    if suffix in (".stl", ".glb"):
+        return _stl(data) if suffix == ".stl" else _glb(data)
     return {".off": _off, ".obj": _obj}.get(suffix, _cloud)(decode(data))
 
 
 def space_of(path: PathLike) -> str:
-    """``"RAS"`` if a mesh's header says so, as Slicer writes it, and else ``"LPS"``."""
+    """``"RAS"`` for NIfTI, or if a header says so as Slicer writes it, and else ``"LPS"``."""
+    if (suffix := unpacked_name(path).suffix.lower()) == ".nii":
+        return "RAS"
     data = read_bytes(path, _MAX_BYTES)
+    if suffix == ".nrrd":
+        return "RAS" if volumes.nrrd_is_ras(data) else "LPS"
     if b"<VTKFile" in data[:2000] and b'Name="SPACE"' in data:
-        return "RAS" if read_vtk(data).space == "RAS" else "LPS"
+        return "RAS" if vtk_files.read_vtk(data, suffix).space == "RAS" else "LPS"
     return "RAS" if b"SPACE=RAS" in data[:4000].replace(b"\0", b"") else "LPS"
 
 
@@ -147,8 +152,10 @@ def _obj(text: str) -> Mesh:
 
 
 def _cloud(text: str) -> Mesh:
-    """Three columns: those headed x, y and z if there are such, else the first."""
+    """Three columns: those that are named as axes, else the first after any that numbers rows."""
     points, rows, *_ = read_points(text, labelled=False)
+    if any(map(tables.is_total, rows[-1][1])) and tables.adds_up(points):
+        points = points[:-1]
     if np.isnan(points).any():
         line, cells = rows[at := np.isnan(points).any(1).argmax()]
         if "nan" not in map(str.lower, cells):
@@ -157,8 +164,10 @@ def _cloud(text: str) -> Mesh:
 
 
 def _stl(data: bytes) -> Mesh:
-    import trimesh  # Optional, and slow to import.
-
+    count, rest = divmod(len(data) - 84, 50)
+    if data[80:84] == bytes(4) and rest == 0:
+        # A program that writes a stream cannot go back to fill in the count.
+        data = data[:80] + count.to_bytes(4, "little") + data[84:]
     size = 84 + 50 * int.from_bytes(data[80:84], "little")
     if size <= len(data) <= size + 2:
         data = data[:size]
@@ -174,12 +183,26 @@ def _stl(data: bytes) -> Mesh:
         # trimesh looks for its keywords in the names of the solids too.
         facets = re.sub(r"(?m)^[ \t]*(end)?solid.*", "", text)
         data = f"solid\n{facets[max(facets.find('facet'), 0) :]}\nendsolid".encode()
+    return _by_trimesh(data, "stl")
+
+
+def _glb(data: bytes) -> Mesh:
+    """All meshes of the scene, each where the scene puts it."""
+    if re.search(rb'"extensionsRequired"\s*:[^]]*(draco|meshopt|quantization)', data):
+        raise ValueError("the GLB file is compressed: export it without compression, or as PLY")
+    return _by_trimesh(data, "glb", skip_materials=True)
+
+
+def _by_trimesh(data: bytes, kind: str, **options: bool) -> Mesh:
+    import trimesh  # Optional, and slow to import.
+
     try:
         with np.errstate(all="ignore"):
-            shape = trimesh.load_mesh(io.BytesIO(data), "stl", process=False)
+            shape = trimesh.load_mesh(io.BytesIO(data), kind, process=False, **options)
         return Mesh(np.array(shape.vertices), np.array(shape.faces))
     except Exception as error:  # trimesh has no one class of error for a damaged file.
-        raise ValueError(f"the STL file is truncated or damaged ({str(error)[:80]})") from None
+        cause = str(error)[:80]
+        raise ValueError(f"the {kind.upper()} file is truncated or damaged ({cause})") from None
 
 
 def write_ply(path: PathLike, mesh: Mesh, text: bool = False, space: str = "LPS") -> None:

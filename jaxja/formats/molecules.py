@@ -1,22 +1,30 @@
 """Molecules as graphs, through RDKit: SMILES, SDF and its own objects."""
 
-import csv
+import functools
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import networkx as nx
 
 from jaxja.extras import require
-from jaxja.formats.edge_lists import names_ends
+from jaxja.formats.molecule_tables import smiles_in
 
 SMILES_SUFFIXES, SDF_SUFFIXES = (".smi", ".smiles", ".can"), (".sdf", ".sd", ".mol")
-_SMILES_COLUMN = re.compile(r"(canonical|isomeric)?[ _]?smiles", re.IGNORECASE)
-_NAME_COLUMN = re.compile(r"((compound|molecule|mol)[ _]?)?(name|title|c?id)", re.IGNORECASE)
-_TITLE_LINES = 5
+_COUNTS = re.compile(r"^[ \d]{6,}[^\n]*V[23]000[ \t]*$", re.MULTILINE)
+_PLACE = "jaxja_place"
 
-Record = tuple[str, str, nx.Graph | str]
-"""A name, which may be empty; where it stands in its file; and the graph, or what is wrong."""
+
+class Record(NamedTuple):
+    """A name, which may be empty; where it stands in its file; and the graph, or what is wrong."""
+
+    name: str
+    place: str
+    read: Callable[[], nx.Graph | str]
+
+    @classmethod
+    def of(cls, graph: nx.Graph, name: str = "", place: str = "") -> "Record":
+        return cls(name, place, lambda: graph)
 
 
 def is_rdkit(value: Any) -> bool:
@@ -27,21 +35,34 @@ def is_molecule(graph: nx.Graph) -> bool:
     return bool(graph.graph.get("kind") == "molecule")
 
 
-def from_rdkit(molecule: Any) -> nx.Graph:
-    """Nodes are the atoms' indices. An aromatic bond has the order 1.5."""
-    graph = nx.Graph(kind="molecule")
+def _normalised(molecule: Any) -> Any:
+    """A copy with no hydrogen atoms and with RDKit's aromaticity, however it was drawn."""
+    chem = _chem()
+    molecule = chem.Mol(molecule)
     for atom in map(molecule.GetAtomWithIdx, range(molecule.GetNumAtoms())):
-        hydrogens = 0 if atom.NeedsUpdatePropertyCache() else atom.GetTotalNumHs()
+        atom.SetIntProp(_PLACE, atom.GetIdx())
+    molecule.UpdatePropertyCache(strict=False)
+    molecule = chem.RemoveAllHs(molecule, sanitize=False)
+    with _quiet():
+        # An odd valence must not keep the rings from being perceived.
+        chem.SanitizeMol(molecule, chem.SANITIZE_ALL ^ chem.SANITIZE_PROPERTIES, catchErrors=True)
+    return molecule
+
+
+def from_rdkit(molecule: Any) -> nx.Graph:
+    """Nodes are the indices of the heavy atoms. An aromatic bond has the order 1.5."""
+    graph, molecule = nx.Graph(kind="molecule"), _normalised(molecule)
+    for atom in map(molecule.GetAtomWithIdx, range(molecule.GetNumAtoms())):
         graph.add_node(
-            atom.GetIdx(),
-            element=atom.GetSymbol(),
+            atom.GetIntProp(_PLACE),
+            element=atom.GetSymbol() if atom.GetAtomicNum() else "*",
             charge=atom.GetFormalCharge(),
-            hydrogens=hydrogens,
+            hydrogens=0 if atom.NeedsUpdatePropertyCache() else atom.GetTotalNumHs(),
         )
+    nodes = list(graph)
     for bond in map(molecule.GetBondWithIdx, range(molecule.GetNumBonds())):
-        graph.add_edge(
-            bond.GetBeginAtomIdx(), bond.GetEndAtomIdx(), weight=bond.GetBondTypeAsDouble()
-        )
+        ends = nodes[bond.GetBeginAtomIdx()], nodes[bond.GetEndAtomIdx()]
+        graph.add_edge(*ends, weight=bond.GetBondTypeAsDouble())
     return graph
 
 
@@ -89,62 +110,39 @@ def from_smiles(text: str) -> nx.Graph | str:
     return _parsed("MolFromSmiles", text)
 
 
-def _header(lines: list[str]) -> tuple[int, str, list[str]] | None:
-    """The line that names a column of SMILES, its separator and its cells."""
-    for at, line in enumerate(lines[:_TITLE_LINES]):
-        for separator in "\t,;| ":
-            cells = [
-                cell.strip()
-                for cell in next(csv.reader([line.lstrip("# ")], delimiter=separator), [])
-            ]
-            cells = list(filter(None, cells)) if separator == " " else cells
-            # Among words that spaces part, it could be in a title. In an edge list, it is a name.
-            named = separator != " " or all(
-                _NAME_COLUMN.fullmatch(c) for c in cells[:1] if not _SMILES_COLUMN.fullmatch(c)
-            )
-            if any(map(_SMILES_COLUMN.fullmatch, cells)) and named and not names_ends(cells):
-                return at, separator if len(cells) > 1 else " ", cells
-    return None
+def _identity(smiles: str) -> str | None:
+    chem = _chem()
+    with _quiet():
+        molecule = chem.MolFromSmiles(smiles)
+    return molecule and chem.MolToSmiles(_normalised(molecule), isomericSmiles=False)  # type: ignore[no-any-return]
 
 
-def _smiles_records(lines: list[str]) -> Iterator[Record]:
-    first, separator, columns = _header(lines) or (-1, " ", ["smiles"])
-    place = next(at for at, cell in enumerate(columns) if _SMILES_COLUMN.fullmatch(cell))
-    titles = [at for at, cell in enumerate(columns) if _NAME_COLUMN.fullmatch(cell)]
-    for number, line in enumerate(lines[first + 1 :], first + 2):
-        if not line.strip(" \t,;") or line.lstrip().startswith("#"):
-            continue
-        if separator == " " and place == 0:
-            smiles, *rest = re.split(
-                r"[\s,;]+", re.sub(r" \|[^|]*\|", "", line.strip()), maxsplit=1
-            )
-            smiles, name = smiles.strip('"'), "".join(rest).split("\t")[0].strip('" ')
-        else:
-            cells = (
-                line.split() if separator == " " else next(csv.reader([line], delimiter=separator))
-            )
-            cells += [""] * len(columns)
-            smiles, name = cells[place].strip(), cells[titles[0]].strip() if titles else ""
-        yield name, f"line {number}", from_smiles(smiles)
+def _mol_blocks(text: str) -> Iterator[list[str]]:
+    """A block's three lines of heading may be blank, so they are counted back from the next."""
+    for record in filter(str.strip, re.split(r"(?m)^\$\$\$\$.*\n?", text)):
+        first, *others = re.split(r"(?m)(?<=^M  END)", record)
+        for block in (first, *(b for b in others if b.endswith("M  END") or _COUNTS.search(b))):
+            lines = block.split("\n")
+            counts = max((at for at, line in enumerate(lines) if _COUNTS.match(line)), default=3)
+            yield ([""] * 3 + lines)[counts:]
 
 
-def _sdf_records(text: str) -> Iterator[Record]:
-    """A record's three lines of heading may be blank, so they are counted back from the next."""
-    blocks = filter(str.strip, re.split(r"^\$\$\$\$.*\n?", text, flags=re.MULTILINE))
-    for number, lines in enumerate(map(str.splitlines, blocks), 1):
-        counts = next((at for at, line in enumerate(lines) if re.search(r"V[23]000\s*$", line)), 3)
-        lines = ([""] * 3 + lines)[counts:]
-        yield (
-            lines[0].strip(),
-            f"record {number}",
-            _parsed("MolFromMolBlock", "\n".join(lines) + "\n"),
-        )
-
-
-def records_of(text: str, suffix: str) -> Iterator[Record] | None:
+def records_of(text: str, suffix: str) -> list[Record] | None:
     """The molecules in a text, or None if it is not about molecules."""
-    head = text[:100_000]
-    if suffix in SDF_SUFFIXES or re.search(r"^[ \d]{6,}.*V[23]000\s*$|^M  END", head, re.MULTILINE):
-        return _sdf_records(text)
-    table = suffix in ("", ".csv", ".tsv", ".txt") and _header(head.splitlines())
-    return _smiles_records(text.splitlines()) if suffix in SMILES_SUFFIXES or table else None
+    head, found = text[:100_000], []
+    if suffix in SDF_SUFFIXES or _COUNTS.search(head) or re.search("(?m)^M  END", head):
+        for number, lines in enumerate(_mol_blocks(text), 1):
+            read = functools.partial(_parsed, "MolFromMolBlock", "\n".join(lines) + "\n")
+            found.append(Record(lines[0].strip(), f"record {number}", read))
+        return found
+    return smiles_records(text, True) if suffix in SMILES_SUFFIXES else None
+
+
+def smiles_records(text: str, certain: bool) -> list[Record] | None:
+    """The rows of a table of SMILES. Unless the file is ``certain`` to be one, it may be None."""
+    if (rows := smiles_in(text, _identity, certain)) is None:
+        return None
+    return [
+        Record(name, f"line {line}", functools.partial(from_smiles, smiles))
+        for line, smiles, name in rows
+    ]

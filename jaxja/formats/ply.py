@@ -5,6 +5,7 @@ extra elements, and reads one that ends early as a cloud.
 """
 
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def read_ply(data: bytes) -> tuple[np.ndarray, Polygons]:
     body = data[end.end() :]
     if not binary:
         # As float64 numbers in a row, text has the layout of a binary file.
-        body = _numbers(body).tobytes()
+        body = _numbers(body, elements).tobytes()
     if any(
         e.name == "face" and e.size and all(p.length is None for p in e.properties)
         for e in elements
@@ -116,8 +117,28 @@ def _dtype(name: str, order: str | None) -> np.dtype[Any]:
     return np.dtype("f8" if order == "=" else order + code)
 
 
-def _numbers(body: bytes) -> np.ndarray:
+def _declared(lines: list[str], elements: list[_Element]) -> Iterator[str]:
+    """One line for each row, without the columns that some programs add and do not declare."""
+
+    def width(fields: list[str], element: _Element) -> int:
+        at = 0
+        for one in element.properties:
+            listed = one.length is not None and "".join(fields[at : at + 1]).isdecimal()
+            at += 1 + (int(fields[at]) if listed else 0)
+        return at
+
+    for element in elements:
+        rows, lines = lines[: element.size], lines[element.size :]
+        if rows and len(first := rows[0].split()) > width(first, element):
+            rows = [" ".join(row[: width(row, element)]) for row in map(str.split, rows)]
+        yield from rows
+
+
+def _numbers(body: bytes, elements: list[_Element]) -> np.ndarray:
     text = re.sub(r"(?im)^\s*(comment|#).*", "", body.decode()).replace("\N{MINUS SIGN}", "-")
+    lines = list(filter(str.strip, text.split("\n")))
+    if len(lines) == sum(element.size for element in elements):
+        text = " ".join(_declared(lines, elements))
     fields = (text if "." in text else text.replace(",", ".")).split()
     try:
         return np.array(fields, np.float64)

@@ -39,7 +39,7 @@ def _space(word: str) -> str:
     return _SPACES[word.upper()]
 
 
-def _millimetres(units: str | list[str]) -> float:
+def millimetres(units: str | list[str]) -> float:
     """Slicer writes a word, or a list of a code, its scheme and its meaning."""
     word = tables.folded(units if isinstance(units, str) else units[0])
     if word not in _UNITS:
@@ -47,18 +47,18 @@ def _millimetres(units: str | list[str]) -> float:
     return _UNITS[word]
 
 
-def parse_markups(text: str) -> tuple[list[list[float]], list[str], str, float]:
-    """The points of all markups in millimetres, their names, their space and the file's unit.
+def parse_markups(text: str) -> tuple[list[list[float]], list[str], str, float, list[str]]:
+    """The points of all markups in millimetres, and the other arguments of `marks_of`.
 
     One that is not placed is NaN. The control points of a box or a plane are no landmarks.
     """
-    points, names, spaces, unit = [], [], [], 1.0
+    points, names, spaces, unit, notes = [], [], [], 1.0, []
     try:
         for markup in json.loads(text)["markups"]:
             if markup.get("type") in ("ROI", "Plane"):
                 continue
             spaces.append(_space(markup.get("coordinateSystem", "LPS")))
-            unit = _millimetres(markup.get("coordinateUnits", "mm"))
+            unit = millimetres(markup.get("coordinateUnits", "mm"))
             factors = unit * (FLIP if spaces[-1] != spaces[0] else np.ones(3))
             for point in markup.get("controlPoints", []):
                 state = point.get("positionStatus", "defined").strip().lower()
@@ -68,15 +68,16 @@ def parse_markups(text: str) -> tuple[list[list[float]], list[str], str, float]:
                 x, y, z = map(float, point["position"]) if placed else [np.nan] * 3
                 points.append((factors * [x, y, z]).tolist())
                 names.append(str(point.get("label", "")))
+                notes.append(str(point.get("description") or ""))
     except (LookupError, TypeError, AttributeError, RecursionError, json.JSONDecodeError) as error:
         raise ValueError(f"these are not Slicer's markups, or they are damaged ({error})") from None
-    return points, names, next(iter(spaces), "LPS"), unit
+    return points, names, next(iter(spaces), "LPS"), unit, notes
 
 
-def parse_fcsv(text: str) -> tuple[np.ndarray, list[str], str]:
+def parse_fcsv(text: str) -> tuple[np.ndarray, list[str], str, float, list[str]]:
     """With no header it is RAS, as in the versions of Slicer that wrote none."""
     space = re.search(r"CoordinateSystem\s*=\s*(\w+)", text, re.IGNORECASE)
-    table, rows, names = tables.read(text), list[Row](), list[str]()
+    table, rows, names, notes = tables.read(text), list[Row](), list[str](), list[str]()
     for line, cells in table.rows:
         if len(cells) < 4:
             if rows:
@@ -84,12 +85,17 @@ def parse_fcsv(text: str) -> tuple[np.ndarray, list[str], str]:
             continue
         rows.append((line, [""] * 3 if cells[14:15] in (["0"], ["3"]) else cells[1:4]))
         names.append(cells[11] if len(cells) > 11 else "" if len(cells) == 11 else cells[0])
-    return coordinates(rows, table.separator), names, _space(space[1] if space else "RAS")
+        notes.append("".join(cells[12:13]))
+    points = coordinates(rows, table.separator)
+    return points, names, _space(space[1] if space else "RAS"), 1.0, notes
 
 
-def markups_text(points: np.ndarray, names: Sequence[str], space: str) -> str:
+def markups_text(
+    points: np.ndarray, names: Sequence[str], space: str, notes: Sequence[str] = ()
+) -> str:
     listed = [
         {"id": str(at), "label": name}
+        | ({"description": notes[at - 1]} if notes else {})
         | (
             {"positionStatus": "undefined"}
             if np.isnan(point).any()
@@ -101,14 +107,17 @@ def markups_text(points: np.ndarray, names: Sequence[str], space: str) -> str:
     return json.dumps({"@schema": SCHEMA, "markups": [markup]}, indent=2) + "\n"
 
 
-def fcsv_text(points: np.ndarray, names: Sequence[str], space: str) -> str:
+def fcsv_text(
+    points: np.ndarray, names: Sequence[str], space: str, notes: Sequence[str] = ()
+) -> str:
     """A missing point has no coordinates, is hidden, and has the status 0 of Slicer 5."""
     text = io.StringIO()
     text.write(f"# Markups fiducial file version = 5.2\n# CoordinateSystem = {space}\n")
     text.write(f"# columns = {_COLUMNS}\n")
     for at, (point, name) in enumerate(zip(points, names, strict=True), 1):
-        placed, label = int(not np.isnan(point).any()), tables.guarded(" ".join(name.split()))
+        placed, texts = int(not np.isnan(point).any()), (name, notes[at - 1] if notes else "")
+        label, note = (tables.guarded(" ".join(text.split())) for text in texts)
         place = point.tolist() if placed else [""] * 3
-        row = [at, *place, 0, 0, 0, 1, placed, 1, 0, label, "", "", 2 * placed, 0]
+        row = [at, *place, 0, 0, 0, 1, placed, 1, 0, label, note, "", 2 * placed, 0]
         csv.writer(text, lineterminator="\n").writerow(row)
     return text.getvalue()

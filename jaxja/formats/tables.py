@@ -36,13 +36,13 @@ class Table(NamedTuple):
 
 def parse(text: str) -> list[list[str]]:
     """The rows of a table of words, in which a space never separates and nothing is a comment."""
-    hint, text = _without_hint(text)
-    return [cells for _, cells in _rows(text, hint or _separator(text.split("\n", 200)[:200]))]
+    hint, text = without_hint(text)
+    return [cells for _, cells in rows_of(text, hint or _separator(text.split("\n", 200)[:200]))]
 
 
 def read(text: str, *, comments: bool = True) -> Table:
     """A table of numbers, which may have ``comments``, and spaces between its cells."""
-    hint, text = _without_hint(numbers.without_sheet_errors(text) if comments else text)
+    hint, text = without_hint(numbers.without_sheet_errors(text) if comments else text)
     kept = lines = text.split("\n")
     remarks = [line.strip() for line in lines if comments and _COMMENT.match(line)]
     if comments:
@@ -52,7 +52,7 @@ def read(text: str, *, comments: bool = True) -> Table:
     separator = hint or (" " if _is_spaced(sample) else _separator(sample))
     if separator == " ":
         kept = [re.sub(r'\s#[^"]*$', "", line).replace("\t", " ").strip() for line in kept]
-    rows = _rows("\n".join(kept), separator)
+    rows = rows_of("\n".join(kept), separator)
     margin = min((next(at for at, cell in enumerate(row) if cell) for _, row in rows), default=0)
     for _, cells in rows:
         del cells[:margin]
@@ -61,7 +61,7 @@ def read(text: str, *, comments: bool = True) -> Table:
     return Table(rows, separator, remarks, lines)
 
 
-def _without_hint(text: str) -> tuple[str | None, str]:
+def without_hint(text: str) -> tuple[str | None, str]:
     """Excel's first line ``sep=;`` names the separator."""
     return (hint[1], text[hint.end() :]) if (hint := _HINT.match(text)) else (None, text)
 
@@ -85,7 +85,7 @@ def _separator(lines: list[str]) -> str:
     """The one that leaves the most numerals whole, then that splits the most rows alike."""
 
     def merit(separator: str) -> tuple[float, int, int]:
-        rows = [cells for _, cells in _rows("\n".join(lines), separator)]
+        rows = [cells for _, cells in rows_of("\n".join(lines), separator)]
         whole = [
             sum(is_numeral(cell) - bool(re.search("[\t;|]", cell)) for cell in row)
             for row in rows
@@ -99,12 +99,15 @@ def _separator(lines: list[str]) -> str:
     return max("\t;|,", key=merit)
 
 
-def _rows(text: str, separator: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+def rows_of(text: str, separator: str, strict: bool = False) -> list[Row]:
+    """Those that are not blank. With ``strict``, a stray quote is an error."""
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
+    )
     try:
         rows = [(reader.line_num, [_unguarded(cell.strip()) for cell in row]) for row in reader]
     except csv.Error as error:
-        raise ValueError(f"this is not a table: {error}") from None
+        raise ValueError(f"this is not a table, at line {reader.line_num}: {error}") from None
     return [row for row in rows if any(row[1])]
 
 

@@ -45,10 +45,15 @@ def parse_tps(text: str) -> list[tuple[str, np.ndarray]]:
     return found
 
 
+def _decimal(value: float) -> str:
+    """With no exponent, which some readers refuse."""
+    return np.format_float_positional(value, 10, fractional=False, trim="-").replace("nan", "NA")
+
+
 def write_tps(path: PathLike, names: Sequence[str], points: np.ndarray) -> None:
     """Write (specimens, points, 3) coordinates. Those that are NaN become NA."""
     lines = []
     for name, specimen in zip(names, points, strict=True):
-        rows = (" ".join(f"{value:.10g}" for value in row).replace("nan", "NA") for row in specimen)
+        rows = (" ".join(map(_decimal, row)) for row in specimen)
         lines += [f"LM3={len(specimen)}", *rows, f"ID={safe_name(name)}"]
     write_text(path, "\n".join(lines) + "\n")

@@ -1,11 +1,14 @@
 """The data sets of TU Dortmund's collection, in which a few tables describe all graphs."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
+from jaxja.formats.edge_lists import check_simple
 from jaxja.formats.files import naming, read_text
+from jaxja.formats.line_graphs import MAX_NODES
 
 _EDGES = "_a.txt"
 
@@ -49,15 +52,31 @@ def _data(edges: Path, kind: str, count: int) -> list[dict[str, Any]]:
     return found
 
 
+def _numbers(edges: Path, owners: set[Any]) -> Sequence[Any]:
+    """Those of the graphs. One with no node shows only as a gap, or in a table of all graphs."""
+    table = _beside(edges, "graph_labels") or _beside(edges, "graph_attributes")
+    first, last = min(owners), max(owners)
+    if not all(isinstance(owner, int) for owner in owners) or last - first > MAX_NODES:
+        raise ValueError(f"{edges}: its graphs are numbered from {first} to {last}: is it damaged?")
+    if table is None:
+        return range(first, last + 1)
+    every = range(min(first, 1), min(first, 1) + len(_rows(table)))
+    return every if last in every else sorted(owners)
+
+
 def read_tu(file: Path) -> dict[str, nx.Graph]:
-    """Graphs are named by their numbers. They are directed unless all edges go both ways."""
+    """Graphs are named by their numbers. They are directed unless edges are alike both ways."""
     owners = [row[0] for row in _rows(_beside(file, "graph_indicator") or file)]
-    edges, numbers = _rows(file), sorted(set(owners))
+    edges, numbers = _rows(file), _numbers(file, set(owners))
     for edge in edges:
         known = len(edge) == 2 and all(isinstance(n, int) and 0 < n <= len(owners) for n in edge)
         if not known or owners[edge[0] - 1] != owners[edge[1] - 1]:
             raise ValueError(f"{file}: {edge} does not join two nodes of one graph")
-    kind = nx.Graph if set(edges) == {edge[::-1] for edge in edges} else nx.DiGraph
+    with naming(file):
+        check_simple(edges)
+    listed = dict(zip(edges, _data(file, "edge", len(edges)), strict=True))
+    symmetric = all(listed.get(edge[::-1]) == data for edge, data in listed.items())
+    kind = nx.Graph if symmetric else nx.DiGraph
     graphs = {
         n: kind(**data) for n, data in zip(numbers, _data(file, "graph", len(numbers)), strict=True)
     }
@@ -65,6 +84,6 @@ def read_tu(file: Path) -> dict[str, nx.Graph]:
     for owner, data in zip(owners, _data(file, "node", len(owners)), strict=True):
         places.append(len(graphs[owner]))
         graphs[owner].add_node(places[-1], **data)
-    for (u, v), data in zip(edges, _data(file, "edge", len(edges)), strict=True):
+    for (u, v), data in listed.items():
         graphs[owners[u - 1]].add_edge(places[u - 1], places[v - 1], **data)
     return {str(number): graph for number, graph in graphs.items()}

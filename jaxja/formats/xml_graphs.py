@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import networkx as nx
 
-from jaxja.formats.edge_lists import Edge, assembled, mixed
+from jaxja.formats.edge_lists import Edge, assembled, check_simple, mixed
 from jaxja.formats.files import parse_xml
 
 _GEXF = "{http://www.gexf.net/1.2draft"
@@ -92,4 +92,5 @@ def _gxl(root: Element, graph: Element) -> nx.Graph:
         directed = edge.get("isdirected", str(usual)).lower() == "true"
         edges[directed].append((u, v, attributes(edge)))
     directed = bool(edges[True]) or (usual and not edges[False])
+    check_simple(edges[True] + edges[False])
     return assembled(nodes.items(), mixed(edges[True], edges[False]), directed)

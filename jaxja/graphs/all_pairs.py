@@ -4,22 +4,25 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxja.formats.distances import write_distances
-from jaxja.formats.files import PathLike
+from jaxja.formats.files import PathLike, naming
 from jaxja.formats.tables import write_csv
 from jaxja.graphs import inputs, saved
 from jaxja.graphs.batches import Pair, methods
 from jaxja.graphs.distance import Function, as_threshold, metric_of
-from jaxja.graphs.edits import Cost, EditCosts, Metric, Rule, check_size
-from jaxja.problem.checks import check_option
+from jaxja.graphs.edits import Cost, EditCosts, Metric, check_size
+from jaxja.problem.checks import MAX_SIZE, check_option
 from jaxja.runtime.jobs import Execution, resumable_map
 from jaxja.runtime.workers import progress_bar
+
+MAX_PAIRS = 5_000_000
+"""Each takes about 400 bytes, and a millisecond or more."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,17 +49,16 @@ class Pairs:
     def __init__(
         self,
         graphs: list[Any],
+        names: list[str],
         metric: Metric,
         time_limit: float | None,
         out: Any,
         where: Execution,
     ) -> None:
         check_option("time_limit", time_limit)
-        self._metric = metric
+        self._graphs, self._names, self._metric = graphs, names, metric
         self._classes = functools.cache(lambda at: metric.classes(graphs[at]))
-        self._sizes = [(len(graph), graph.number_of_edges()) for graph in graphs]
-        for graph in graphs:
-            check_size(graph)
+        self._items = functools.cache(lambda at: metric.items(graphs[at]))
         self._time_limit, self._out, self._where = time_limit, out, where
 
     def costs(self, pair: Pair) -> EditCosts:
@@ -64,14 +66,26 @@ class Pairs:
 
     def size_bound(self, pair: Pair) -> float:
         """What the difference in the numbers of nodes and of edges costs at least."""
-        rules = self._metric.nodes, self._metric.edges
-        return (1 - 1e-9) * sum(map(Rule.surplus, rules, *(self._sizes[at] for at in pair)))
+        rules, (left, right) = (self._metric.nodes, self._metric.edges), map(self._items, pair)
+        return (1 - 1e-9) * sum(r.surplus(*s) for r, *s in zip(rules, left, right, strict=True))
+
+    def fits(self, pair: Pair) -> bool:
+        return all(len(self._graphs[at]) <= MAX_SIZE for at in pair)
+
+    def check_sizes(self, graphs: Iterable[int]) -> None:
+        for at in graphs:
+            with naming(f"graph {self._names[at]}"):
+                check_size(self._graphs[at])
+
+    def _holds(self, pair: Pair, entry: saved.Entry) -> bool:
+        """A file of 0.4 may call a whole distance proven whose bound is only very near."""
+        distance, lower, optimal = entry
+        return not (optimal and lower <= distance - 1 and self.costs(pair).is_whole)
 
     def solved(self, pairs: list[Pair], threshold: float) -> tuple[dict[Pair, saved.Entry], int]:
         """An entry for each, and how many had to be computed."""
-        ways = methods(
-            {at: self._classes(at) for at in set().union(*pairs)}, self._time_limit, threshold
-        )
+        self.check_sizes(used := sorted(set().union(*pairs)))
+        ways = methods({at: self._classes(at) for at in used}, self._time_limit, threshold)
         if self._out is None:
             return resumable_map(ways, pairs, self.costs, {}, len, self._where)
         digest = functools.cache(lambda pair: saved.digest(self.costs(pair)))
@@ -80,14 +94,23 @@ class Pairs:
             if stored := store.known():
                 with progress_bar(self._where.progress, "reading", "pair", len(pairs), 0) as bar:
                     for pair in pairs:
-                        if digest(pair) in stored:
-                            known[pair] = stored[digest(pair)]
+                        if (entry := stored.get(digest(pair))) and self._holds(pair, entry):
+                            known[pair] = entry
                         bar.update()
 
             def save(done: dict[Pair, saved.Entry]) -> None:
                 store.put((digest(pair), entry) for pair, entry in done.items())
 
             return resumable_map(ways, pairs, self.costs, known, save, self._where)
+
+
+def check_count(rows: int, columns: int | None = None) -> None:
+    count = rows * (rows - 1) // 2 if columns is None else rows * columns
+    if count > MAX_PAIRS:
+        raise ValueError(
+            f"{count:,} pairs of graphs are past the limit of {MAX_PAIRS:,}: "
+            "take fewer at a time, or search for the near ones"
+        )
 
 
 def named(graphs: Any) -> tuple[list[str], list[Any]]:
@@ -150,6 +173,7 @@ def edit_distances(
     arguments = dict(locals())
     names, given = named(graphs)
     other_names, more = (None, []) if others is None else named(others)
+    check_count(len(given), None if others is None else len(more))
     every = list(map(inputs.as_graph, inputs.loaded([*given, *more])))
     where = Execution("editing", progress, scheduler, cache)
     limits = time_limit, as_threshold(threshold)
@@ -168,9 +192,11 @@ def all_distances(
     """The graphs of the columns, if they are ``others``, follow those of the rows."""
     other_names, first = (names, 0) if others is None else (others, len(names))
     mirrored = others is None and metric.is_symmetric
+    solver = Pairs(graphs, names + (others or []), metric, limits[0], out, where)
+    solver.check_sizes(range(len(graphs)))
     pairs = list(itertools.product(range(len(names)), range(first, first + len(other_names))))
     pairs = [(a, b) for a, b in pairs if a < b or not mirrored]
-    entries, computed = Pairs(graphs, metric, limits[0], out, where).solved(pairs, limits[1])
+    entries, computed = solver.solved(pairs, limits[1])
     table = np.zeros((3, len(names), len(other_names)))
     table[2] = 1
     for (a, b), entry in entries.items():

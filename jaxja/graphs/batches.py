@@ -91,16 +91,16 @@ def _in_forest(tasks: list[EditCosts], threshold: float, cache: Any) -> list[Ent
         models, duals = jax.tree.map(
             lambda leaf: leaf[: len(tasks)], forest.joined(jax.device_get(parts))
         )
-        cutoffs = np.array([one.cutoff(threshold) - one.constant for one in savings])
+        cutoffs = np.array([one.units.cutoff(threshold) - one.constant for one in savings])
         best, bounds = forest.solve_forest(run, models, duals, cutoffs, _FOREST_NODES)
 
     def entry(task: EditCosts, one: Savings, p: np.ndarray, bound: float) -> Entry | None:
         n1, n2 = one.nodes.shape
-        closed = bound + one.constant <= one.cutoff(threshold)
+        closed = bound + one.constant <= one.units.cutoff(threshold)
         answer = Answer(
             np.where(p < n2, p, -1)[:n1], bound + one.constant, Status.GAP_REACHED, closed
         )
-        return _if_settled(postsolve(task, one.unit, answer), threshold)
+        return _if_settled(postsolve(task, one.units, answer), threshold)
 
     return list(map(entry, tasks, savings, best, bounds))
 
@@ -111,7 +111,7 @@ def _in_batch(tasks: list[EditCosts], threshold: float, cache: Any) -> list[Entr
     with jax.enable_x64(not all(one.whole for one in savings)):
         batch = solve_batch(list(map(formulate, tasks, savings)), cache=cache, **effort)
     solved = zip(tasks, savings, map(answer_of, batch), strict=True)
-    return [_if_settled(postsolve(t, one.unit, answer), threshold) for t, one, answer in solved]
+    return [_if_settled(postsolve(t, one.units, answer), threshold) for t, one, answer in solved]
 
 
 def _alone(tasks: list[EditCosts], cache: Any, **limits: Any) -> list[Entry]:

@@ -10,7 +10,14 @@ from jaxja.formats.files import PathLike
 from jaxja.graphs import edits, inputs
 from jaxja.graphs.edits import Cost, Edit, EditCosts, Metric, Rule
 from jaxja.graphs.effort import solve_within
-from jaxja.graphs.formulation import answer_of, by_degrees, formulate, postsolve, savings_of
+from jaxja.graphs.formulation import (
+    answer_of,
+    by_degrees,
+    formulate,
+    postsolve,
+    savings_of,
+    with_degrees,
+)
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.checks import check_option
 from jaxja.runtime.clock import countdown
@@ -55,8 +62,9 @@ def metric_of(arguments: dict[str, Any], graphs: list[Any]) -> Metric:
 
 
 def as_threshold(threshold: float | None) -> float:
+    """Three edits of 0.1 are within 0.3, although their floats add up to a little more."""
     check_option("threshold", threshold)
-    return math.inf if threshold is None else float(threshold)
+    return math.inf if threshold is None else float(threshold) * (1 + 2.0**-50)
 
 
 def solve_pair(
@@ -69,9 +77,9 @@ def solve_pair(
         return found
     savings, limits = savings_of(task), {"time_limit": time_limit, "cache": cache}
     found = solve_within(
-        formulate(task, savings), _WORK, cutoff=savings.cutoff(threshold), **limits
+        formulate(task, savings), _WORK, cutoff=savings.units.cutoff(threshold), **limits
     )[0]
-    return postsolve(task, savings.unit, answer_of(found))
+    return with_degrees(task, postsolve(task, savings.units, answer_of(found)))
 
 
 def edited(g: Any, h: Any, metric: Metric, seeds: Any, *limits: Any) -> EditDistance:

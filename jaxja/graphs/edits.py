@@ -14,6 +14,9 @@ from jaxja.problem.checks import MAX_SIZE
 Attributes = dict[str, Any]
 Cost = float | Sequence[float]
 
+MAX_PRICES = 2**23
+"""The most pairs of a kind of edge in one graph and a kind in the other."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Edit:
@@ -74,10 +77,12 @@ class Rule:
     def is_symmetric(self) -> bool:
         return self.is_plain and self.numbers[1] == self.numbers[2]
 
-    def surplus(self, left: int, right: int) -> float:
-        """The least that it costs to go from so many items to so many."""
-        priced = self.delete or self.insert
-        return 0 if priced else abs(left - right) * self.numbers[1 + (left < right)]
+    def surplus(self, left: list[Attributes], right: list[Attributes]) -> float:
+        """The least that it costs to go from some items to others, by their numbers alone."""
+        fewer = len(left) < len(right)
+        price, items = (self.insert, right) if fewer else (self.delete, left)
+        count = abs(len(left) - len(right))
+        return sum(sorted(map(price, items))[:count]) if price else count * self.numbers[1 + fewer]
 
     def classes(self, items: list[Attributes]) -> tuple[np.ndarray, list[Attributes]]:
         """The class of each item, and one item of each class. A class is priced only once."""
@@ -94,6 +99,11 @@ class Rule:
 
     def prices(self, left: list[Attributes], right: list[Attributes]) -> Prices:
         substitute, delete, insert = self.numbers
+        if len(left) * len(right) > MAX_PRICES:
+            raise ValueError(
+                f"{len(left):,} and {len(right):,} kinds of {self.kind}s are past the limit of "
+                f"{MAX_PRICES:,} pairs of kinds: round their labels, or leave them out"
+            )
 
         def price(a: Attributes, b: Attributes) -> float:
             if self.substitute:
@@ -136,6 +146,10 @@ class EditCosts(NamedTuple):
     right: np.ndarray
     directed: bool
     fixed: np.ndarray
+
+    @property
+    def is_whole(self) -> bool:
+        return all((part == np.rint(part)).all() for part in (*self.nodes, *self.edges))
 
     def once(self, classes: np.ndarray) -> np.ndarray:
         """Where a graph has an edge, with each edge in one place."""
@@ -186,6 +200,11 @@ class Metric:
 
     def listed(self, graph: nx.Graph) -> list[tuple[Hashable, Hashable, Attributes]]:
         return list(graph.edges(data=True))
+
+    def items(self, graph: nx.Graph) -> tuple[list[Attributes], list[Attributes]]:
+        """The nodes and the edges as they are priced, each once."""
+        edges = {(u, v): data for u, v, data in self.listed(graph)}
+        return [data for _, data in graph.nodes(data=True)], [edges[e] for e in graph.edges()]
 
     def classes(self, graph: nx.Graph) -> Classes:
         n = check_size(graph)

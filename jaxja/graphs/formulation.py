@@ -5,15 +5,14 @@ nodes, and each edge that meets an edge, then saves ``delete + insert - substitu
 """
 
 import collections
-import functools
 import itertools
-import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxja.graphs.edits import EditCosts, Prices, edits_of
+from jaxja.graphs.units import GIVEN, Units, in_units
 from jaxja.presolve.conversion import few_edges
 from jaxja.presolve.verdict import Answer, Solution, verdict
 from jaxja.problem.dense import koopmans_beckmann, lawler
@@ -22,7 +21,6 @@ from jaxja.problem.model import Problem
 from jaxja.problem.sums import combine
 from jaxja.status import Status
 
-_MOST_UNITS = 10**4
 # Up to this size a stored τ is quick, and serves every number of edge classes with one program.
 _STORED_UP_TO = 24
 _MOST_TERMS = 6
@@ -33,59 +31,23 @@ _MARGIN = 1e-9
 
 
 class Savings(NamedTuple):
-    """No edit path costs less than ``unit`` times ``constant`` plus the changes that it makes.
+    """In ``units``, an edit path costs ``constant`` plus the changes that it makes.
 
     Attributes:
         nodes, edges: the change for two nodes, and for two classes of edges, that are matched.
-        whole: these are small integers.
+        whole: these are integers.
     """
 
     nodes: np.ndarray
     edges: np.ndarray
     constant: float
-    unit: Fraction
+    units: Units
     whole: bool
 
     @property
     def partial(self) -> bool:
         """If no match of two nodes costs more than it saves, the smaller graph is matched whole."""
         return bool((self.nodes > 0).any())
-
-    def cutoff(self, threshold: float) -> float:
-        """A cost in these units above this is above a threshold, whatever rounding did."""
-        return threshold / float(self.unit) * (1 + 1e-9)
-
-
-@functools.lru_cache
-def _multiples(values: tuple[float, ...]) -> tuple[np.ndarray, Fraction] | None:
-    """Ascending numbers as small multiples of one unit, if they are such but for rounding."""
-    given = list(map(Fraction, values))
-    if given[-1] == 0:
-        return np.zeros(1), Fraction(1)
-    near = [(value / given[-1]).limit_denominator(_MOST_UNITS) for value in given]
-    units = math.lcm(*(ratio.denominator for ratio in near))
-    close = all(abs(r * given[-1] - v) <= v / 2**48 for r, v in zip(near, given, strict=True))
-    if units > _MOST_UNITS or not close:
-        return None
-    unit = min(v / (r * units) for r, v in zip(near, given, strict=True) if r)
-    return np.array([float(ratio * units) for ratio in near]), unit
-
-
-def _in_units(values: np.ndarray) -> tuple[np.ndarray, Fraction, bool]:
-    """Numbers that add up exactly, and a unit such that none is above its value in those units.
-
-    Costs like 5.5 and 0.825 become 20 and 3, so that a bound can be rounded up.
-    """
-    unique = np.unique(values)
-    if len(unique) <= 100 and (found := _multiples(tuple(unique.tolist()))):
-        return found[0][np.searchsorted(unique, values)], found[1], True
-    power = math.frexp(unique[-1])[1]
-    digits = 50 - len(values).bit_length()
-    return (
-        np.ldexp(np.floor(np.ldexp(values, digits - power)), -digits),
-        Fraction(2) ** power,
-        False,
-    )
 
 
 def savings_of(task: EditCosts) -> Savings:
@@ -104,7 +66,10 @@ def savings_of(task: EditCosts) -> Savings:
         edges.delete[used[0]],
         edges.insert[used[1]],
     ]
-    values, unit, whole = _in_units(np.concatenate([part.ravel() for part in parts]))
+    # The most edits of a path: those of nodes, and those of edges.
+    counts = sum(nodes.substitute.shape), sum(map(len, used))
+    flat = [np.concatenate([part.ravel() for part in some]) for some in (parts[:3], parts[3:])]
+    values, units, whole = in_units(flat, counts)
     ends = itertools.accumulate(part.size for part in parts)
     parts = [
         values[end - p.size : end].reshape(p.shape) for end, p in zip(ends, parts, strict=True)
@@ -114,7 +79,7 @@ def savings_of(task: EditCosts) -> Savings:
     theta = np.where(useless, np.inf, nodes.substitute - np.add.outer(nodes.delete, nodes.insert))
     gain = np.minimum(edges.substitute - np.add.outer(edges.delete, edges.insert), 0) * ~dear
     constant = sum(part.sum() for part in (*nodes[1:], *parts[6:]))
-    return Savings(theta, gain, constant, unit, whole)
+    return Savings(theta, gain, constant, units, whole)
 
 
 def edge_lists(task: EditCosts, savings: Savings) -> tuple[np.ndarray, ...]:
@@ -163,13 +128,13 @@ def _problem(
     return combine(*terms) if len(terms) > 1 else terms[0]
 
 
-def postsolve(task: EditCosts, unit: Fraction, answer: Answer) -> Solution:
+def postsolve(task: EditCosts, units: Units, answer: Answer) -> Solution:
     """An answer whose bound is in units, as a solution in the given costs."""
     p, (n1, n2) = np.asarray(answer.matching), task.nodes.substitute.shape
     costs = collections.Counter(edit.cost for edit in edits_of(task, p, range(n1), range(n2)))
     distance = sum(Fraction(cost) * count for cost, count in costs.items())
-    bound = min(unit * Fraction(max(float(answer.bound), 0)), distance)
-    return verdict(answer._replace(bound=bound), distance, _TOLERANCE)
+    bound, whole = min(units.bound(max(float(answer.bound), 0)), distance), task.is_whole
+    return verdict(answer._replace(bound=bound), distance, _TOLERANCE, whole=whole, integral=whole)
 
 
 def answer_of(found: Solution) -> Answer:
@@ -200,8 +165,7 @@ def degree_bound(task: EditCosts) -> tuple[float, np.ndarray]:
     nodes, edges = task[:2]
     gains = edges.substitute - np.add.outer(edges.delete, edges.insert)
     (left, lost), (right, gained) = (_end_gains(task, side, gains) for side in (0, 1))
-    width = min(left.shape[1], right.shape[1])
-    shared = np.maximum(left[:, None, :width], right[None, :, :width]).sum(2)
+    shared = sum(itertools.starmap(np.maximum.outer, zip(left.T, right.T, strict=False)))
     changes = np.minimum(nodes.substitute - np.add.outer(nodes.delete, nodes.insert) + shared, 0)
     (rows, columns), p = linear_sum_assignment(changes), np.full(len(changes), -1)
     p[rows] = np.where((paid := changes[rows, columns]) < 0, columns, -1)
@@ -212,7 +176,15 @@ def degree_bound(task: EditCosts) -> tuple[float, np.ndarray]:
 def by_degrees(task: EditCosts) -> Solution:
     """`degree_bound` as a solution, which is exact if a graph is empty."""
     bound, p = degree_bound(task)
-    prices = np.concatenate([part.ravel() for part in (*task.nodes, *task.edges)])
-    bound = math.ceil(bound) if (prices == np.round(prices)).all() else bound
     bound = bound if task.nodes.substitute.size else 2 * bound
-    return postsolve(task, Fraction(1), Answer(p, bound, Status.GAP_REACHED, False))
+    return postsolve(task, GIVEN, Answer(p, bound, Status.GAP_REACHED, False))
+
+
+def with_degrees(task: EditCosts, found: Solution) -> Solution:
+    """No worse than `by_degrees`, which can beat a relaxation that had little time."""
+    if found.optimal:
+        return found
+    quick = by_degrees(task)
+    best = quick if quick.cost < found.cost and not task.fixed.size else found
+    bound = max(quick.lower_bound, found.lower_bound)
+    return postsolve(task, GIVEN, Answer(best.permutation, bound, found.status, False))

@@ -42,7 +42,7 @@ class Distances:
     def __init__(self, sql: Any, time_limit: float | None, threshold: float) -> None:
         self._sql, self._threshold = sql, threshold
         self._limit = repr(None if time_limit is None else float(time_limit))
-        self._limit += f" up to {threshold!r}" * (threshold < math.inf)
+        self._limit += f" up to {float(f'{threshold:.14g}')!r}" * (threshold < math.inf)
 
     def known(self) -> dict[str, Entry]:
         query = "SELECT * FROM distances WHERE optimal OR time_limit = ? OR lower_bound > ?"

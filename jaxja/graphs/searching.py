@@ -41,14 +41,21 @@ def hits_of(
 ) -> list[Hit]:
     """The database comes first among the graphs. For the k nearest, the likeliest go first."""
     found: dict[tuple[int, int], Entry] = {}
-    possible = (at for at in range(len(names)) if pairs.size_bound((query, at)) <= threshold)
-    quick = {(query, at): degree_bound(pairs.costs((query, at)))[0] for at in possible}
-    waiting = sorted((pair for pair in quick if quick[pair] <= threshold), key=quick.__getitem__)
+    pairs.check_sizes([query])
+    quick = {(query, at): pairs.size_bound((query, at)) for at in range(len(names))}
+    for pair in filter(pairs.fits, quick):
+        if quick[pair] <= threshold:
+            quick[pair] = degree_bound(pairs.costs(pair))[0]
+    waiting = [pair for pair in quick if quick[pair] <= threshold]
+    # One that is too large to solve comes last, when the hits may have ruled it out.
+    waiting.sort(key=lambda pair: (not pairs.fits(pair), quick[pair]))
     count = len(waiting) if k is None else max(k, _FIRST_ROUND)
     while waiting:
+        if k is not None:
+            count = min(count, sum(map(pairs.fits, waiting)) or count)
         found |= pairs.solved(waiting[:count], threshold)[0]
         if k is not None and len(found) >= k:
-            threshold = min(threshold, sorted(found.values())[k - 1][0])
+            threshold = min(threshold, as_threshold(sorted(found.values())[k - 1][0]))
         waiting, count = [pair for pair in waiting[count:] if quick[pair] <= threshold], 4 * count
     hits = [
         Hit(names[at], distance, lower, bool(optimal))
@@ -57,7 +64,8 @@ def hits_of(
     ]
     hits.sort(key=operator.attrgetter("distance"))
     last = len(hits) if k is None else k
-    return hits[:last] + [h for h in hits[last:] if not h.optimal and h.lower_bound < threshold]
+    farthest = min(threshold, hits[last - 1].distance) if hits[last:] else threshold
+    return hits[:last] + [h for h in hits[last:] if not h.optimal and h.lower_bound < farthest]
 
 
 def search(
@@ -110,5 +118,5 @@ def search(
     names, given = named(read_graphs(database) if inputs.is_path(database) else database)  # type: ignore[arg-type]
     every = list(map(inputs.as_graph, inputs.loaded([*given, query])))
     where = Execution("searching", progress, scheduler, cache)
-    pairs = Pairs(every, metric_of(arguments, every), time_limit, out, where)
+    pairs = Pairs(every, [*names, "query"], metric_of(arguments, every), time_limit, out, where)
     return hits_of(pairs, len(names), names, limit, k)

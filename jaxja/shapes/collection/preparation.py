@@ -6,7 +6,7 @@ import logging
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from jaxja.formats.files import describe, unpacked_name
+from jaxja.formats.files import describe, name_unused, unpacked_name
 from jaxja.formats.meshes import is_mesh
 from jaxja.runtime.workers import cores, progress_bar
 from jaxja.shapes.collection import store
@@ -20,7 +20,8 @@ _log = logging.getLogger("jaxja")
 def meshes_in(folder: Path, tables: Collection[Path]) -> list[Path]:
     """In order of name, without some resolved ``tables``, which could pass for point clouds."""
     files = (file for file in folder.iterdir() if is_mesh(file) and not file.name.startswith("."))
-    kept = (file for file in files if not file.is_dir() and file.resolve() not in tables)
+    kept = [file for file in files if not file.is_dir() and file.resolve() not in tables]
+    name_unused(folder, {*tables, *map(Path.resolve, kept)}, "meshes")
     return sorted(kept, key=lambda file: file.name)
 
 

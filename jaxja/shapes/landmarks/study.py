@@ -166,7 +166,11 @@ def _write(
         found = results[file.name] = transfer.consensus(estimates[file], templates, mesh, shape)
         for suffix in (".mrk.json", ".fcsv"):
             write_landmarks(
-                out / f"{stem}{suffix}", found.points, found.names, space=space_of(file)
+                out / f"{stem}{suffix}",
+                found.points,
+                found.names,
+                space=space_of(file),
+                descriptions=found.descriptions,
             )
         laid = lightened(placed(mesh, shape, back), most)
         marks = back((found.points - shape.centre) / shape.scale)

@@ -48,12 +48,14 @@ class Landmarks:
             one template it is 0, and says nothing.
         centroid_size: the root of the summed squared distances of the points from their
             centroid; NaN if one is missing.
+        descriptions: those of the first template, if it has any.
     """
 
     points: np.ndarray
     names: list[str]
     spread: np.ndarray
     centroid_size: float
+    descriptions: Sequence[str] = ()
 
 
 class Template(NamedTuple):
@@ -63,6 +65,7 @@ class Template(NamedTuple):
     points: np.ndarray
     heights: np.ndarray
     names: list[str]
+    descriptions: Sequence[str]
 
 
 class Estimate(NamedTuple):
@@ -101,7 +104,7 @@ def template_of(source: Any, mesh: Mesh, shape: Shape, landmarks: Any) -> Templa
         marks = marks_of(list(landmarks.values()), list(landmarks))
     elif isinstance(landmarks, Marks | Landmarks):
         declared = getattr(landmarks, "space", None), getattr(landmarks, "unit", 1.0)
-        marks = marks_of(landmarks.points, landmarks.names, *declared)
+        marks = marks_of(landmarks.points, landmarks.names, *declared, landmarks.descriptions)
     else:
         marks = marks_of(landmarks)
     if not (known := ~np.isnan(marks.points[:, 0])).any():
@@ -129,7 +132,8 @@ def template_of(source: Any, mesh: Mesh, shape: Shape, landmarks: Any) -> Templa
             "units, and in its space (LPS or RAS)? Write NA for one that is missing"
         )
     heights = np.linalg.norm(given - on_surface(mesh, given)[0], axis=1) / shape.scale
-    return Template(subject, (given - shape.centre) / shape.scale, heights, marks.names)
+    points = (given - shape.centre) / shape.scale
+    return Template(subject, points, heights, marks.names, marks.descriptions)
 
 
 def in_one_order(templates: list[Template]) -> list[Template]:
@@ -252,7 +256,9 @@ def consensus(
     off = np.maximum(np.linalg.norm(middle - found, axis=1), least)
     found += (middle - found) * np.minimum(heights * shape.scale / off, 1)[:, None]
     spread = np.where(missing, np.nan, spread * (known.sum((0, 2)) > 1))
-    return Landmarks(found, templates[0].names, spread, centroid_size(found))
+    return Landmarks(
+        found, templates[0].names, spread, centroid_size(found), templates[0].descriptions
+    )
 
 
 def for_landmarks(settings: Settings) -> Settings:
