@@ -17,6 +17,7 @@ from jaxja.problem.sparse import SparseProblem
 from jaxja.relaxation.edges.sweeps import EdgePotentials
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.projection import Projection
+from jaxja.relaxation.johnson_adams.resuming import Bookmark
 from jaxja.solvers.gromov import Coupling
 from jaxja.solvers.lp import DNNResult, History, LPResult
 from jaxja.solvers.soft import SoftMatching
@@ -32,7 +33,16 @@ def _static_fields(data: bytes) -> tuple[Any, ...]:
 
 
 # Exported files hold these names, so they must not change.
-_RESULTS = Solution, LPResult, History, Potentials, EdgePotentials, SoftMatching, Projection
+_RESULTS = (
+    Solution,
+    LPResult,
+    History,
+    Bookmark,
+    Potentials,
+    EdgePotentials,
+    SoftMatching,
+    Projection,
+)
 for _kind in (*_RESULTS, Origin, Numbers):
     export.register_namedtuple_serialization(_kind, serialized_name=f"jaxja.{_kind.__name__}")
 for _node in (Coupling, DNNResult, DenseProblem, SparseProblem, EdgeProblem, Layout, Links, Loss):
