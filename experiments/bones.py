@@ -17,7 +17,7 @@ from jaxja.formats.meshes import Mesh, write_ply
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.pair.agreement import MOST_DEGREES, degrees
 from jaxja.shapes.pair.alignment import procrustes
-from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.fit import fit_alone
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import load
 
@@ -30,7 +30,7 @@ def _pairs(bones: Marked, sizes: Row) -> Row:
     def off(case: tuple[bool, tuple[str, str]]) -> float:
         check, (a, b) = case
         settings = shapes.Settings(check_pose=check, **sizes).resolved()
-        (fit,) = fit_pairs([(ready[a], ready[b])], settings)
+        fit = fit_alone(ready[a], ready[b], settings).fit
         truth = procrustes(bones[b][1], bones[a][1]).motion
         return float(degrees(fit.motion.rotation, truth.rotation))
 
@@ -64,7 +64,7 @@ def _hollow(solid: Mesh, sizes: Row) -> Row:
     hollow = Mesh(np.vstack([solid.vertices, (solid.vertices + cores[bins]) / 2]), faces)
     return {
         name: shapes.match(solid, hollow, outer=outer, **sizes).distance
-        for name, outer in (("hollow", False), ("hollow, outer surface", True))
+        for name, outer in (("hollow, inner surface kept", False), ("hollow", None))
     }
 
 

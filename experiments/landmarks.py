@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja.shapes import Settings
-from jaxja.shapes.pair.fit import fit_pairs
+from jaxja.shapes.pair.fit import fit_alone
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.shape import load
 
@@ -28,7 +28,7 @@ Tooth = tuple[Subject, np.ndarray]
 
 def _case(first: Tooth, second: Tooth, settings: Settings) -> Row:
     (a, marks_a), (b, marks_b) = first, second
-    (fit,) = fit_pairs([(a, b)], settings.resolved())
+    fit = fit_alone(a, b, settings.resolved()).fit
     near = KDTree(a.shape.points).query(marks_a, 3)[1]
     carried = b.shape.points[fit.permutation[near]].mean(1)
     return {

@@ -32,8 +32,8 @@ def _errors(specimens: Marked, count: int, settings: shapes.Settings) -> Row:
 
     def errors_of(at: int) -> Any:
         others = [ready[(at + step) % len(ready)] for step in range(1, count + 1)]
-        found = [transfer.estimate(one, ready[at].subject, settings, None) for one in others]
-        agreed = transfer.in_agreement(others, ready[at].subject, found, settings)
+        found = [transfer.estimate(one, ready[at].subject, None, settings, None) for one in others]
+        agreed = transfer.in_agreement(others, ready[at].subject, found, {}, settings)
         groups = [
             (agreed, others),
             *(([one], [own]) for one, own in zip(found, others, strict=True)),

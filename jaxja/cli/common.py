@@ -68,3 +68,8 @@ def check_writable(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise ValueError(f"{folder}: the folder is not writable")
+
+
+def listed(lines: list[str], most: int = 40) -> None:
+    more = [f"and {len(lines) - most} more"] * (len(lines) > most)
+    print(*(f"    {line}" for line in lines[:most] + more), sep="\n")

@@ -17,13 +17,6 @@ from jaxja.formats.tables import write_csv
 from jaxja.runtime.jobs import Execution
 from jaxja.status import Status
 
-_SHOWN = 40
-
-
-def listed(lines: list[str]) -> None:
-    more = [f"and {len(lines) - _SHOWN} more"] * (len(lines) > _SHOWN)
-    print(*(f"    {line}" for line in lines[:_SHOWN] + more), sep="\n")
-
 
 def _read(
     paths: list[Path], directed: bool | None, *check: Any
@@ -127,7 +120,7 @@ def _one_pair(
     edits = [edit for edit in found.edits if edit.kind == "edge" or not args.common_subgraph]
     if not args.json and edits:
         items = (" -> ".join(str(v) for v in (e.a, e.b) if v is not None) for e in edits)
-        listed(
+        common.listed(
             [
                 f"{e.operation} {e.kind} {item}: {e.cost:g}"
                 for e, item in zip(edits, items, strict=True)

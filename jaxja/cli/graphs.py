@@ -124,7 +124,7 @@ def _match(args: argparse.Namespace) -> int:
         rows = {"score": score, "upper bound": bound, "gap": f"{100 * found.gap:.3g}%"}
         rows |= {"status": _verdict(found), "relaxation": found.relaxation, "mapping": ""}
         common.print_table(f"{args.a.name} ({len(g)} nodes) and {args.b.name} ({len(h)})", rows)
-        edit_distances.listed([f"{a} -> {b}" for a, b in found.mapping.items()])
+        common.listed([f"{a} -> {b}" for a, b in found.mapping.items()])
     if args.out is not None:
         write_csv(args.out, [["a", "b"], *found.mapping.items()])
     if args.plot is not None:

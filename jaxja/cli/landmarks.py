@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxja.cli import common
-from jaxja.cli.shapes import add_settings, settings_of
+from jaxja.cli.shapes import add_settings, print_doubtful, settings_of
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +32,7 @@ def _known(values: Any) -> Any:
 
 def execute(args: argparse.Namespace) -> int:
     from jaxja.shapes.landmarks.study import run_study
+    from jaxja.shapes.report.doubts import verdict_of
     from jaxja.shapes.settings import overridden
 
     settings = overridden(None, settings_of(args))
@@ -43,12 +44,16 @@ def execute(args: argparse.Namespace) -> int:
         spread, size = _known(found.spread), found.centroid_size
         if args.json:
             record = {"name": name, "points": list(map(_known, found.points))}
-            common.print_json(record | {"spread": spread, "centroid_size": size})
+            verdict = verdict_of([study.doubtful[name]] if name in study.doubtful else [])
+            common.print_json(
+                record | {"spread": spread, "centroid_size": size, "verdict": verdict}
+            )
             continue
         words = f"{spread.count(None)} missing" if None in spread else f"centroid size {size:.5g}"
         if widest := max(value or 0 for value in spread):
             words += f", largest spread {widest:.3g} at {found.names[spread.index(widest)]}"
         print(f"{name}: {len(spread)} landmarks, {words}")
     if not args.json:
+        print_doubtful(study.doubtful)
         print(f"Open {args.out / 'report.html'}")
     return common.BAD_INPUT if study.skipped else 0

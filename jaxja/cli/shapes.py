@@ -5,6 +5,7 @@
 
 import argparse
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +39,17 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         choices=("stretched", "shape", "intrinsic", "distances"),
         help="what the certified match minimises (default stretched; intrinsic if geodesic)",
     )
-    add("--partial", action="store_true", help="one shape may be a fragment of the other")
-    add("--outer-surface", dest="outer", action="store_true", help="keep what is seen from outside")
+    add(
+        "--partial",
+        action=argparse.BooleanOptionalAction,
+        help="one shape may be a fragment of the other (default: only one that clearly is)",
+    )
+    add(
+        "--outer-surface",
+        dest="outer",
+        action=argparse.BooleanOptionalAction,
+        help="keep what is seen from outside (default: where the others have no inner surface)",
+    )
     add("--no-scale", dest="scale", action="store_false", help="keep the files' own units")
     add("--no-reflections", dest="reflections", action="store_false", help="never mirror a shape")
     add(
@@ -94,7 +104,7 @@ def settings_of(args: argparse.Namespace) -> dict[str, Any]:
 
 def configure_match(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "a", metavar="A", type=Path, help="an OFF, PLY, OBJ, STL, VTK, XYZ or CSV file"
+        "a", metavar="A", type=Path, help="a mesh, a point cloud or a segmented volume"
     )
     parser.add_argument("b", metavar="B", type=Path, help="the shape to lay on A")
     parser.add_argument(
@@ -132,13 +142,18 @@ def match(args: argparse.Namespace) -> int:
         )
     else:
         rows: dict[str, object] = {
+            "verdict": result.verdict,
             "distance": f"{result.distance:.6f}",
             "procrustes": f"{result.procrustes:.6f}",
             "reflection": "yes"
             if result.reflection
             else "no"
             + ": a shape is symmetric, so left cannot be told from right" * result.symmetric,
-            **({"overlap": f"{result.overlap:.0%} of the whole"} if args.partial else {}),
+            **(
+                {"overlap": f"{result.overlap:.0%} of the whole"}
+                if args.partial or result.overlap < 1
+                else {}
+            ),
             "energy": result.energy,
             "cost": f"{result.cost:.6g}",
             "lower bound": "none" if result.lower_bound is None else f"{result.lower_bound:.6g}",
@@ -201,7 +216,7 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
                 "reference": result.reference,
                 "doubtful": dict(result.doubtful),
                 "skipped": sorted(result.skipped),
-                "scores": [score._asdict() for score in result.scores],
+                "scores": [score._asdict() | vars(score) for score in result.scores],
             }
         )
     else:
@@ -212,8 +227,7 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
         )
         print(f"energy: {result.energy}{symmetric}; reference: {result.reference}")
         _print_scores(result.scores)
-        if result.doubtful:
-            print(f"{len(result.doubtful)} to check, which specimens.csv and the report name")
+        print_doubtful(result.doubtful)
         print(f"Open {out / 'report.html'}")
     return common.BAD_INPUT if result.skipped else 0
 
@@ -234,14 +248,20 @@ def classify(args: argparse.Namespace) -> int:
     scores = shapes.classify(args.distances, args.labels)
     if args.json:
         for score in scores:
-            common.print_json(score._asdict())
+            common.print_json(score._asdict() | vars(score))
     else:
         _print_scores(scores)
     return 0
 
 
 def _print_scores(scores: list[Any]) -> None:
-    for level, correct, total in scores:
-        print(
-            f"{level}: {correct}/{total} correct" + (f" ({correct / total:.1%})" if total else "")
-        )
+    for score in scores:
+        share = f" ({score.correct / score.total:.1%})" if score.total else ""
+        relatives = f"{score.with_relative} had a relative to find"
+        print(f"{score.level}: {score.correct}/{score.total} correct{share}; {relatives}")
+
+
+def print_doubtful(doubtful: Mapping[str, str]) -> None:
+    if doubtful:
+        print(f"{len(doubtful)} to check, as specimens.csv and the report also say:")
+        common.listed([f"{name}: {reasons}" for name, reasons in doubtful.items()])

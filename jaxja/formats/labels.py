@@ -94,7 +94,8 @@ def read_labels(path: PathLike, names: Sequence[str]) -> Labels:
             raise ValueError("the header names no column of labels")
     unmatched = [row[key] for row in body if row[key] and not find(row[key])]
     if unmatched:
-        _log.warning("%s: no specimen matches %s", os.fspath(path), ", ".join(unmatched))
+        shown = ", ".join(unmatched[:3]) + f" or {len(unmatched) - 3} more" * (len(unmatched) > 3)
+        _log.warning("%s: no specimen matches %s", os.fspath(path), shown)
     return Labels(levels, unmatched)
 
 

@@ -102,6 +102,7 @@ def read_landmarks(path: PathLike, *, specimen: str | None = None) -> Marks:
 def _pick(found: list[tuple[str, Marks]], specimen: str | None) -> Marks:
     wanted = {specimen or "", unpacked_name(specimen or "_").stem}
     wanted |= {way(name) for name in wanted for way in (tps.safe_name, morphologika.safe_name)}
+    wanted |= {name.replace(" ", "_") for name in wanted}
     for exact in (str, folded, lambda name: folded(unpacked_name(name or "_").stem)):
         hits = [marks for name, marks in found if exact(name) in map(exact, wanted)]
         if specimen is not None and len(hits) == 1:

@@ -16,7 +16,7 @@ _KEYWORDS = re.compile(
 
 
 def safe_name(name: str) -> str:
-    return _KEYWORDS.sub(r"\1_", re.sub(r"""[\s\[\]'"]""", "_", name))
+    return _KEYWORDS.sub(r"\1_", re.sub(r"""[^\S ]|[\[\]'"]""", "_", name))
 
 
 def parse_morphologika(text: str) -> list[tuple[str, np.ndarray]]:

@@ -13,7 +13,7 @@ _KEYWORDS = re.compile("(?=scale|variables|chain|radii)(.)", re.IGNORECASE)
 
 
 def safe_name(name: str) -> str:
-    return _KEYWORDS.sub(r"\1_", re.sub(r"[\s=]", "_", name))
+    return _KEYWORDS.sub(r"\1_", re.sub(r"[^\S ]|=", "_", name))
 
 
 def parse_tps(text: str) -> list[tuple[str, np.ndarray]]:

@@ -4,6 +4,7 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+import trimesh
 from scipy.spatial import ConvexHull, Delaunay
 from scipy.stats import ortho_group
 
@@ -57,7 +58,21 @@ def scrambled(mesh: Mesh, rng: np.random.Generator) -> tuple[Mesh, np.ndarray]:
 
 def broken(mesh: Mesh, share: float, rng: np.random.Generator) -> Mesh:
     """A copy without the faces beyond a random plane, which make up a share of its area."""
-    order = np.argsort(mesh.vertices[mesh.faces].mean(1) @ rng.normal(size=3))
+    return cut(mesh, share, rng.normal(size=3))
+
+
+def hollowed(mesh: Mesh, wall: float) -> Mesh:
+    """A closed surface with a second one inside it, at a share of the root of its area."""
+    normals = trimesh.Trimesh(*mesh, process=False).vertex_normals
+    outward = np.sign(np.nansum(normals * (mesh.vertices - np.nanmean(mesh.vertices, 0))))
+    inner = mesh.vertices - outward * wall * np.sqrt(face_areas(*mesh).sum()) * normals
+    faces = np.vstack([mesh.faces, mesh.faces[:, ::-1] + len(inner)])
+    return Mesh(np.vstack([mesh.vertices, inner]), faces)
+
+
+def cut(mesh: Mesh, share: float, direction: np.ndarray) -> Mesh:
+    """A copy without that share of its area which lies farthest in some direction."""
+    order = np.argsort(mesh.vertices[mesh.faces].mean(1) @ direction)
     areas = face_areas(*mesh)[order].cumsum()
     return Mesh(mesh.vertices, mesh.faces[order[areas <= (1 - share) * areas[-1]]])
 

@@ -32,9 +32,10 @@ class Settings:
         energy: what the certified match minimises: ``"stretched"``, ``"shape"``, ``"intrinsic"``
             or ``"distances"``. By default the first, or the third for the geodesic metric, unless a
             folder began otherwise.
-        partial: one shape may be a fragment of the other.
+        partial: one shape may be a fragment of the other. By default, only one that clearly is.
         scale: compare shapes whatever their size. If false, the files' own units are kept.
-        outer: use only what can be seen from outside, as of a hollow CT scan.
+        outer: use only what can be seen from outside, as of a hollow CT scan. By default, an inner
+            surface is left out where the other specimens have none.
     """
 
     points: int = 50
@@ -47,9 +48,9 @@ class Settings:
     check_pose: bool = True
     seed: int = 0
     energy: Energy | None = None
-    partial: bool = False
+    partial: bool | None = None
     scale: bool = True
-    outer: bool = False
+    outer: bool | None = None
 
     def __post_init__(self) -> None:
         if not 4 <= self.points <= MAX_SIZE:
@@ -85,6 +86,23 @@ class Settings:
     def stretches(self) -> bool:
         """A fragment has other principal axes than its whole, so neither is stretched."""
         return self.energy == "stretched" and not self.partial
+
+    @property
+    def finds_fragments(self) -> bool:
+        return self.partial is None and self.rigid_cells
+
+    @property
+    def finds_hollows(self) -> bool:
+        return self.outer is None and self.rigid_cells
+
+    @property
+    def for_fragments(self) -> "Settings":
+        return dataclasses.replace(self, partial=True)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """As they are stored, where a choice that is left to jaxja stands as off."""
+        return dataclasses.asdict(self) | {"partial": bool(self.partial), "outer": bool(self.outer)}
 
     def resolved(self, usual: Energy | None = None) -> "Settings":
         """The same settings with an energy, which is the ``usual`` one if none was named."""

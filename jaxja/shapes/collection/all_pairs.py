@@ -18,8 +18,8 @@ from jaxja.shapes.collection import cautions, methods, outputs, store
 from jaxja.shapes.collection.classification import Score, score
 from jaxja.shapes.collection.matcher import Matcher
 from jaxja.shapes.collection.points import Superimposition
-from jaxja.shapes.collection.preparation import meshes_in, prepare
-from jaxja.shapes.collection.reconciling import declared_hands
+from jaxja.shapes.collection.preparation import emptied, meshes_in, prepare
+from jaxja.shapes.collection.sides import declared_hands
 from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 
 _log = logging.getLogger("jaxja")
@@ -131,9 +131,8 @@ def match_collection(
                 chosen.energy,
                 usual,
             )
-        digests, shapes, skipped = prepare(
-            [f for f in files if f not in excluded], saved, chosen, progress
-        )
+        prepared = prepare([f for f in files if f not in excluded], saved, chosen, progress)
+        digests, shapes, _, skipped = emptied(prepared, saved, chosen)
         if len(digests) < 2:
             raise ValueError(
                 f"{folder}: fewer than two meshes {'are left' if excluded else 'could be read'}"

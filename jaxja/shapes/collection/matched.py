@@ -10,22 +10,23 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree, shortest_path
 
+from jaxja.shapes.collection import oddities
 from jaxja.shapes.pair import correspondence
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import Fit
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape, distances
-from jaxja.shapes.surface.visibility import hidden_share
-
-_HOLLOW = 0.08
 
 
 @dataclasses.dataclass(frozen=True)
 class Matched:
     """The files of a collection with their digests, and the shapes and fits under those.
 
-    ``symmetric`` holds the digests of the specimens that are left unmirrored, and ``disagreed``
-    the own fit of each pair whose pose was not the one that the others agree on.
+    Attributes:
+        symmetric: the digests of the specimens that are left unmirrored.
+        disagreed: the own fit of each pair whose pose was not the one that the others agree on.
+        unsure: those of the specimens whose hand is in doubt.
+        parts: those of the specimens that were found to be fragments.
     """
 
     files: list[Path]
@@ -33,7 +34,9 @@ class Matched:
     shapes: dict[str, Shape]
     fits: dict[tuple[str, str], Fit]
     symmetric: set[str]
-    disagreed: dict[tuple[str, str], Fit]
+    disagreed: dict[tuple[str, str], Fit] = dataclasses.field(default_factory=dict)
+    unsure: set[str] = dataclasses.field(default_factory=set)
+    parts: set[str] = dataclasses.field(default_factory=set)
 
     @property
     def names(self) -> list[str]:
@@ -51,12 +54,17 @@ class Matched:
         return sorted({(i, j) for i, j in every if i != j})
 
     @functools.cached_property
-    def hollow(self) -> list[int]:
-        """The specimens with much more inner surface than most."""
-        shapes = map(self.shape, range(len(self.files)))
-        shares = np.array([hidden_share(one.probes, one.weights, one.discs) for one in shapes])
-        usual = np.quantile(shares, 0.5, method="lower")
-        return np.flatnonzero(shares > 1.5 * usual + _HOLLOW).tolist()
+    def twins(self) -> dict[int, int]:
+        return oddities.twins(self.matrix("distance"))
+
+    @functools.cached_property
+    def broken(self) -> np.ndarray:
+        """Which specimens are fragments."""
+        broken = np.array([digest in self.parts for digest in self.digests])
+        for pair in () if self.parts else self.pairs:
+            if (fit := self.fit(*pair)).broken:
+                broken[pair[fit.fragment - 1]] = True
+        return broken
 
     def shape(self, i: int) -> Shape:
         return self.shapes[self.digests[i]]
@@ -88,17 +96,9 @@ class Matched:
         return np.where(np.isnan(matrix), (ways + ways.T) / 2, matrix)
 
 
-def _broken(matched: Matched, settings: Settings) -> np.ndarray:
-    broken = np.zeros(len(matched.files), bool)
-    for pair in matched.pairs if settings.partial else ():
-        if side := matched.fit(*pair).fragment:
-            broken[pair[side - 1]] = True
-    return broken
-
-
-def central(matched: Matched, settings: Settings) -> int:
+def central(matched: Matched) -> int:
     """The whole specimen that is nearest to all others."""
-    return int(np.lexsort([matched.estimated.sum(1), _broken(matched, settings)])[0])
+    return int(np.lexsort([matched.estimated.sum(1), matched.broken])[0])
 
 
 def common_frame(matched: Matched, settings: Settings) -> list[tuple[Motion, np.ndarray]]:
@@ -108,8 +108,8 @@ def common_frame(matched: Matched, settings: Settings) -> list[tuple[Motion, np.
     surest. For the distances energy, Frank-Wolfe against the central shape then removes the drift
     of a long chain. For the other, the order means nothing.
     """
-    matrix, broken = matched.matrix("distance"), _broken(matched, settings)
-    root = central(matched, settings)
+    matrix, broken = matched.matrix("distance"), matched.broken
+    root = central(matched)
     # A fragment has too little shape to pass a pose on, so its links come last, with doubtful ones.
     last = np.add.outer(1 * broken, 1 * broken)
     for i, j in matched.pairs:

@@ -1,32 +1,34 @@
 """Match the pairs of a collection that are not saved yet."""
 
 import collections
-import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from jaxja.formats.files import PathLike
 from jaxja.runtime import jobs
 from jaxja.runtime.placement import platform
-from jaxja.shapes.collection import cautions, neighbours, store
+from jaxja.runtime.workers import on_cores
+from jaxja.shapes.collection import neighbours, store
+from jaxja.shapes.collection.broken import Part, parts_of
 from jaxja.shapes.collection.matched import Matched
-from jaxja.shapes.collection.reconciling import Pair, reconciled
+from jaxja.shapes.collection.reconciling import Pair, poses_of, reconciled
+from jaxja.shapes.collection.sides import sides_of
+from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import Fit, fit_pairs
-from jaxja.shapes.pair.poses import is_symmetric
+from jaxja.shapes.pair.hands import is_symmetric
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape
 
 _ACCELERATOR_GROUP = 64
+_Work = tuple[tuple[Subject, Subject], Settings, Motion | None]
 
 
 class Matcher:
-    """A pair is two digests in order, which makes its result independent of the files' names.
-
-    Attributes:
-        computed: how many pairs were not saved.
-    """
+    """A pair is two digests in order, which makes its result independent of the files' names."""
 
     def __init__(
         self,
@@ -37,44 +39,60 @@ class Matcher:
         execution: jobs.Execution,
     ) -> None:
         self._digests, self._shapes, self._saved = digests, shapes, saved
-        self._settings, self._execution, self.computed = settings, execution, 0
-        self._subjects = {digest: Subject(shapes[digest]) for digest in digests.values()}
-        self._symmetric = cautions.unmirrored(self._subjects, settings)
-        self._plain = dataclasses.replace(settings, reflections=False)
+        self._settings, self._execution, self._new = settings, execution, set[Pair]()
+        self._subjects = subjects = {digest: Subject(shapes[digest]) for digest in digests.values()}
+        flags = on_cores(lambda digest: is_symmetric(subjects[digest], settings), subjects)
+        self._symmetric = {digest for digest, symmetric in flags if symmetric}
 
-    def _rule(self, pair: Pair) -> Settings:
-        """A pair that only its company keeps unmirrored is saved as one with no reflections."""
-        own = any(is_symmetric(self._subjects[one], self._settings) for one in pair)
-        return self._settings if own or self._symmetric.isdisjoint(pair) else self._plain
+    @property
+    def computed(self) -> int:
+        """How many pairs were not saved."""
+        return len(self._new)
 
-    def _fits(self, pairs: set[Pair]) -> dict[Pair, Fit]:
-        rules = {pair: self._rule(pair) for pair in sorted(pairs)}
-        subjects, settings, scheduler = self._subjects, self._settings, self._execution.scheduler
+    def _may_mirror(self, pair: Pair) -> bool:
+        return self._settings.reflections and self._symmetric.isdisjoint(pair)
+
+    def _fits(
+        self, pairs: set[Pair], starts: Mapping[Pair, Motion] | None = None
+    ) -> dict[Pair, Fit]:
+        """With ``starts``, the pairs have a fragment, which those lay on the other."""
+        subjects, scheduler = self._subjects, self._execution.scheduler
+        settings = self._settings.for_fragments if starts else self._settings
+        keys = {pair: (pair[0], pair[1] + " placed" * bool(starts)) for pair in sorted(pairs)}
+
+        def holds(pair: Pair, fit: Fit) -> bool:
+            """Not in a hand that a new company, or a broken specimen's symmetry, rules out."""
+            if starts:
+                return fit.motion.mirrors == starts[pair].mirrors
+            return self._may_mirror(pair) or not (fit.motion.mirrors and settings.rigid_cells)
 
         def stored() -> dict[Pair, Fit]:
-            found = {rule: self._saved.fits(rule) for rule in set(rules.values())}
-            return {pair: found[rule][pair] for pair, rule in rules.items() if pair in found[rule]}
+            found = self._saved.fits(settings)
+            return {pair: found[key] for pair, key in keys.items() if key in found}
 
         def groups(pairs: list[Pair]) -> Iterator[list[Pair]]:
             """A CPU takes one pair to a core, and an accelerator a whole batch."""
             size = 1 if scheduler or platform() == "cpu" else _ACCELERATOR_GROUP
-            for rule in dict.fromkeys(rules.values()):
-                alike = [pair for pair in pairs if rules[pair] == rule]
-                yield from (alike[at : at + size] for at in range(0, len(alike), size))
+            return (pairs[at : at + size] for at in range(0, len(pairs), size))
 
-        def shapes_of(pair: Pair) -> tuple[tuple[Subject, Subject], Settings]:
+        def work_of(pair: Pair) -> _Work:
             for one in pair if scheduler and settings.rigid_cells else ():
                 # Once here, and not in every job.
                 subjects[one].cells(settings.points, settings.stretches)
-            return (subjects[pair[0]], subjects[pair[1]]), rules[pair]
+            return (
+                (subjects[pair[0]], subjects[pair[1]]),
+                settings,
+                starts[pair] if starts else None,
+            )
 
         def save(fits: dict[Pair, Fit]) -> None:
             for pair, fit in fits.items():
-                self._saved.save_fit(pair, fit, rules[pair])
+                self._saved.save_fit(keys[pair], fit, settings)
+            self._new.update(fits)
 
-        self.computed += jobs.resumable_map(
-            [jobs.Method(_fit_all, groups)], list(rules), shapes_of, stored(), save, self._execution
-        )[1]
+        known = {pair: fit for pair, fit in stored().items() if holds(pair, fit)}
+        methods = [jobs.Method(_fit_all, groups)]
+        jobs.resumable_map(methods, list(keys), work_of, known, save, self._execution)
         return stored()
 
     def measured(self, count: int | None, reference: str | None) -> dict[Pair, Fit]:
@@ -92,20 +110,42 @@ class Matcher:
         fits = self._fits(pairs | neighbours.first_pairs(self._subjects, count, sized))
         return fits | self._fits(neighbours.next_pairs(self._subjects, fits, count, sized))
 
-    def agreed(self, fits: dict[Pair, Fit], hands: Mapping[str, int]) -> Matched:
+    def agreed(self, fits: dict[Pair, Fit], declared: dict[str, int]) -> Matched:
         """Only rigid matches of whole shapes, by their cells, are reconciled."""
-        disagreed: dict[Pair, Fit] = {}
-        if self._settings.rigid_cells and not self._settings.partial:
+        files, digests, settings = list(self._digests), list(self._digests.values()), self._settings
+        if not settings.rigid_cells or settings.partial:
+            return Matched(files, digests, self._shapes, fits, self._symmetric)
 
-            def may_mirror(pair: Pair) -> bool:
-                return self._settings.reflections and self._symmetric.isdisjoint(pair)
+        def hands(pair: Pair) -> tuple[int, ...]:
+            sides = declared.get(pair[0], 0) * declared.get(pair[1], 0)
+            return (1,) if not self._may_mirror(pair) else (sides,) if sides else (1, -1)
 
-            fits, disagreed = reconciled(fits, self._subjects, self._rule, may_mirror, hands)
-        files, digests = list(self._digests), list(self._digests.values())
-        return Matched(files, digests, self._shapes, fits, self._symmetric, disagreed)
+        parts = parts_of(fits, self._subjects, hands) if settings.finds_fragments else {}
+        whole = {pair: fit for pair, fit in fits.items() if parts.keys().isdisjoint(pair)}
+        # With few neighbours, the whole specimens may only be joined through a fragment.
+        joined = len(poses_of(whole) or "1") + len(parts) == len(self._subjects) if parts else True
+        whole = whole if joined else fits
+        handed = {pair: fit for pair, fit in whole.items() if self._may_mirror(pair)}
+        sides = sides_of(handed, self._subjects, declared, settings)
+        found, disagreed = reconciled(
+            whole, self._subjects, settings, self._may_mirror, sides.hands
+        )
+        placed = self._of_parts(fits, found, parts) if parts else {}
+        disagreed = {pair: fit for pair, fit in disagreed.items() if pair not in placed}
+        notes = self._symmetric, disagreed, sides.unsure - set(parts), set(parts)
+        return Matched(files, digests, self._shapes, fits | found | placed, *notes)
+
+    def _of_parts(
+        self, fits: dict[Pair, Fit], whole: dict[Pair, Fit], parts: dict[str, Part]
+    ) -> dict[Pair, Fit]:
+        """A fragment has one size and one pose, from which each of its pairs sets out."""
+        poses = poses_of(whole) or {}
+        frames = {name: Motion(poses.get(name, np.eye(3)), np.zeros(3)) for name in self._subjects}
+        frames |= {name: frames[part.whole].after(part.motion) for name, part in parts.items()}
+        pairs = {(a, b) for a, b in fits if a != b and (a in parts or b in parts)}
+        return self._fits(pairs, {(a, b): frames[a].inverse().after(frames[b]) for a, b in pairs})
 
 
-def _fit_all(
-    work: list[tuple[tuple[Subject, Subject], Settings]], cache: PathLike | None
-) -> list[Fit]:
-    return fit_pairs([pair for pair, _ in work], work[0][1], None, cache)
+def _fit_all(work: list[_Work], cache: PathLike | None) -> list[Fit]:
+    pairs, settings, starts = zip(*work, strict=True)
+    return fit_pairs(pairs, settings[0], None, cache, starts)

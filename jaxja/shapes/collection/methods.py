@@ -1,6 +1,5 @@
 """How a collection was matched: a paragraph for a paper, and a record for a program."""
 
-import dataclasses
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import jaxja
 from jaxja.formats.files import PathLike
 from jaxja.shapes.collection import store
 from jaxja.shapes.collection.matched import Matched
+from jaxja.shapes.collection.preparation import EMPTIED
 from jaxja.shapes.pair.certified import DEFAULT_GAP
 from jaxja.shapes.settings import Settings
 
@@ -27,12 +27,15 @@ def record_of(
     labels: PathLike | None,
 ) -> dict[str, Any]:
     gaps = [matched.fit(*pair).returned_gap or matched.fit(*pair).gap for pair in matched.pairs]
+    named = list(zip(matched.names, matched.digests, strict=True))
     return {
         "format": 1,
         "versions": {"jaxja": jaxja.__version__}
         | {name: metadata.version(name) for name in ("jax", "numpy", "scipy")},
-        "settings": dataclasses.asdict(settings) | {"neighbours": neighbours},
-        "sha256": dict(zip(matched.names, matched.digests, strict=True)),
+        "settings": settings.fields | {"neighbours": neighbours},
+        "sha256": {name: digest.split()[0] for name, digest in named},
+        "fragments": [name for name, digest in named if digest in matched.parts],
+        "emptied": [name for name, digest in named if digest.endswith(EMPTIED)],
         "labels_sha256": None if labels is None else store.digest(Path(labels)),
         "excluded": excluded,
         "reference": matched.names[reference],
@@ -50,9 +53,12 @@ def paragraph_of(record: dict[str, Any]) -> str:
         f"We matched {which} {pairs} pairs of {len(record['sha256'])} surfaces with jaxja "
         f"{record['versions']['jaxja']}.",
         "Only the parts that can be seen from outside were used." * settings["outer"],
+        f"The inner surfaces of {', '.join(record['emptied'])} were left out."
+        * bool(record["emptied"]),
         "Each was scaled to unit area." if settings["scale"] else "Their sizes were kept.",
         f"Mirroring was {'allowed' if settings['reflections'] else 'not allowed'}.",
         "One surface of a pair could be a fragment of the other." * settings["partial"],
+        f"We matched {', '.join(record['fragments'])} as fragments." * bool(record["fragments"]),
         "Poses were found by a search from the principal axes."
         if settings["method"] == "quick"
         else f"We matched {settings['points']} points of each pair by minimising the "

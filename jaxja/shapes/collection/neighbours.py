@@ -12,11 +12,9 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist, squareform
 
-from jaxja.shapes.pair.agreement import common_poses
+from jaxja.shapes.collection.reconciling import Pair, poses_of
 from jaxja.shapes.pair.fit import Fit
 from jaxja.shapes.pair.subject import Subject
-
-Pair = tuple[str, str]
 
 _CELLS = 50
 _ANCHORS = 2000
@@ -61,8 +59,9 @@ def next_pairs(
     """The rest of ``count``: those that are nearest in the frame that the fits agree on."""
     names, known = sorted(subjects), sorted(pair for pair in fits if pair[0] != pair[1])
     ends = np.searchsorted(names, known)
-    turns = np.array([fits[pair].motion.rotation for pair in known])
-    poses = common_poses(len(names), ends, turns, np.array([fits[p].distance for p in known]))
+    frames = poses_of(fits)
+    assert frames is not None
+    poses = np.array([frames[name] for name in names])
     shapes = [subjects[name].shape for name in names]
     poses *= np.array([shape.scale if sized else 1 for shape in shapes])[:, None, None]
     # A surface is described by how far it is from places on the others.

@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxja.formats.distances import write_distances
-from jaxja.formats.files import naming, unpacked_name, write_text
+from jaxja.formats.files import naming, write_text
 from jaxja.formats.labels import Labels
-from jaxja.formats.meshes import read_mesh, write_ply
-from jaxja.formats.morphologika import write_morphologika
+from jaxja.formats.meshes import Mesh, read_mesh, write_ply
 from jaxja.formats.tables import write_csv
-from jaxja.formats.tps import write_tps
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.collection import methods
+from jaxja.shapes.collection.classification import write_neighbours
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.collection.points import Superimposition
 from jaxja.shapes.collection.preparation import distinct_stems
 from jaxja.shapes.collection.store import Store
-from jaxja.shapes.landmarks import space
+from jaxja.shapes.landmarks import mean_shapes, space
 from jaxja.shapes.landmarks.warp import on_surface
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.matching import placed
@@ -33,13 +32,17 @@ _PICTURED = 24
 
 
 class _Placed(NamedTuple):
-    """A specimen's points in its own coordinates, and their nearest vertices once aligned."""
+    """A specimen's points in its own coordinates, and their nearest vertices once aligned.
+
+    Only the reference keeps its whole mesh, ``laid`` as it is ``shown``.
+    """
 
     motion: Motion
     own: np.ndarray
     vertices: np.ndarray
     snapped: np.ndarray
     shown: Specimen
+    laid: Mesh | None
 
 
 class Notes(NamedTuple):
@@ -63,7 +66,6 @@ def write_all(
     """Returns the specimens to check, with the reasons."""
     _write_pairs(out, matched, settings)
     found, names = _write_aligned(out, matched, saved, frames, ascii_ply), matched.names
-    stems = [unpacked_name(f).stem for f in matched.files]
     own = np.array([one.own for one in found])
     rows = (
         [name, at, vertex if vertex >= 0 else None, *point]
@@ -71,26 +73,26 @@ def write_all(
         for at, (vertex, point) in enumerate(zip(one.vertices, one.snapped, strict=True))
     )
     write_csv(out / "points.csv", [["file", "point", "vertex", "x", "y", "z"], *rows])
-    write_morphologika(out / "morphologika.txt", stems, np.array([one.snapped for one in found]))
     numbers, mirrored = range(own.shape[1]), [one.motion.mirrors for one in found]
     space.write_points(out / "points_original.csv", names, numbers, own, "point")
-    write_tps(out / "points_original.tps", stems, own)
+    space.write_for_analysis(out / "points_original.tps", names, own, mirrored)
     specimens = [one.shown for one in found]
     analysed = space.shape_space(
         frames.unit * np.array([s.points for s in specimens]), settings.scale
     )
-    space.write_tables(out, names, numbers, own, mirrored, analysed, "point")
+    scales = np.array([matched.shape(at).scale for at in range(len(names))])
+    odd = doubts.of_specimens(names, matched.digests, scales, matched.twins)
+    space.write_tables(out, names, numbers, own, mirrored, analysed, "point", doubts.unsized(odd))
+    if (mesh := (reference := found[frames.reference]).laid) is not None:
+        mean_shapes.write_meshes(out, mesh, reference.shown.points, analysed, ascii_ply)
     write_picture(out / "aligned.png", specimens[:_PICTURED])
     cards, distances = sections.cards(matched, labels), matched.matrix("distance")
+    write_neighbours(out / "neighbours.csv", names, distances, labels)
     scene = viewer.Scene(specimens, [], analysed, 0, frames.reference, cards, distances)
     motions = [Motion(np.eye(3), np.zeros(3), 1 / frames.unit).after(one.motion) for one in found]
-    checks = doubts.of_collection(matched, motions, analysed, settings)
-    doubtful, counts = doubts.reasons_by_specimen(checks), doubts.disagreements(matched)
-    rows = (
-        [name, int(mirrored[at]), counts[at], f"check: {doubtful[at]}" if at in doubtful else "ok"]
-        for at, name in enumerate(names)
-    )
-    write_csv(out / "specimens.csv", [["name", "mirrored", "disagreements", "verdict"], *rows])
+    checks = [*odd, *doubts.of_collection(matched, motions, analysed)]
+    doubtful = doubts.reasons_by_specimen(checks)
+    doubts.write_specimens(out, names, mirrored, doubts.disagreements(matched), doubtful)
     text = "\n\n".join([methods.paragraph_of(notes.record), *notes.record["cite"]])
     write_text(out / "methods.txt", text + "\n")
     write_text(
@@ -157,11 +159,14 @@ def _write_aligned(
         laid = placed(mesh, shape, motion)
         write_ply(folder / targets[index], laid, ascii_ply)
         snapped = np.where(vertices[:, None] >= 0, laid.vertices[vertices], np.nan)
-        drawn = lightened(
-            laid._replace(vertices=laid.vertices / frames.unit), viewer.vertices_each(len(targets))
-        )
+        laid = laid._replace(vertices=laid.vertices / frames.unit)
+        drawn = lightened(laid, viewer.vertices_each(len(targets)))
         points = motion((own - shape.centre) / shape.scale) / frames.unit
-        return _Placed(motion, own, vertices, snapped, Specimen(file.name, drawn, points))
+        shown, kept = (
+            Specimen(file.name, drawn, points),
+            laid if index == frames.reference else None,
+        )
+        return _Placed(motion, own, vertices, snapped, shown, kept)
 
     found = dict(on_cores(place, range(len(targets))))
     return [found[at] for at in range(len(targets))]

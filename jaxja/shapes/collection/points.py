@@ -32,7 +32,7 @@ class Superimposition:
 
     def __init__(self, matched: Matched, settings: Settings, reference: int | None) -> None:
         self._matched, self._settings, self._named = matched, settings, reference is not None
-        self.reference = central(matched, settings) if reference is None else reference
+        self.reference = central(matched) if reference is None else reference
         self._source = Subject(matched.shape(self.reference))
         self.unit = 1.0 if settings.scale else float(self._source.shape.scale)
         self._chained = [] if self._named else common_frame(matched, settings)
@@ -52,6 +52,7 @@ class Superimposition:
         old = settings.energy == "distances" and not (self._named or settings.partial)
         if old or settings.metric == "geodesic":
             return Frame(motion, shape.points[order], shape.indices[order])
-        onto, broken = motion.inverse().after(still), fit and fit.reversed().broken(settings)
+        onto, broken = motion.inverse().after(still), fit and fit.reversed().broken
+        broken = "target" if matched.digests[index] in matched.parts else broken
         moved, missing = warp(source, Subject(shape), onto, source.shape.points, broken, COARSE)
         return Frame(motion, np.where(missing[:, None], np.nan, moved))

@@ -1,19 +1,30 @@
 """Find the meshes of a folder and prepare them, each once and in a process that may crash."""
 
 import collections
+import dataclasses
 import functools
+import itertools
 import logging
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxja.formats.files import describe, name_unused, unpacked_name
-from jaxja.formats.meshes import is_mesh
-from jaxja.runtime.workers import cores, progress_bar
+from jaxja.formats.meshes import is_mesh, read_mesh
+from jaxja.runtime.workers import cores, on_cores, progress_bar
 from jaxja.shapes.collection import store
 from jaxja.shapes.collection.isolation import in_processes
 from jaxja.shapes.settings import Settings
+from jaxja.shapes.surface.cleaning import checked, face_areas
 from jaxja.shapes.surface.shape import Shape, load
+from jaxja.shapes.surface.visibility import hollow, inner_share
 
+EMPTIED = " outer"
+"""Follows the digest of a specimen whose inner surface is left out."""
+
+_AGAIN = " again"
 _log = logging.getLogger("jaxja")
 
 
@@ -33,22 +44,54 @@ def distinct_stems(files: Sequence[Path]) -> list[str]:
     return [stem if counts[stem.casefold()] == 1 else f"{f.name}.{i}" for i, (f, stem) in named]
 
 
-def _load(file: Path, settings: Settings) -> tuple[Shape | Exception, list[str]]:
-    """A shape or why there is none, and the warnings about it."""
+class Prepared(NamedTuple):
+    """The digest of each readable file, and why the others failed.
+
+    Attributes:
+        shapes, inner: for each digest, its shape, and the share of its mesh that lies inside.
+    """
+
+    digests: dict[Path, str]
+    shapes: dict[str, Shape]
+    inner: dict[str, float]
+    skipped: dict[str, str]
+
+    @property
+    def shares(self) -> list[float]:
+        return [self.inner[digest] for digest in self.digests.values()]
+
+
+def _load(file: Path, settings: Settings) -> tuple[tuple[Shape, float] | Exception, list[str]]:
+    """A shape and its inner share, or why there is none; and the warnings about it."""
     warnings: list[str] = []
     try:
-        return load(file, settings, warnings.append)[1], warnings
+        mesh, shape = load(file, settings, warnings.append)
+        return (shape, inner_share(mesh)), warnings
     except (ValueError, OSError) as error:
         return error, warnings
     except Exception as error:  # Native libraries raise errors of many classes.
         return ValueError(f"{file}: {type(error).__name__}: {error}"), warnings
 
 
+def _reviewed(file: Path, shape: Shape, settings: Settings) -> float:
+    """The inner share for a shape from release 0.4 or before, or -1 if that misread its file."""
+    try:
+        mesh = checked(read_mesh(file))
+    except (ValueError, OSError):
+        return -1
+    vertices = mesh.vertices.take(shape.indices, 0, mode="clip")
+    if not np.allclose((vertices - shape.centre) / shape.scale, shape.points, atol=1e-6):
+        return -1
+    share = inner_share(mesh)
+    # An inner surface behind a thin wall used to stay.
+    outside = (1 - share) * face_areas(*mesh).sum() if len(mesh.faces) else np.inf
+    return -1 if settings.outer and shape.scale**2 > 1.25 * outside else share
+
+
 def prepare(
     files: list[Path], saved: store.Store, settings: Settings, progress: bool, warn: bool = True
-) -> tuple[dict[Path, str], dict[str, Shape], dict[str, str]]:
-    """The digest of each readable file, the shape of each digest, and why the others failed."""
-    digests, shapes, skipped = dict[Path, str](), dict[str, Shape](), dict[str, str]()
+) -> Prepared:
+    found = digests, shapes, inner, skipped = Prepared({}, {}, {}, {})
 
     def skip(file: Path, error: Exception) -> None:
         skipped[file.name] = describe(error)
@@ -60,24 +103,43 @@ def prepare(
             digests[file] = store.digest(file)
         except OSError as error:
             skip(file, error)
-            continue
-        if (known := saved.shape(digests[file], settings)) is not None:
-            shapes[digests[file]] = known
+    unknown = (f for f, digest in digests.items() if saved.inner_share(digest, settings) is None)
+    old = {f: shape for f in unknown if (shape := saved.shape(digests[f], settings)) is not None}
+    for file, share in on_cores(lambda file: _reviewed(file, old[file], settings), old):
+        saved.save_inner_share(digests[file], share, settings)
+    for file, digest in digests.items():
+        digest = digests[file] = digest + _AGAIN * (saved.inner_share(digest, settings) == -1)
+        if (known := saved.shape(digest, settings)) is not None:
+            shapes[digest], inner[digest] = known, saved.inner_share(digest, settings) or 0
     new = [file for file in digests if digests[file] not in shapes]
     with progress_bar(progress, "preparing", "mesh", len(digests), len(digests) - len(new)) as bar:
         load_one = functools.partial(_load, settings=settings)
         for file, loaded in in_processes(load_one, new, min(cores(), 4)):
             crash = ValueError(f"{file}: a library crashed on this mesh, or it ran out of memory")
-            shape, warnings = loaded or (crash, [])
+            (result, warnings), digest = loaded or (crash, []), digests[file]
             for warning in warnings:
                 _log.warning("%s", warning)
-            if not isinstance(shape, Exception) and store.digest(file) != digests[file]:
-                shape = ValueError(f"{file}: the file changed while it was read")
-            if isinstance(shape, Exception):
-                skip(file, shape)
+            if not (isinstance(result, Exception) or digest.startswith(store.digest(file))):
+                result = ValueError(f"{file}: the file changed while it was read")
+            if isinstance(result, Exception):
+                skip(file, result)
                 del digests[file]
             else:
-                shapes[digests[file]] = shape
-                saved.save_shape(digests[file], shape, settings)
+                shapes[digest], inner[digest] = result
+                saved.save_inner_share(digest, inner[digest], settings)
+                saved.save_shape(digest, shapes[digest], settings)
             bar.update()
-    return digests, shapes, skipped
+    return found
+
+
+def emptied(found: Prepared, saved: store.Store, settings: Settings, *others: Prepared) -> Prepared:
+    """Without the inner surfaces, if most of these specimens, or of some ``others``, have none."""
+    if not (settings.finds_hollows and found.digests):
+        return found
+    flags = hollow(found.shares, *(other.shares for other in others))
+    files = list(itertools.compress(found.digests, flags))
+    outer = prepare(files, saved, dataclasses.replace(settings, outer=True), False, warn=False)
+    return found._replace(
+        digests=found.digests | {file: digest + EMPTIED for file, digest in outer.digests.items()},
+        shapes=found.shapes | {digest + EMPTIED: shape for digest, shape in outer.shapes.items()},
+    )

@@ -1,38 +1,40 @@
 """Fit again the pairs whose pose disagrees with the rest of a collection, or with its sides."""
 
-import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from jaxja.formats.labels import Labels
 from jaxja.runtime.workers import on_cores
-from jaxja.shapes.pair.agreement import MOST_DEGREES, agreed, degrees
+from jaxja.shapes.pair.agreement import MOST_DEGREES, common_poses, degrees
 from jaxja.shapes.pair.fit import Fit, fitted_again
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 
 Pair = tuple[str, str]
 
-_SIDES = {"l": -1, "left": -1, "r": 1, "right": 1}
-_log = logging.getLogger("jaxja")
 
-
-def declared_hands(labels: Labels | None, digests: list[str]) -> dict[str, int]:
-    """-1 for each specimen that a column named ``side`` calls left, and 1 for right."""
-    levels = {} if labels is None else labels.levels
-    column = next((c for name, c in levels.items() if name.strip().lower() == "side"), [])
-    words = [word.strip(" .").lower() for word in column]
-    if odd := sorted(set(words) - {"", *_SIDES}):
-        _log.warning("side: only L, R, left and right declare a hand, and not %s", ", ".join(odd))
-    return {d: _SIDES[word] for d, word in zip(digests, words, strict=False) if word in _SIDES}
+def poses_of(fits: Mapping[Pair, Fit]) -> dict[str, np.ndarray] | None:
+    """Each specimen's rotation or reflection into one frame, if the pairs join them all."""
+    pairs = sorted(pair for pair in fits if pair[0] != pair[1])
+    if not pairs:
+        return None
+    names, ends = np.unique(pairs, return_inverse=True)
+    ends = ends.reshape(-1, 2)
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(ends.T)), (len(names),) * 2)
+    if connected_components(graph, directed=False)[0] > 1:
+        return None
+    turns = np.array([fits[pair].motion.rotation for pair in pairs])
+    poses = common_poses(len(names), ends, turns, np.array([fits[p].distance for p in pairs]))
+    return dict(zip(names.tolist(), poses, strict=True))
 
 
 def reconciled(
     fits: dict[Pair, Fit],
     subjects: Mapping[str, Subject],
-    rule: Callable[[Pair], Settings],
+    settings: Settings,
     may_mirror: Callable[[Pair], bool],
     hands: Mapping[str, int],
 ) -> tuple[dict[Pair, Fit], dict[Pair, Fit]]:
@@ -45,7 +47,7 @@ def reconciled(
     def again(wanted: dict[Pair, Any]) -> dict[Pair, Fit]:
         def one(pair: Pair) -> Fit:
             return fitted_again(
-                subjects[pair[0]], subjects[pair[1]], fits[pair], rule(pair), wanted[pair]
+                subjects[pair[0]], subjects[pair[1]], fits[pair], settings, wanted[pair]
             )
 
         return dict(on_cores(one, wanted))
@@ -58,12 +60,11 @@ def reconciled(
         for pair, hand in sides.items()
         if hand and may_mirror(pair) and fits[pair].motion.mirrors != (hand < 0)
     }
-    found, index = fits | again(wrong), {digest: at for at, digest in enumerate(sorted(subjects))}
-    if len(pairs := sorted(sides)) < len(index):
+    found, pairs = fits | again(wrong), sorted(sides)
+    if len(pairs) < len(set().union(*pairs)) or (poses := poses_of(found)) is None:
         return found, {pair: fits[pair] for pair in wrong}
     own = np.array([found[pair].motion.rotation for pair in pairs])
-    ends = np.array([[index[digest] for digest in pair] for pair in pairs])
-    turns = agreed(len(index), ends, own, np.array([found[pair].distance for pair in pairs]))
+    turns = np.array([poses[a].T @ poses[b] for a, b in pairs])
     astray = {pairs[at]: turns[at] for at in np.flatnonzero(degrees(own, turns) > MOST_DEGREES)}
     possible = {
         pair: turn

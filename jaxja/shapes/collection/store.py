@@ -1,11 +1,11 @@
 """The saved work of a collection.
 
 Shapes are filed under a digest of the mesh file's bytes, and everything under the settings
-that it depends on. A changed mesh or setting is thus never mixed with old results.
+that it depends on. A changed mesh or setting is thus never mixed with old results. Words after a
+digest mark a specimen that is treated in a way of its own.
 """
 
 import contextlib
-import dataclasses
 import hashlib
 import io
 import json
@@ -64,7 +64,7 @@ def _as_key(fields: dict[str, Any]) -> str:
 
 
 def key_of(settings: Settings) -> str:
-    return _as_key(dataclasses.asdict(settings))
+    return _as_key(settings.fields)
 
 
 def _for_shapes(settings: Settings) -> str:
@@ -112,6 +112,15 @@ class Store:
         self._sql(
             "REPLACE INTO shapes VALUES (?, ?, ?)", (mesh, _for_shapes(settings), arrays.getvalue())
         )
+
+    def inner_share(self, mesh: str, settings: Settings) -> float | None:
+        """That of a saved shape's mesh. It is -1 for a shape that no longer stands for its mesh."""
+        query = "SELECT value FROM folder WHERE name = ?"
+        row = self._sql(query, (f"{mesh} {_for_shapes(settings)}",)).fetchone()
+        return None if row is None else float(row[0])
+
+    def save_inner_share(self, mesh: str, share: float, settings: Settings) -> None:
+        self._sql("REPLACE INTO folder VALUES (?, ?)", (f"{mesh} {_for_shapes(settings)}", share))
 
     def fits(self, settings: Settings) -> dict[tuple[str, str], Fit]:
         found = {}

@@ -1,12 +1,14 @@
 """Centroid size, generalised Procrustes analysis, and principal components."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
+from jaxja.formats.tps import write_tps
 from jaxja.shapes.pair.alignment import best_rotations
 
 _MAX_STEPS = 100
@@ -85,6 +87,15 @@ def write_points(
     write_csv(path, [["file", column, "x", "y", "z"], *rows])
 
 
+def write_for_analysis(
+    tps: Path, files: Sequence[str], own: np.ndarray, mirrored: Sequence[bool]
+) -> None:
+    """A TPS file and ``morphologika.txt`` beside it, at true sizes and in one hand."""
+    points = own * np.where(np.array(mirrored)[:, None, None], [-1, 1, 1], 1)
+    write_tps(tps, files, points)
+    write_morphologika(tps.with_name("morphologika.txt"), files, points)
+
+
 def write_tables(
     out: Path,
     files: Sequence[str],
@@ -93,11 +104,13 @@ def write_tables(
     mirrored: Sequence[bool],
     space: ShapeSpace | None,
     column: str,
+    unsized: Collection[int],
 ) -> None:
     """The sizes, from points in each file's ``own`` coordinates, and the shape space."""
+    missing = np.isnan(own[:, :, 0]).sum(1)
     sizes = (
-        [file, centroid_size(points), int(np.isnan(points[:, 0]).sum()), int(flipped)]
-        for file, points, flipped in zip(files, own, mirrored, strict=True)
+        [file, None if at in unsized else centroid_size(own[at]), missing[at], int(mirrored[at])]
+        for at, file in enumerate(files)
     )
     write_csv(
         out / "centroid_sizes.csv", [["file", "centroid_size", "missing", "mirrored"], *sizes]

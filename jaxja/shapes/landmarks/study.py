@@ -3,22 +3,23 @@
 import functools
 import hashlib
 import io
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from jaxja.formats import database
-from jaxja.formats.files import PathLike, naming, unpacked_name, write_text
+from jaxja.formats.files import PathLike, naming, write_text
 from jaxja.formats.landmarks import write_landmarks
 from jaxja.formats.meshes import read_mesh, space_of
-from jaxja.formats.morphologika import write_morphologika
 from jaxja.formats.tables import write_csv
-from jaxja.formats.tps import write_tps
 from jaxja.runtime.jobs import Execution, Method, resumable_map
-from jaxja.shapes.collection import preparation, store
-from jaxja.shapes.landmarks import space, transfer
+from jaxja.runtime.workers import on_cores
+from jaxja.shapes.collection import oddities, preparation, store
+from jaxja.shapes.landmarks import mean_shapes, space, transfer
 from jaxja.shapes.landmarks.transfer import Estimate, Landmarks, Template
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.matching import placed
@@ -29,13 +30,19 @@ from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cleaning import checked
 from jaxja.shapes.surface.shape import Shape
 
+_Task = tuple[Path, int]
+
 
 class Study(NamedTuple):
-    """The landmarks by file name, how many transfers had to be computed, and what was skipped."""
+    """The landmarks by file name, how many transfers had to be computed, and what was skipped.
+
+    ``doubtful`` has the files to check, each with the reasons.
+    """
 
     found: dict[str, Landmarks]
     computed: int
     skipped: dict[str, str]
+    doubtful: dict[str, str]
 
 
 def _to_version_1(sql: Any) -> None:
@@ -50,7 +57,7 @@ def _packed(found: Estimate) -> bytes:
 
 
 def _estimated(
-    pairs: list[tuple[Template, Subject]], settings: Settings, cache: Any
+    pairs: list[tuple[Template, Subject, Motion | None]], settings: Settings, cache: Any
 ) -> list[bytes]:
     return [_packed(transfer.estimate(*pair, settings, cache)) for pair in pairs]
 
@@ -92,75 +99,92 @@ def run_study(
         first = saved.first_energy(settings.metric)
         settings = settings.resolved("shape" if first == "distances" else first)
         sources = [mesh for mesh, _ in templates]
-        digests, shapes, skipped = preparation.prepare(
-            sources, saved, settings, progress, warn=False
-        )
-        if skipped:
-            raise ValueError(next(iter(skipped.values())))
-        ready = [
-            transfer.template_of(mesh, checked(read_mesh(mesh)), shapes[digests[mesh]], path)
-            for mesh, path in templates
-        ]
-        ready = transfer.in_one_order(ready)
-        origins = [
-            digests[mesh] + one.points.tobytes().hex()
-            for mesh, one in zip(sources, ready, strict=True)
-        ]
-        digests, shapes, skipped = preparation.prepare(files, saved, settings, progress)
-    if not digests:
-        raise ValueError("no target could be read")
-    keys = {
-        (file, at): hashlib.sha256(
-            f"{digest} {origin} {store.key_of(settings)}".encode()
-        ).hexdigest()
-        for file, digest in digests.items()
-        for at, origin in enumerate(origins)
-    }
+        models = preparation.prepare(sources, saved, settings, progress, warn=False)
+        if models.skipped:
+            raise ValueError(next(iter(models.skipped.values())))
+
+        def marked(some: preparation.Prepared) -> list[Template]:
+            return transfer.in_one_order(
+                [
+                    transfer.template_of(
+                        m, checked(read_mesh(m)), some.shapes[some.digests[m]], path
+                    )
+                    for m, path in templates
+                ]
+            )
+
+        # Landmarks that do not fit are refused before any target is prepared.
+        ready, scans = marked(models), preparation.prepare(files, saved, settings, progress)
+        if not scans.digests:
+            raise ValueError("no target could be read")
+        solid = preparation.emptied(models, saved, settings, scans)
+        ready = ready if solid.digests == models.digests else marked(solid)
+        digests, shapes, _, skipped = preparation.emptied(scans, saved, settings, models)
+    origins = [
+        solid.digests[mesh] + one.points.tobytes().hex()
+        for mesh, one in zip(sources, ready, strict=True)
+    ]
+    subject, computed = functools.lru_cache(4)(lambda file: Subject(shapes[digests[file]])), set()
     with database.opened(out / "landmarks.sqlite", [_to_version_1]) as sql:
-        subject = functools.lru_cache(4)(lambda digest: Subject(shapes[digest]))
-        tasks, rows = {key: task for task, key in keys.items()}, sql("SELECT * FROM estimates")
 
-        def save(new: dict[str, bytes]) -> None:
-            for row in new.items():
-                sql("REPLACE INTO estimates VALUES (?, ?)", row)
+        def estimated(starts: Mapping[_Task, Motion | None]) -> dict[_Task, Estimate]:
+            def key_of(file: Path, at: int) -> str:
+                words = f"{digests[file]} {origins[at]} {store.key_of(settings)}"
+                words += " placed" * (starts[file, at] is not None)
+                return hashlib.sha256(words.encode()).hexdigest()
 
-        found, computed = resumable_map(
-            [Method(functools.partial(_estimated, settings=settings))],
-            list(tasks),
-            lambda key: (ready[tasks[key][1]], subject(digests[tasks[key][0]])),
-            dict(rows),
-            save,
-            Execution("placing", progress, scheduler, cache),
+            def save(new: dict[str, bytes]) -> None:
+                for key, data in new.items():
+                    sql("REPLACE INTO estimates VALUES (?, ?)", (key, data))
+                    computed.add(tasks[key])
+
+            tasks = {key_of(*task): task for task in starts}
+            found = resumable_map(
+                [Method(functools.partial(_estimated, settings=settings))],
+                list(tasks),
+                lambda key: (ready[tasks[key][1]], subject(tasks[key][0]), starts[tasks[key]]),
+                dict(sql("SELECT * FROM estimates")),
+                save,
+                Execution("placing", progress, scheduler, cache),
+            )[0]
+            return {task: _unpacked(found[key_of(*task)]) for task in starts}
+
+        whole = estimated(dict.fromkeys(itertools.product(digests, range(len(ready)))))
+        each = {file: [whole[file, at] for at in range(len(ready))] for file in digests}
+        parts = dict(
+            on_cores(lambda f: transfer.as_fragments(ready, subject(f), each[f], settings), digests)
         )
-    estimates = {
-        file: [_unpacked(found[keys[file, at]]) for at in range(len(ready))] for file in digests
-    }
-    prepared = {file: shapes[digest] for file, digest in digests.items()}
-    for file, shape in prepared.items():
-        estimates[file] = transfer.in_agreement(ready, Subject(shape), estimates[file], settings)
-    results = _write(out, estimates, prepared, sources, ready, settings, skipped)
-    return Study(results, computed, skipped)
+        starts = {(file, at): start for file in digests for at, start in parts[file].items()}
+        broken = estimated(starts) if starts else {}
+
+    def agreed(file: Path) -> list[Estimate]:
+        own = {at: broken[file, at] for at in parts[file]}
+        return transfer.in_agreement(ready, subject(file), each[file], own, settings)
+
+    estimates = dict.fromkeys(digests, list[Estimate]()) | dict(on_cores(agreed, digests))
+    results, doubtful = _write(out, estimates, digests, shapes, sources, ready, settings, skipped)
+    return Study(results, len(computed), skipped, doubtful)
 
 
 def _write(
     out: Path,
     estimates: dict[Path, list[Estimate]],
-    shapes: dict[Path, Shape],
+    digests: dict[Path, str],
+    shapes: dict[str, Shape],
     sources: list[Path],
     templates: list[Template],
     settings: Settings,
     skipped: dict[str, str],
-) -> dict[str, Landmarks]:
+) -> tuple[dict[str, Landmarks], dict[str, str]]:
     """The specimens are shown, and superimposed, in the first template's frame and hand."""
     files, first, origin = list(estimates), templates[0], templates[0].subject.shape
     most = viewer.vertices_each(len(files) + 1)
-    shown = lightened(
-        placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3))), most
-    )
+    model = placed(checked(read_mesh(sources[0])), origin, Motion(np.eye(3), np.zeros(3)))
+    shown = lightened(model, most)
     specimens = [Specimen(f"{sources[0].name} (template)", shown, origin.points, first.points)]
     results = {}
     for file, stem in zip(files, preparation.distinct_stems(files), strict=True):
-        shape, back = shapes[file], estimates[file][0].motion.inverse()
+        shape, back = shapes[digests[file]], estimates[file][0].motion.inverse()
         with naming(file):
             mesh = checked(read_mesh(file))
         found = results[file.name] = transfer.consensus(estimates[file], templates, mesh, shape)
@@ -182,16 +206,26 @@ def _write(
         for label, point, spread in zip(found.names, found.points, found.spread, strict=True)
     )
     write_csv(out / "landmarks.csv", [["file", "landmark", "x", "y", "z", "spread"], *rows])
-    stems = [unpacked_name(file).stem for file in files]
-    write_tps(out / "landmarks.tps", stems, own)
-    write_morphologika(out / "morphologika.txt", stems, own)
     unit = 1 if settings.scale else origin.scale
+    # The first template has the hand that the files get.
     mirrored = [estimates[file][0].motion.mirrors for file in files]
+    space.write_for_analysis(out / "landmarks.tps", names, own, mirrored)
     analysed = space.shape_space(
         unit * np.array([one.landmarks for one in specimens[1:]]), settings.scale
     )
-    space.write_tables(out, names, first.names, own, mirrored, analysed, "landmark")
-    checks = doubts.of_landmarks(estimates, results, [source.name for source in sources], analysed)
+    twins = {} if analysed is None else oddities.twins(squareform(pdist(analysed.scores)))
+    scales = np.array([shapes[digests[file]].scale for file in files])
+    odd = doubts.of_specimens(names, list(digests.values()), scales, twins)
+    space.write_tables(
+        out, names, first.names, own, mirrored, analysed, "landmark", doubts.unsized(odd)
+    )
+    mean_shapes.write_meshes(out, model, first.points, analysed)
+    # The template comes first among the specimens that are shown.
+    checks = [doubt._replace(shown=tuple(at + 1 for at in doubt.shown)) for doubt in odd]
+    checks += doubts.of_landmarks(estimates, results, [source.name for source in sources], analysed)
+    reasons = {at - 1: words for at, words in doubts.reasons_by_specimen(checks).items()}
+    counts = [sum(one.disagreed for one in estimates[file]) for file in files]
+    doubts.write_specimens(out, names, mirrored, counts, reasons)
     summary = (
         f"{len(first.names)} landmarks on {len(files)} specimens, from {len(sources)} "
         f"template{'s' * (len(sources) > 1)}. They are shown in the pose of the first template."
@@ -200,4 +234,4 @@ def _write(
     write_text(
         out / "report.html", page.explorer("Landmarks", summary, scene, checks, skipped=skipped)
     )
-    return results
+    return results, {names[at]: words for at, words in reasons.items()}

@@ -1,7 +1,6 @@
 """`transfer_landmarks`: the certified pose, a smooth warp, and the templates' consensus."""
 
 import dataclasses
-import functools
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -17,21 +16,21 @@ from jaxja.formats.slicer import FLIP
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.landmarks.space import centroid_size
 from jaxja.shapes.landmarks.warp import on_surface, warp
-from jaxja.shapes.pair import poses
+from jaxja.shapes.pair import fragments, hands
 from jaxja.shapes.pair.agreement import MOST_DEGREES, degrees
 from jaxja.shapes.pair.alignment import Motion, offsets_to, procrustes
 from jaxja.shapes.pair.fit import Fit, fit_pairs, fitted_again
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings, overridden
-from jaxja.shapes.surface.shape import Shape, load
+from jaxja.shapes.surface.shape import Shape, load, without_inner
+from jaxja.shapes.surface.visibility import hollow, inner_share
 
 # The distance of a landmark from its own surface, of unit area, that is too far.
 _FAR = 0.03
 _STEPS = 50
 # An estimate pulls no harder once it is this many times as far off as estimates usually are.
 _OUTLYING = 3
-# A hand is clear if the other leaves the surfaces this many times as far apart.
-_CLEAR_HAND = 1.2
+_WITNESSES = 3
 # Landmarks that are flatter than this do not tell a hand.
 _FLAT = 0.05
 _log = logging.getLogger("jaxja")
@@ -77,7 +76,7 @@ class Estimate(NamedTuple):
         motion: lays the template on the target.
         places: where the template's farthest points go, with NaN for missing ones.
         gap: the proven gap of the pose, or NaN.
-        partial: the pair looks partial, and was not matched as such.
+        partial: the target was found to be a fragment.
         disagreed: the template's own pose was not that of the others, and gave way to it.
         either_hand: the template fits the target's mirror image nearly as well.
     """
@@ -153,35 +152,82 @@ def in_one_order(templates: list[Template]) -> list[Template]:
 
 
 def estimate(
-    template: Template, target: Subject, settings: Settings, cache: PathLike | None
+    template: Template,
+    target: Subject,
+    start: Motion | None,
+    settings: Settings,
+    cache: PathLike | None,
 ) -> Estimate:
-    return _carried(
-        template,
-        target,
-        fit_pairs([(target, template.subject)], settings, None, cache)[0],
-        settings,
-    )
+    """With a ``start`` from `as_fragments`, one of the two is matched as a fragment."""
+    chosen = settings if start is None else settings.for_fragments
+    (fit,) = fit_pairs([(target, template.subject)], chosen, None, cache, [start])
+    found = _carried(template, target, fit)
+    return found._replace(partial=start is not None and fit.broken == "target")
+
+
+def as_fragments(
+    templates: Sequence[Template], target: Subject, found: list[Estimate], settings: Settings
+) -> dict[int, Motion]:
+    """What lays each template on the target, where one of them is clearly a fragment.
+
+    The target is one if it is for half of the templates, and then it is for all.
+    """
+    if not settings.finds_fragments:
+        return {}
+    subjects = [template.subject for template in templates]
+    mirrors = [hands.may_mirror(target, subject, settings) for subject in subjects]
+    pairs = enumerate(zip(subjects, found, mirrors, strict=True))
+    tried = {at: fragments.in_pair(target, s, one.motion, may) for at, (s, one, may) in pairs}
+    starts = {at: start for at, start in tried.items() if start is not None}
+    if 2 * sum(start.scale > 1 for start in starts.values()) < len(templates):
+        return {at: start for at, start in starts.items() if start.scale < 1}
+    for at in tried.keys() - starts.keys():
+        allowed = (1, -1)[: 1 + mirrors[at]]
+        starts[at] = fragments.search(target, subjects[at], allowed, None).motion.inverse()
+    return starts
 
 
 def in_agreement(
+    templates: Sequence[Template],
+    target: Subject,
+    found: list[Estimate],
+    placed: Mapping[int, Estimate],
+    settings: Settings,
+) -> list[Estimate]:
+    """The estimates of whole shapes in one pose and hand, and those ``placed`` as parts."""
+    whole = [at for at in range(len(found)) if at not in placed]
+    some, estimates = [templates[at] for at in whole], [found[at] for at in whole]
+    if whole:
+        estimates = _in_one_pose(
+            some, target, [e._replace(partial=False) for e in estimates], settings
+        )
+        estimates = _in_a_clear_hand(some, target, estimates, settings)
+    together = dict(zip(whole, estimates, strict=True)) | dict(placed)
+    return [together[at] for at in range(len(found))]
+
+
+def _in_a_clear_hand(
     templates: Sequence[Template], target: Subject, found: list[Estimate], settings: Settings
 ) -> list[Estimate]:
-    """The estimates in one pose. The closest says if the target's mirror image fits as well."""
-    found = _in_one_pose(templates, target, found, settings)
-    at = min(range(len(found)), key=lambda at: found[at].distance)
-    pair = target, templates[at].subject
-    if (
-        settings.partial
-        or not settings.reflections
-        or any(poses.is_symmetric(one, settings) for one in pair)
+    """A target keeps the hand that all templates have, unless it clearly has the other."""
+    order = sorted(range(len(found)), key=lambda at: found[at].distance)
+    if not (
+        hands.is_weighed(settings)
+        and hands.may_mirror(target, templates[order[0]].subject, settings)
     ):
         return found
-    better, worse = sorted(poses.best_in_hand(*pair, hand).distance for hand in (1, -1))
-    return [
-        *found[:at],
-        found[at]._replace(either_hand=worse < _CLEAR_HAND * better),
-        *found[at + 1 :],
-    ]
+    mirrored = all(one.motion.mirrors for one in found)
+    evidence = np.mean(
+        [
+            hands.evidence(target, templates[at].subject, found[at].motion, settings)
+            for at in order[: _WITNESSES if mirrored else 1]
+        ]
+    )
+    if mirrored and evidence < hands.CLEAR:
+        fits = (fitted_again(target, one.subject, None, settings, 1) for one in templates)
+        found = [_carried(one, target, fit) for one, fit in zip(templates, fits, strict=True)]
+        found = _in_one_pose(templates, target, found, settings)
+    return [one._replace(either_hand=hands.is_weak(float(evidence))) for one in found]
 
 
 def _in_one_pose(
@@ -206,15 +252,15 @@ def _in_one_pose(
     def again(at: int) -> Estimate:
         wanted = turns[best] @ backs[at].T
         fit = fitted_again(target, templates[at].subject, None, settings, wanted)
-        return _carried(templates[at], target, fit, settings)._replace(disagreed=True)
+        return _carried(templates[at], target, fit)._replace(disagreed=True)
 
     return [one if alike[best, at] else again(at) for at, one in enumerate(found)]
 
 
-def _carried(template: Template, target: Subject, fit: Fit, settings: Settings) -> Estimate:
+def _carried(template: Template, target: Subject, fit: Fit) -> Estimate:
     count, known = len(template.points), ~np.isnan(template.points[:, :1])
     carried = np.vstack([np.where(known, template.points, 0), template.subject.shape.points])
-    moved, missing = warp(template.subject, target, fit.motion, carried, fit.broken(settings))
+    moved, missing = warp(template.subject, target, fit.motion, carried, fit.broken)
     return Estimate(
         np.where(known, moved[:count], np.nan),
         missing[:count] & known[:, 0],
@@ -223,7 +269,7 @@ def _carried(template: Template, target: Subject, fit: Fit, settings: Settings) 
         fit.distance,
         np.nan if fit.returned_gap is None else fit.returned_gap,
         fit.overruled,
-        bool(fit.fragment and not settings.partial),
+        False,
     )
 
 
@@ -308,17 +354,27 @@ def transfer_landmarks(
     chosen = for_landmarks(overridden(settings, locals()))
     if any(not isinstance(one, tuple | list) or len(one) != 2 for one in templates):
         raise ValueError("templates must be a list of (mesh, landmarks) pairs")
-    prepared = in_one_order(
-        [template_of(mesh, *load(mesh, chosen), marks) for mesh, marks in templates]
+    meshes, shapes = map(
+        list, zip(*(load(one, chosen) for one, _ in (*templates, (target, 0))), strict=True)
     )
-    mesh, shape = load(target, chosen)
-    job = functools.partial(
-        estimate, target=(subject := Subject(shape)), settings=chosen, cache=cache
-    )
-    found = dict(on_cores(lambda at: job(prepared[at]), range(len(prepared))))
-    if any(one.partial for one in found.values()):
-        _log.warning("a pair looks partial: if a specimen is broken, use --partial")
-    estimates = in_agreement(prepared, subject, [found[at] for at in sorted(found)], chosen)
+    if chosen.finds_hollows and templates:
+        *own, last = map(inner_share, meshes)
+        for at in np.flatnonzero([*hollow(own, [last]), *hollow([last], own)]):
+            shapes[at] = without_inner(meshes[at], chosen)
+    given = zip(templates, meshes, shapes, strict=False)
+    prepared = in_one_order([template_of(name, m, s, marks) for (name, marks), m, s in given])
+    mesh, shape, subject = meshes[-1], shapes[-1], Subject(shapes[-1])
+
+    def estimated(starts: Mapping[int, Motion | None]) -> dict[int, Estimate]:
+        return dict(
+            on_cores(lambda at: estimate(prepared[at], subject, starts[at], chosen, cache), starts)
+        )
+
+    found = [one for _, one in sorted(estimated(dict.fromkeys(range(len(prepared)))).items())]
+    placed = estimated(as_fragments(prepared, subject, found, chosen))
+    estimates = in_agreement(prepared, subject, found, placed, chosen)
+    if any(one.partial for one in estimates):
+        _log.warning("the target is matched as a fragment, and lacks the landmarks that are NaN")
     if count := sum(one.disagreed for one in estimates):
         _log.warning(
             "%d of the templates found another pose than the rest: check the result", count

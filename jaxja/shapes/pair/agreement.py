@@ -32,12 +32,6 @@ def _chained(count: int, ends: np.ndarray, turns: np.ndarray, weights: np.ndarra
     return poses
 
 
-def agreed(count: int, pairs: np.ndarray, turns: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """For each pair (i, j), the rotation of j onto i that the pairs as a whole speak for."""
-    poses = common_poses(count, pairs, turns, distances)
-    return np.asarray(poses[pairs[:, 0]].swapaxes(1, 2) @ poses[pairs[:, 1]])
-
-
 def common_poses(
     count: int, pairs: np.ndarray, turns: np.ndarray, distances: np.ndarray
 ) -> np.ndarray:

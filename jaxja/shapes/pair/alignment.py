@@ -63,11 +63,11 @@ def best_rotations(covariances: np.ndarray, hands: np.ndarray | int) -> np.ndarr
     return xp.concatenate([u[..., :2], u[..., 2:] * turn[..., None, None]], -1) @ vt  # type: ignore[no-any-return]
 
 
-def best_motion(moving: Any, fixed: Any, shares: Any, reflections: bool) -> Motion:
+def best_motion(moving: Any, fixed: Any, shares: Any, reflections: Any) -> Motion:
     """What best lays matched points on each other, with weights that add up to 1."""
     here, there = shares @ moving, shares @ fixed
     covariance = (fixed - there[None]).T @ (shares[:, None] * (moving - here[None]))
-    rotation = best_rotations(covariance, 1 - reflections)
+    rotation = best_rotations(covariance, 1 - 1 * reflections)
     return Motion(rotation, there - rotation @ here)
 
 
@@ -116,7 +116,23 @@ def refine(fixed: Subject, moving: Subject, motion: Motion) -> Pose:
     return _refined(fixed, moving, _refined(fixed, moving, motion, _FEW_PROBES).motion, None)
 
 
-def _refined(fixed: Subject, moving: Subject, motion: Motion, count: int | None) -> Pose:
+def refined_on_part(fixed: Subject, moving: Subject, motion: Motion, share: float) -> Pose:
+    """The same for the share of each surface that fits best, and on few probes."""
+    return _refined(fixed, moving, motion, _FEW_PROBES, share)
+
+
+def _best(squares: np.ndarray, share: float) -> np.ndarray:
+    return np.asarray(squares <= np.quantile(squares, share, axis=-1, keepdims=True))
+
+
+def trimmed(squares: np.ndarray, share: float) -> float:
+    """The mean of the smallest share of some squares: the fit of the part that two shapes share."""
+    return float(squares[_best(squares, share)].mean())
+
+
+def _refined(
+    fixed: Subject, moving: Subject, motion: Motion, count: int | None, share: float = 1.0
+) -> Pose:
     probes, own = fixed.shape.probes[:count], moving.shape.probes[:count]
     weights = np.concatenate([moving.shape.weights[:count], fixed.shape.weights[:count]])
     weights = weights / weights.sum() if count is None else np.full_like(weights, 1 / len(weights))
@@ -125,6 +141,10 @@ def _refined(fixed: Subject, moving: Subject, motion: Motion, count: int | None)
         carried = motion(own)
         back = -offsets_to(motion.inverse()(probes), moving) @ motion.rotation.T
         offsets = np.concatenate([offsets_to(carried, fixed), back])
+        if share < 1:
+            sides = np.split(_dots(offsets, offsets), [len(own)])
+            kept = np.concatenate([_best(squares, share) for squares in sides])
+            weights = kept / kept.sum()
         rms = float(np.sqrt(weights @ _dots(offsets, offsets)))
         gain, best, lowest = lowest - rms, motion if rms < lowest else best, min(rms, lowest)
         if gain <= _SETTLED * rms or rms < 1e-12:

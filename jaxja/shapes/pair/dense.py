@@ -68,7 +68,7 @@ def vertex_map(
         surfaces = [_normalised(meshes[0], a, settings), target]
         images = _blended(*_bent(surfaces, [a.points, b.points[fit.permutation]]), points)
     else:
-        onto, broken = fit.motion.inverse(), fit.reversed().broken(settings)
+        onto, broken = fit.motion.inverse(), fit.reversed().broken
         moved, missing = warp(*subjects, onto, a.discs, broken)
         near = subjects[0].tree.query(points)[1]
         images = onto(points) + (moved - onto(a.discs))[near]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from jaxja.problem.checks import namespace
+from jaxja.problem.checks import namespace, traced
 from jaxja.problem.dense import distortion
 from jaxja.problem.model import Problem
 from jaxja.rounding.frank_wolfe import descend
@@ -91,13 +91,14 @@ class Energy(NamedTuple):
         return descend(vertex, gradient, cost, gradient(p), (p, self.cost(p)), _POLISH_STEPS)[0]  # type: ignore[no-any-return]
 
 
-def _pair_terms(cells: Cells, weights: Weights, oriented: bool) -> Any:
+def _pair_terms(cells: Cells, weights: Weights, oriented: Any) -> Any:
     """For each two cells: their distance, and how alike their tangent planes and their bends are.
 
     An ``oriented`` energy adds how the planes twist about the line between the two. That alone
-    changes sign in a mirror. There is no matrix product, which an accelerator would round.
+    changes sign in a mirror, and is 0 where a traced ``oriented`` is false. There is no matrix
+    product, which an accelerator would round.
     """
-    xp = namespace(cells, weights)
+    xp = namespace(cells, weights, oriented)
 
     def alike(values: Any) -> Any:
         return sum(column[:, None] * column[None] for column in values.reshape(len(values), -1).T)
@@ -107,20 +108,22 @@ def _pair_terms(cells: Cells, weights: Weights, oriented: bool) -> Any:
     apart = xp.sqrt(xp.where(squares == 0, 1, squares))
     terms = [xp.where(squares == 0, 0, apart)]
     terms += [weights.planes**0.5 * alike(cells.planes), weights.bends**0.5 * alike(cells.bends)]
-    if oriented:
+    if traced(oriented) or oriented:
         way = offsets / apart[:, :, None]
         tilt: Any = sum(way[:, :, axis, None] * cells.planes[:, None, axis] for axis in range(3))
-        terms.append(weights.twist**0.5 * (xp.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2))
+        twist = (xp.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2)
+        terms.append(xp.where(oriented, weights.twist**0.5 * twist, 0))
     # Exact symmetry halves the work of a sweep.
     return xp.stack([(term + term.T) / 2 for term in terms])
 
 
-def energy_between(left: Cells, right: Cells, reflections: bool, weights: Weights) -> Energy:
+def energy_between(left: Cells, right: Cells, reflections: Any, weights: Weights) -> Energy:
     """In NumPy, or in JAX if the cells or the weights are traced."""
     factors = weights.traits * min(len(left.traits), len(right.traits))
     changes = left.traits[:, None] - right.traits[None]
     linear = (changes**2 * factors.astype(changes.dtype)[None, None]).sum(2)
-    first, second = (_pair_terms(cells, weights, not reflections) for cells in (left, right))
+    oriented = namespace(reflections).logical_not(reflections)
+    first, second = (_pair_terms(cells, weights, oriented) for cells in (left, right))
     places = (left.centres, right.centres), (left.stretched, right.stretched)
     return Energy(first, second, linear, *places)
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from jaxja.formats.files import PathLike
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.objective import relative_gap
-from jaxja.shapes.pair import bending, certified, correspondence, fragments, poses
+from jaxja.shapes.pair import bending, certified, correspondence, fragments, hands, poses
 from jaxja.shapes.pair.alignment import Motion, Pose, procrustes, refine
 from jaxja.shapes.pair.energy import Energy, energy_of
 from jaxja.shapes.pair.subject import Subject
@@ -28,7 +28,8 @@ class Fit(NamedTuple):
     Attributes:
         returned_cost: that of a match in the final pose. Release 0.2 stored none.
         overlap: the share of the whole that a fragment covers; 1 for two whole shapes.
-        fragment: 1 or 2 if the first or the second is a fragment or looks like one, else 0.
+        fragment: 1 or 2 if the first or the second is a fragment, else 0. With an overlap of 1, it
+            only says that a pair looked so to release 0.4.
     """
 
     distance: float
@@ -55,9 +56,10 @@ class Fit(NamedTuple):
     def returned_gap(self) -> float | None:
         return self._gap(self.returned_cost)
 
-    def broken(self, settings: Settings) -> str | None:
+    @property
+    def broken(self) -> str | None:
         """Which is a fragment, if the second is warped onto the first."""
-        return (None, "target", "source")[self.fragment * settings.partial]
+        return (None, "target", "source")[self.fragment * (self.overlap < 1)]
 
     def reversed(self) -> "Fit":
         """The same match, with the two shapes exchanged."""
@@ -74,6 +76,7 @@ class _Setup(NamedTuple):
     Attributes:
         unit: the length, in the results, of 1 in these shapes.
         found: where the search for a fragment's scale laid it.
+        known: its scale and its hand were given.
     """
 
     a: Subject
@@ -83,12 +86,11 @@ class _Setup(NamedTuple):
     unit: float = 1.0
     found: fragments.Placement | None = None
     swapped: bool = False
+    known: bool = False
 
 
-def _set_up(a: Subject, b: Subject, settings: Settings) -> _Setup:
-    reflections = settings.reflections and not any(
-        poses.is_symmetric(one, settings) for one in (a, b)
-    )
+def _set_up(a: Subject, b: Subject, settings: Settings, start: Motion | None = None) -> _Setup:
+    reflections = hands.may_mirror(a, b, settings)
     ratio = float(a.shape.scale / b.shape.scale)
     if not settings.partial:
         if settings.scale:
@@ -97,13 +99,20 @@ def _set_up(a: Subject, b: Subject, settings: Settings) -> _Setup:
         return _Setup(a.resized(ratio**0.5), b.resized(ratio**-0.5), (a, b), reflections, unit)
     tried: list[_Setup] = []
     for part, whole, scale in ((a, b, ratio), (b, a, 1 / ratio)):
-        if settings.scale or (scale <= 1 and not tried):
-            found = fragments.search(part, whole, reflections, None if settings.scale else scale)
-            unit = 1.0 if settings.scale else float(whole.shape.scale)
-            small = part.resized(found.motion.scale)
-            tried.append(
-                _Setup(small, whole, (part, whole), reflections, unit, found, part is not a)
-            )
+        if start is not None:
+            motion = start if part is b else start.inverse()
+            motion = motion if settings.scale else motion._replace(scale=scale)
+            if tried or motion.scale > 1:
+                continue
+            found = fragments.settled(part, whole, motion, False)
+        elif settings.scale or (scale <= 1 and not tried):
+            allowed = (1, -1)[: 1 + reflections]
+            found = fragments.search(part, whole, allowed, None if settings.scale else scale)
+        else:
+            continue
+        unit = 1.0 if settings.scale else float(whole.shape.scale)
+        small, roles = part.resized(found.motion.scale), (part is not a, start is not None)
+        tried.append(_Setup(small, whole, (part, whole), reflections, unit, found, *roles))
     return min(tried, key=lambda setup: setup.found.misfit if setup.found else 0)
 
 
@@ -112,9 +121,14 @@ def fit_pairs(
     settings: Settings,
     progress: Callable[..., None] | None = None,
     cache: PathLike | None = None,
+    starts: Sequence[Motion | None] = (),
 ) -> list[Fit]:
-    """Match each pair, with resolved settings. The result for one does not depend on the others."""
-    setups = [_set_up(a, b, settings) for a, b in pairs]
+    """Match each pair, with resolved settings. The result for one does not depend on the others.
+
+    With ``settings.partial``, a start lays the second on the first at the scale that it keeps.
+    """
+    given = zip(pairs, starts or [None] * len(pairs), strict=True)
+    setups = [_set_up(a, b, settings, start) for (a, b), start in given]
     energies = [energy_of(setup.a, setup.b, settings, setup.reflections) for setup in setups]
     solutions = certified.solve_all(energies, settings, progress, cache)
     return [_finished(*parts, settings) for parts in zip(setups, energies, solutions, strict=True)]
@@ -148,10 +162,7 @@ def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Sett
         holder = refine(a, b, start) if reflections or not start.mirrors else None
     pose = holder
     if pose is None or settings.check_pose:
-        # The nearer a shape is to its mirror image, the more clearly a mirror has to win.
-        least = min(poses.asymmetry(one, settings) for one in (a, b)) if reflections else np.inf
-        doubt = 1 + (poses.SYMMETRIC / least) ** 4
-        pose = poses.best(a, b, holder, reflections, None if plain else doubt)
+        pose = poses.best(a, b, holder, reflections, plain)
     if p is None or pose is not holder:
         p = correspondence.from_pose(a.shape.points, pose.motion(b.shape.points))
         p = extended(p) if plain else p
@@ -171,7 +182,7 @@ def _bent(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Setti
     p = bending.best(a, b, holder, reflections) if holder is None or settings.check_pose else holder
     if p is None:
         # Every good match is mirrored, so the best rigid pose that is not has to do.
-        pose = poses.best(a, b, None, False, None)
+        pose = poses.best(a, b, None, False, True)
         return _Verdict(
             pose, correspondence.from_pose(a.shape.points, pose.motion(b.shape.points)), False
         )
@@ -185,11 +196,15 @@ def _bent(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Setti
 def _partial(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
     (fragment, whole), found, kept = setup.originals, setup.found, False
     assert found is not None
-    if few is not None and (setup.reflections or not energy.motion(few).mirrors):
+    allowed = (
+        (-1 if found.motion.mirrors else 1,) if setup.known else (1, -1)[: 1 + setup.reflections]
+    )
+    if few is not None and (-1 if energy.motion(few).mirrors else 1) in allowed:
         start = energy.motion(few).inverse()._replace(scale=setup.a.size)
-        holder = fragments.settled(fragment, whole, start, settings.scale)
+        holder = fragments.settled(fragment, whole, start, settings.scale and not setup.known)
         same = not poses.differ(fragment.shape, holder.motion, found.motion)
-        kept = same or holder.misfit <= found.misfit or not settings.check_pose
+        better = fragments.merit(holder, allowed) <= fragments.merit(found, allowed)
+        kept = same or better or not settings.check_pose
         found = holder if kept and not (same and found.misfit < holder.misfit) else found
     count = max(
         4, min(len(whole.shape.points), round(0.8 * found.overlap * len(whole.shape.points)))
@@ -220,6 +235,35 @@ def fitted_again(a: Subject, b: Subject, fit: Fit | None, settings: Settings, wa
     return new._replace(cost=fit.cost, lower_bound=bound, status=fit.status, overruled=True)
 
 
+class Lone(NamedTuple):
+    """The fit of a pair that has no company to go by, and whether its hand is in doubt."""
+
+    fit: Fit
+    either_hand: bool = False
+
+
+def fit_alone(
+    a: Subject,
+    b: Subject,
+    settings: Settings,
+    progress: Callable[..., None] | None = None,
+    cache: PathLike | None = None,
+) -> Lone:
+    """A clear fragment is matched as one. Any other pair is only mirrored on clear evidence."""
+    (fit,), reflections = (
+        fit_pairs([(a, b)], settings, progress, cache),
+        hands.may_mirror(a, b, settings),
+    )
+    if settings.finds_fragments and (start := fragments.in_pair(a, b, fit.motion, reflections)):
+        return Lone(fit_pairs([(a, b)], settings.for_fragments, progress, cache, [start])[0])
+    if not (reflections and hands.is_weighed(settings)):
+        return Lone(fit)
+    evidence = hands.evidence(a, b, fit.motion, settings)
+    if fit.motion.mirrors and evidence < hands.CLEAR:
+        fit = fitted_again(a, b, fit, settings, 1)
+    return Lone(fit, hands.is_weak(evidence) or fit.motion.mirrors != (evidence >= hands.CLEAR))
+
+
 def _finished(setup: _Setup, energy: Energy, solution: Solution | None, settings: Settings) -> Fit:
     few = None if solution is None else np.asarray(solution.permutation)
     judge = _partial if settings.partial else _bent if settings.metric == "geodesic" else _rigid
@@ -247,9 +291,6 @@ def _fit_of(
     # From the coordinates at unit area.
     rotation, shift, scale = pose.motion
     motion = Motion(rotation, shift / setup.a.size, scale * setup.b.size / setup.a.size)
-    fragment = int(overlap < 0.9)
-    if not (settings.partial or geodesic):
-        fragment = fragments.likely_fragment(*setup.originals, Motion(rotation, shift))
     spread = procrustes(b.points[p[p >= 0]], a.points[p >= 0], setup.reflections).distance
     fit = Fit(
         distance=float(pose.distance * setup.unit),
@@ -264,6 +305,6 @@ def _fit_of(
         motion=motion,
         returned_cost=returned_cost,
         overlap=float(overlap),
-        fragment=fragment,
+        fragment=int(overlap < (1 if setup.known else 0.9)),
     )
     return fit.reversed() if setup.swapped else fit

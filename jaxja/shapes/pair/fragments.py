@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from jaxja.shapes.pair import poses
-from jaxja.shapes.pair.alignment import Motion, best_rotations, gauss_newton, offsets_to
+from jaxja.shapes.pair.alignment import Motion, best_rotations, gauss_newton, offsets_to, refine
 from jaxja.shapes.pair.subject import Subject
 
 _SCALES = 0.35, 1.1
@@ -23,12 +23,17 @@ _FINALISTS = 6
 _MAX_STEPS = 40
 # A place is off the whole, as the face of a break is, past this many medians and this distance.
 _OFF = 4, 0.02
-# A pair looks partial if a shape fits this much better when it is this much smaller.
-_BETTER, _SMALLER = 0.5, 0.96
+# A shape may be a part if it fits this much better when it is this much smaller.
+_PROMISING, _SMALLER = 0.8, 0.97
 # It will not, if two steps leave it this far off.
 _HOPELESS = 0.9
-# And if it then leaves places of the other this far away, over this share of its area.
-_BARE = 0.04, 0.04
+# It is one if it fits this much better, and leaves this share of the other this far away.
+_BETTER, _BARE, _AWAY = 0.6, 0.05, 0.02
+# The misfit in the second of two hands counts so many times.
+_OTHER_HAND = 1.08
+
+CLOSE = 0.015
+"""The misfit up to which a pair alone can show that one is a part of the other."""
 
 
 class Placement(NamedTuple):
@@ -84,13 +89,13 @@ def _improving(
 
 
 def _starts(
-    fragment: Subject, whole: Subject, reflections: bool, scale: float | None
+    fragment: Subject, whole: Subject, hands: tuple[int, ...], scale: float | None
 ) -> list[np.ndarray]:
     """Rotations all around, each at a few scales, and smaller ones off centre too."""
     axes = whole.axes, fragment.axes
     turns = Rotation.random(_TURNS, np.random.default_rng(0)).as_matrix()
     turns = axes[0] @ np.concatenate([turns, -turns, poses.AXIS_TURNS]) @ axes[1].T
-    turns = turns[reflections | (np.linalg.det(turns) > 0)]
+    turns = turns[np.isin(np.sign(np.linalg.det(turns)), hands)]
     ends = whole.shape.probes[:8]
     sizes = (0.92, 0.75, 0.55) if scale is None else (scale,)
     places = [(s, np.zeros(3)) for s in sizes] + [
@@ -102,9 +107,17 @@ def _starts(
     ]
 
 
-def search(fragment: Subject, whole: Subject, reflections: bool, scale: float | None) -> Placement:
+def merit(placement: Placement, hands: tuple[int, ...]) -> float:
+    """The lower the better. The first of the hands that are allowed is preferred."""
+    hand = -1 if placement.motion.mirrors else 1
+    return placement.misfit * _OTHER_HAND ** hands.index(hand) if hand in hands else np.inf
+
+
+def search(
+    fragment: Subject, whole: Subject, allowed: tuple[int, ...], scale: float | None
+) -> Placement:
     """The best placement, at one scale or at any, by closest points from many starts at once."""
-    rotations, scales, shifts = _starts(fragment, whole, reflections, scale)
+    rotations, scales, shifts = _starts(fragment, whole, allowed, scale)
     tree, hands = KDTree(whole.shape.probes), np.linalg.det(rotations)
     for stage, (count, steps, kept) in enumerate(_ROUNDS):
         moving = fragment.shape.probes[:count]
@@ -128,20 +141,40 @@ def search(fragment: Subject, whole: Subject, reflections: bool, scale: float | 
         fragment.shape, map(Motion, rotations, shifts, scales), _FINALISTS, 1
     )
     rough = (settled(fragment, whole, motion, scale is None, 400) for motion in finalists)
-    return settled(fragment, whole, min(rough, key=lambda one: one.misfit).motion, scale is None)
+    start = min(rough, key=lambda one: merit(one, allowed)).motion
+    return settled(fragment, whole, start, scale is None)
 
 
-def likely_fragment(a: Subject, b: Subject, motion: Motion) -> int:
-    """1 or 2 if the first or the second of two whole-matched shapes looks like a part, else 0."""
-    for side, fragment, whole, start in ((1, a, b, motion.inverse()), (2, b, a, motion)):
-        trials = _improving(fragment, whole, start, True, 150)
-        before = after = next(trials)
-        for step, after in enumerate(itertools.islice(trials, 9)):
-            if step == 1 and after.misfit > _HOPELESS * before.misfit:
-                break
-        if after.motion.scale < _SMALLER and after.misfit < _BETTER * before.misfit:
-            # Specimens with more or less inner surface differ in scale too, but leave nothing bare.
-            back = offsets_to(after.motion.inverse()(whole.shape.probes[:300]), fragment)
-            if (np.linalg.norm(back, axis=1) > _BARE[0]).mean() > _BARE[1]:
-                return side
-    return 0
+def may_be_part(fragment: Subject, whole: Subject, motion: Motion) -> bool:
+    """A quick look, from the motion that lays one whole shape on the other."""
+    trials = _improving(fragment, whole, motion._replace(scale=1.0), True, 150)
+    before = after = next(trials)
+    for step, after in enumerate(itertools.islice(trials, 9)):
+        if step == 1 and after.misfit > _HOPELESS * before.misfit:
+            break
+    return after.motion.scale < _SMALLER and after.misfit < _PROMISING * before.misfit
+
+
+def as_part(
+    fragment: Subject, whole: Subject, motion: Motion, hands: tuple[int, ...], most: float = CLOSE
+) -> Placement | None:
+    """Where a shape lies on another, if it is clearly a part of that, with at ``most`` that misfit.
+
+    ``motion`` lays it on the other as a whole.
+    """
+    apart = refine(whole, fragment, motion._replace(scale=1.0)).distance
+    found = search(fragment, whole, hands, None)
+    # Specimens with more or less inner surface differ in scale too, but leave nothing bare.
+    back = offsets_to(found.motion.inverse()(whole.shape.probes), fragment) * found.motion.scale
+    bare = whole.shape.weights @ (np.linalg.norm(back, axis=1) > max(_AWAY, 3 * found.distance))
+    clear = found.misfit < min(_BETTER * apart, most) and bare > _BARE and found.motion.scale < 1
+    return found if clear else None
+
+
+def in_pair(a: Subject, b: Subject, motion: Motion, reflections: bool) -> Motion | None:
+    """What lays the second on the first, if one is clearly a part; ``motion`` does so as wholes."""
+    for part, whole, start in ((b, a, motion), (a, b, motion.inverse())):
+        hands = (1, -1)[: 1 + reflections]
+        if may_be_part(part, whole, start) and (found := as_part(part, whole, start, hands)):
+            return found.motion if part is b else found.motion.inverse()
+    return None

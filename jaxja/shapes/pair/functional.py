@@ -1,7 +1,6 @@
 """The certified part of `match`, as pure functions for ``jit``, ``vmap`` and ``grad``."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -14,6 +13,8 @@ from jaxja.problem.model import Problem
 from jaxja.problem.objective import as_matching
 from jaxja.shapes.pair.alignment import best_motion
 from jaxja.shapes.pair.energy import STRETCHED, energy_between
+from jaxja.shapes.pair.hands import is_symmetric
+from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cells import Cells, cells_of
 from jaxja.shapes.surface.shape import load
@@ -32,6 +33,7 @@ class Features:
         traits: (n, 7), numbers that depend on neither pose nor handedness.
         centre: (3,), the centroid of the surface in the file.
         scale: the root of its area there.
+        symmetric: 1 if it is its own mirror image, a break aside, and else 0.
     """
 
     centres: Any
@@ -41,6 +43,7 @@ class Features:
     traits: Any
     centre: Any
     scale: Any
+    symmetric: Any = 0.0
 
 
 def features(mesh: Any, points: int = 50) -> Features:
@@ -58,8 +61,14 @@ def features(mesh: Any, points: int = 50) -> Features:
     """
     if checks.traced(mesh):
         raise ValueError("features reads a mesh on the host: call it outside jit, and pass it in")
-    shape = load(mesh, Settings(points=points, refine=points).resolved())[1]
-    return Features(*cells_of(shape, points, True), shape.centre, np.float64(shape.scale))
+    settings = Settings(points=points, refine=points).resolved()
+    shape = load(mesh, settings)[1]
+    numbers = np.array([shape.scale, is_symmetric(Subject(shape), settings)], float)
+    return Features(*cells_of(shape, points, True), shape.centre, *numbers)
+
+
+def _may_mirror(a: Features, b: Features, reflections: bool | None) -> Any:
+    return a.symmetric + b.symmetric == 0 if reflections is None else reflections
 
 
 def _cells(name: str, shape: Features) -> Cells:
@@ -70,14 +79,14 @@ def _cells(name: str, shape: Features) -> Cells:
     return Cells(shape.centres, shape.stretched, shape.planes, shape.bends, shape.traits)
 
 
-def problem(a: Features, b: Features, reflections: bool = True) -> Problem:
+def problem(a: Features, b: Features, reflections: bool | None = None) -> Problem:
     """The problem that `match` certifies: which cell of b belongs to each cell of a.
 
     Args:
         a: the `features` of one shape.
         b: those of the other.
-        reflections: let a shape match its mirror image. Switch it off for shapes that are their own
-            mirror images, such as skulls; `match` does that by itself.
+        reflections: let a shape match its mirror image. By default it may unless one of the two is
+            symmetric, as a skull is. That is decided for each pair of a batch.
 
     >>> from jaxja import objective
     >>> from jaxja.shapes.examples import crown
@@ -87,10 +96,11 @@ def problem(a: Features, b: Features, reflections: bool = True) -> Problem:
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
     """
-    return energy_between(_cells("a", a), _cells("b", b), reflections, STRETCHED).problem()
+    cells = _cells("a", a), _cells("b", b)
+    return energy_between(*cells, _may_mirror(a, b, reflections), STRETCHED).problem()
 
 
-def pose(a: Features, b: Features, permutation: Any, reflections: bool = True) -> Array:
+def pose(a: Features, b: Features, permutation: Any, reflections: bool | None = None) -> Array:
     """The 4 × 4 matrix that takes b onto a in the files' coordinates, scaled to the same area.
 
     It lays the matched cells on each other. `match` goes on to refine it on the surfaces.
@@ -100,7 +110,7 @@ def pose(a: Features, b: Features, permutation: Any, reflections: bool = True) -
         b: those of the other.
         permutation: the cell of b for each cell of a, or -1. With no pair, or an index out of range
             under ``jit``, the matrix is NaN.
-        reflections: allow the matrix to mirror.
+        reflections: allow the matrix to mirror; by default as in `problem`.
 
     >>> from jaxja.shapes.examples import crown
     >>> tooth = features(crown("ridged", np.random.default_rng(0), 500), points=12)
@@ -111,11 +121,12 @@ def pose(a: Features, b: Features, permutation: Any, reflections: bool = True) -
     Psychometrika, 1966.
     """
     shape = len(_cells("a", a).centres), len(_cells("b", b).centres)
-    return _pose(a, b, as_matching(shape, "permutation", permutation), reflections)  # type: ignore[no-any-return]
+    p = as_matching(shape, "permutation", permutation)
+    return _pose(a, b, p, _may_mirror(a, b, reflections))  # type: ignore[no-any-return]
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _pose(a: Features, b: Features, p: Array, reflections: bool) -> Array:
+@jax.jit
+def _pose(a: Features, b: Features, p: Array, reflections: Any) -> Array:
     # Products pick the partners, since a gather cannot tell how a batch is sharded.
     chosen = jax.nn.one_hot(p, len(b.centres), dtype=a.centres.dtype)
     shares = chosen.sum(1) / jnp.where((p < len(b.centres)).all(), chosen.sum(), jnp.nan)

@@ -1,6 +1,6 @@
 """`match`: two files or meshes in, one result in their own terms out."""
 
-import logging
+import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -14,16 +14,15 @@ from jaxja.formats.tables import write_csv
 from jaxja.runtime.workers import blas_threads
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.dense import vertex_map
-from jaxja.shapes.pair.fit import fit_pairs
-from jaxja.shapes.pair.poses import is_symmetric
+from jaxja.shapes.pair.fit import fit_alone
+from jaxja.shapes.pair.hands import is_symmetric
 from jaxja.shapes.pair.subject import Subject
-from jaxja.shapes.report import page
+from jaxja.shapes.report import doubts, page
 from jaxja.shapes.report.picture import Specimen, Texture, lightened, view_of, write_picture
 from jaxja.shapes.report.viewer import Scene
 from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
-from jaxja.shapes.surface.shape import Shape, load
-
-_log = logging.getLogger("jaxja")
+from jaxja.shapes.surface.shape import Shape, load, without_inner
+from jaxja.shapes.surface.visibility import hollow, inner_share
 
 
 class _Fields(NamedTuple):
@@ -40,7 +39,7 @@ class _Fields(NamedTuple):
 
 
 class Match(_Fields):
-    """The result of `match`: a named tuple of ten fields, with six more attributes.
+    """The result of `match`: a named tuple of ten fields, with seven more attributes.
 
     Lengths are for unit area: of both shapes, or of the whole one if the other is a fragment.
     With ``scale=False`` they are in the files' units.
@@ -63,10 +62,11 @@ class Match(_Fields):
         returned_cost: the energy of a match in the pose that is returned. It is ``cost`` unless
             that was overruled.
         returned_gap: ``(returned_cost - lower_bound) / returned_cost``.
-        overlap: the share of the whole shape that the fragment covers; 1 without ``partial``.
+        overlap: the share of the whole shape that the fragment covers; 1 for two whole shapes.
         symmetric: a shape is its own mirror image, so neither was mirrored.
         vertex_map: with ``dense``, a vertex of the second shape for each one of the first, or -1
             where a fragment has none. Otherwise None.
+        verdict: ``ok``, or ``check:`` and the reasons.
     """
 
     energy: str = "distances"
@@ -75,6 +75,7 @@ class Match(_Fields):
     overlap: float = 1.0
     symmetric: bool = False
     vertex_map: np.ndarray | None = None
+    verdict: str = "ok"
 
 
 def match(
@@ -103,6 +104,9 @@ def match(
 ) -> Match:
     """Match two shapes, whatever their pose, scale, handedness and vertex order.
 
+    The second is mirrored only if that clearly fits better. A shape that is clearly a fragment is
+    matched as one, and an inner surface is left out if the other shape has none.
+
     Args:
         a: a file, a ``(vertices, faces)`` tuple, an array of points, or a trimesh.
         b: the same for the second shape.
@@ -127,18 +131,24 @@ def match(
         (mesh_a, first), (mesh_b, second) = load(a, chosen), load(b, chosen)
         if out is not None:
             Path(out).mkdir(parents=True, exist_ok=True)
+        meshes = mesh_a, mesh_b
+        emptied = hollow([inner_share(mesh) if chosen.finds_hollows else 0 for mesh in meshes])
+        first, second = (
+            without_inner(mesh, chosen) if empty else shape
+            for mesh, shape, empty in zip(meshes, (first, second), emptied, strict=True)
+        )
         subjects = Subject(first), Subject(second)
-        (fit,) = fit_pairs([subjects], chosen, progress, cache)
-        partners = vertex_map((mesh_a, mesh_b), subjects, fit, chosen) if dense else None
+        fit, either_hand = fit_alone(*subjects, chosen, progress, cache)
+        partners = vertex_map(meshes, subjects, fit, chosen) if dense else None
     names = [
         Path(s).name if isinstance(s, str | Path) else default
         for s, default in ((a, "A"), (b, "B"))
     ]
-    if fit.fragment and not chosen.partial:
-        part, whole = names if fit.fragment == 1 else names[::-1]
-        _log.warning(
-            "the pair looks partial: if %s is a fragment of %s, use --partial", part, whole
-        )
+    reasons = [f"the inner surface of {n} is left out" for n in itertools.compress(names, emptied)]
+    if fit.broken and not chosen.partial:
+        reasons.append(f"{names[fit.fragment - 1]} is matched as a fragment")
+    if either_hand:
+        reasons.append(f"{names[1]} fits about as well in the other hand")
     rows_a = np.flatnonzero(fit.permutation >= 0)
     rows_b = fit.permutation[rows_a]
     pairs = np.column_stack([first.indices[rows_a], second.indices[rows_b]])
@@ -157,7 +167,7 @@ def match(
     result.energy, result.overlap = str(chosen.energy), fit.overlap
     result.returned_cost, result.returned_gap = fit.returned_cost, fit.returned_gap
     result.symmetric = any(is_symmetric(one, chosen) for one in subjects)
-    result.vertex_map = partners
+    result.vertex_map, result.verdict = partners, doubts.verdict_of(reasons)
     if out is not None:
         space = space_of(a) if isinstance(a, str | os.PathLike) else "LPS"
         laid = placed(mesh_b, second, fit.motion)
@@ -189,6 +199,8 @@ def _write_views(out: Path, result: Match, names: list[str], a: Mesh, b: Mesh) -
     summary += f"The distance between the surfaces is {result.distance:.4g}. "
     if result.returned_gap is not None:
         summary += f"This pose is proven within {result.returned_gap:.2%} of the least energy. "
+    if result.verdict != "ok":
+        summary += f"Please {result.verdict}. "
     if (partners := result.vertex_map) is not None:
         pattern = view_of(specimens)(b.vertices)
         images = np.where(partners[:, None] < 0, np.nan, pattern[partners])

@@ -6,15 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxja.shapes.pair import bending
 from jaxja.shapes.pair.alignment import Motion, Pose, best_rotations, refine
 from jaxja.shapes.pair.subject import Subject
-from jaxja.shapes.settings import Settings
-from jaxja.shapes.surface.cells import stretched
 from jaxja.shapes.surface.shape import Shape
-
-SYMMETRIC = 0.008
-"""A shape that is nearer than this to its own mirror image has no handedness that can be told."""
 
 APART = 0.04
 """Two poses differ if they move the points by more than this on average, for unit area."""
@@ -39,7 +33,7 @@ _MARGIN = 1.1
 _PROMISING = 1.1
 
 
-def _rough_poses(a: Subject, b: Subject, hands: tuple[int, ...]) -> list[Motion]:
+def rough_poses(a: Subject, b: Subject, hands: tuple[int, ...]) -> list[Motion]:
     """Iterate closest points from many turns of the principal axes, all at once. Best first."""
     rotations = a.axes @ AXIS_TURNS @ b.axes.T
     rotations = rotations[np.isin(np.sign(np.linalg.det(rotations)), hands)]
@@ -69,40 +63,15 @@ def distinct(shape: Shape, motions: Iterable[Motion], most: int, apart: float = 
     return kept
 
 
-def asymmetry(subject: Subject, settings: Settings) -> float:
-    """The RMS distance between a surface and its own best mirror image, for unit area.
-
-    A thin bone is never far from its mirror image, so the distance grows as the energy thickens it.
-    """
-    return subject.derived(_mirror_distance) * (
-        subject.derived(_thickening) if settings.stretches else 1
-    )
-
-
-def is_symmetric(subject: Subject, settings: Settings) -> bool:
-    if settings.metric == "geodesic" and bending.is_symmetric(subject):
-        return True
-    return asymmetry(subject, settings) < SYMMETRIC
-
-
-def _thickening(subject: Subject) -> float:
-    return stretched(subject.shape)[1]
-
-
-def _mirror_distance(subject: Subject) -> float:
-    rough = distinct(subject.shape, _rough_poses(subject, subject, (-1,)), 2)
-    return min(refine(subject, subject, motion).distance for motion in rough)
-
-
 def best_in_hand(a: Subject, b: Subject, hand: int) -> Pose:
     """The refined pose that fits best among the mirrored ones, for -1, or among the others."""
-    rough = distinct(b.shape, _rough_poses(a, b, (hand,)), _RIVALS)
+    rough = distinct(b.shape, rough_poses(a, b, (hand,)), _RIVALS)
     rivals = (refine(a, b, motion) for motion in rough)
     return min(rivals, key=lambda one: _mismatch(a.shape, b.shape, one.motion))
 
 
-def _mismatch(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> float:
-    """The mean squared distance between two surfaces in position, tangent plane and bend."""
+def mismatches(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> list[np.ndarray]:
+    """For each shape's probes, the squared distance to the other in place, tangent and bend."""
 
     def described(shape: Shape, motion: Motion) -> np.ndarray:
         normals, bends = (v[:count] @ motion.rotation.T for v in (shape.probe_normals, shape.bends))
@@ -116,35 +85,31 @@ def _mismatch(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> f
         np.column_stack([-2 * first, np.square(first).sum(1), np.ones_like(first[:, 0])])
         @ np.column_stack([second, np.ones_like(second[:, 0]), np.square(second).sum(1)]).T
     )
+    return [squares.min(1), squares.min(0)]
+
+
+def _mismatch(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> float:
+    first, second = mismatches(a, b, motion, count)
     if count is not None:
-        return float(squares.min(1).mean() + squares.min(0).mean())
-    return float(a.weights @ squares.min(1) + b.weights @ squares.min(0))
+        return float(first.mean() + second.mean())
+    return float(a.weights @ first + b.weights @ second)
 
 
-def best(
-    a: Subject, b: Subject, holder: Pose | None, reflections: bool, doubt: float | None
-) -> Pose:
+def best(a: Subject, b: Subject, holder: Pose | None, reflections: bool, plain: bool) -> Pose:
     """The refined pose that fits best: ``holder`` itself unless it is beaten.
 
     Args:
-        doubt: a factor on the mismatch of a mirrored pose. With None, as for distances alone, the
-            holder has no margin either, and every rival is refined.
+        plain: as for distances alone, the holder has no margin, and every rival is refined.
     """
 
     def score(motion: Motion, count: int | None = None) -> float:
-        mismatch = _mismatch(a.shape, b.shape, motion, count)
-        if doubt is None:
-            return mismatch
-        return (
-            mismatch
-            * doubt**motion.mirrors
-            / (_MARGIN if holder and motion is holder.motion else 1)
-        )
+        held = holder and motion is holder.motion and not plain
+        return _mismatch(a.shape, b.shape, motion, count) / (_MARGIN if held else 1)
 
-    rough = distinct(b.shape, _rough_poses(a, b, (1, -1) if reflections else (1,)), _RIVALS)
+    rough = distinct(b.shape, rough_poses(a, b, (1, -1) if reflections else (1,)), _RIVALS)
     contenders = [] if holder is None else [holder]
     rough = [motion for motion in rough if holder is None or differ(b.shape, motion, holder.motion)]
-    if doubt is not None:
+    if not plain:
         scores = [
             score(motion, _ROUGH_PROBES) for motion in (*rough, *(c.motion for c in contenders))
         ]

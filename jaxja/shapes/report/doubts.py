@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxja.formats.tables import write_csv
+from jaxja.shapes.collection import oddities
 from jaxja.shapes.collection.matched import Matched
+from jaxja.shapes.collection.preparation import EMPTIED
 from jaxja.shapes.landmarks.space import ShapeSpace
 from jaxja.shapes.pair import poses
 from jaxja.shapes.pair.alignment import Motion
-from jaxja.shapes.settings import Settings
 
 _WIDE_GAP = 0.05
 # How far apart two poses of a shape of unit area are, if they are not the same one.
@@ -24,14 +26,19 @@ _FEW = 5
 REMEDIES = {
     "Unsure poses": "Check that each lies as its neighbours do. If a hand is wrong, declare it in "
     "a side column of the labels, or correct that column. Else leave it out with --exclude.",
-    "Hollow scans": "Run again with --outer-surface.",
-    "Fragments": "If these are broken, run again with --partial, or leave them out with --exclude.",
+    "Hollow scans": "Only their outer surface was matched, since the others have no inner one. "
+    "--no-outer-surface keeps it.",
+    "Fragments": "Only the part that they have was matched, and the rest is missing. If they are "
+    "whole, run again with --no-partial.",
+    "Other units": "Their sizes are left empty. Save them in the units of the rest, and run again.",
+    "Specimens that are there twice": "Each counts once in the sizes and in the classification, "
+    "and twice in the shape space. Remove the copy, and run again.",
     "Outliers": "Look for damage, a wrong pose, or another kind of bone. A real difference is no "
     "fault.",
     "Templates that disagree": "The landmarks follow most of the templates. Check that they are on "
     "the right side, and add templates that are more like these specimens.",
-    "Unsure hands": "The landmarks may be on the wrong side. Add templates that are more like "
-    "these specimens, or use --no-reflections if all have one hand.",
+    "Unsure hands": "Check which side each is from. Declare it in a side column of the labels, add "
+    "templates that are more like it, or use --no-reflections if all have one hand.",
     "Landmarks that the templates place apart": "Look at each, and move it if it is wrong.",
     "Missing landmarks": "The surface is absent there. Leave them empty, or estimate them apart.",
 }
@@ -61,6 +68,49 @@ def reasons_by_specimen(doubts: Sequence[Doubt]) -> dict[int, str]:
     return {at: "; ".join(reasons) for at, reasons in sorted(found.items())}
 
 
+def verdict_of(reasons: Sequence[str]) -> str:
+    return f"check: {'; '.join(reasons)}" if reasons else "ok"
+
+
+def write_specimens(
+    out: Path,
+    names: Sequence[str],
+    mirrored: Sequence[bool],
+    counts: Any,
+    reasons: Mapping[int, str],
+) -> None:
+    rows = (
+        [name, int(mirrored[at]), counts[at], verdict_of([reasons[at]] if at in reasons else [])]
+        for at, name in enumerate(names)
+    )
+    write_csv(out / "specimens.csv", [["name", "mirrored", "disagreements", "verdict"], *rows])
+
+
+def of_specimens(
+    names: Sequence[str], digests: Sequence[str], scales: np.ndarray, twins: Mapping[int, int]
+) -> list[Doubt]:
+    """What is odd about the scans themselves, whose ``scales`` are the roots of their areas."""
+    found = [
+        Doubt("Hollow scans", f"{names[at]}: its inner surface is left out", (at,))
+        for at, digest in enumerate(digests)
+        if digest.endswith(EMPTIED)
+    ]
+    for at, factor in oddities.other_units(scales).items():
+        words = f"{names[at]}: {factor:.3g} times the usual size, as if in other units"
+        found.append(Doubt("Other units", words, (at,)))
+    for at, first in twins.items():
+        words = f"{names[at]}: a duplicate of {names[first]}"
+        found.append(Doubt("Specimens that are there twice", words, (first, at)))
+    return found
+
+
+def unsized(doubts: Sequence[Doubt]) -> set[int]:
+    """The specimens whose size would mislead."""
+    return {
+        d.shown[-1] for d in doubts if d.kind in ("Other units", "Specimens that are there twice")
+    }
+
+
 def _outlying(values: np.ndarray) -> np.ndarray:
     """Those past Tukey's fence and half again the median, largest first."""
     if len(values) < 5:
@@ -77,9 +127,8 @@ def _outliers(names: Sequence[str], space: ShapeSpace | None, first: int) -> Ite
         yield Doubt("Outliers", words, (first + i,))
 
 
-def _reasons(overruled: bool, gap: float | None, partial: bool) -> list[str]:
-    reasons = ["one looks like a fragment"] * bool(partial)
-    reasons += ["the certified pose was overruled"] * bool(overruled)
+def _reasons(overruled: bool, gap: float | None) -> list[str]:
+    reasons = ["the certified pose was overruled"] * bool(overruled)
     return reasons + (
         [f"it is only proven to within {gap:.0%}"] if gap is not None and gap > _WIDE_GAP else []
     )
@@ -92,7 +141,7 @@ def disagreements(matched: Matched) -> np.ndarray:
 
 
 def of_collection(
-    matched: Matched, motions: Sequence[Motion], space: ShapeSpace | None, settings: Settings
+    matched: Matched, motions: Sequence[Motion], space: ShapeSpace | None
 ) -> list[Doubt]:
     """``motions`` take the specimens to where they are shown."""
     names, pairs, distances = matched.names, [], matched.matrix("distance")
@@ -100,15 +149,13 @@ def of_collection(
     # Two unlike shapes may have no one right pose, so of many pairs, the closer half counts.
     met, close = np.isfinite(distances), distances <= np.nanmedian(distances, 1, keepdims=True)
     close |= met & (met.sum(1, keepdims=True) < _FEW)
-    astray, broken = np.zeros((2, *met.shape), bool)
+    astray = np.zeros(met.shape, bool)
     for i, j in matched.pairs:
         fit, shared = (
             matched.own_fit(i, j) or matched.fit(i, j),
             motions[i].inverse().after(motions[j]),
         )
-        partial = fit.fragment > 0 and not settings.partial and {i, j}.isdisjoint(matched.hollow)
-        broken[(j, i) if fit.fragment == 2 else (i, j)] = partial
-        reasons, pose = _reasons(fit.overruled, fit.returned_gap or fit.gap, partial), None
+        reasons, pose = _reasons(fit.overruled, fit.returned_gap or fit.gap), None
         if poses.differ(matched.shape(j), fit.motion, shared, _OTHER_POSE):
             reasons.insert(0, "their own match has this other pose")
             pose = motions[i].after(fit.motion).after(motions[j].inverse())
@@ -117,19 +164,17 @@ def of_collection(
             words = f"{names[i]} and {names[j]}: {'; '.join(reasons)}"
             pairs.append((pose is None, -len(reasons), Doubt("Single pairs", words, (i, j), pose)))
     astray &= (astray.sum(1) >= _MANY * met.sum(1))[:, None]
-    found = [
-        Doubt(kind, f"{name}: {count} of its {total} {what}", (i,))
-        for kind, marks, among, what in (
-            ("Unsure poses", astray & close, close, "closest pairs found another pose"),
-            ("Fragments", broken, met, "pairs fit better as a part"),
-        )
-        for i, (name, count, total) in enumerate(
-            zip(names, marks.sum(1), among.sum(1), strict=True)
-        )
-        if count >= _MANY * total
-    ]
-    hollow = (f"{names[i]}: much more inner surface than the rest" for i in matched.hollow)
-    found += [Doubt("Hollow scans", w, (i,)) for w, i in zip(hollow, matched.hollow, strict=True)]
+    found, counts, totals = [], (astray & close).sum(1), close.sum(1)
+    for i, (name, digest) in enumerate(zip(names, matched.digests, strict=True)):
+        if digest in matched.parts:
+            found.append(Doubt("Fragments", f"{name}: it is matched as a fragment", (i,)))
+        if digest in matched.unsure:
+            found.append(
+                Doubt("Unsure hands", f"{name}: its mirror image fits about as well", (i,))
+            )
+        if counts[i] >= _MANY * totals[i]:
+            words = f"{name}: {counts[i]} of its {totals[i]} closest pairs found another pose"
+            found.append(Doubt("Unsure poses", words, (i,)))
     pairs.sort(key=lambda item: item[:2])
     return [*found, *_outliers(names, space, 0), *(item[-1] for item in pairs)]
 
@@ -144,16 +189,18 @@ def of_landmarks(
     found, names = [], list(results)
     for at, (name, some) in enumerate(zip(names, estimates.values(), strict=True), 1):
         for template, one in zip(templates, some, strict=True):
-            if reasons := _reasons(one.overruled, one.gap, one.partial):
+            if reasons := _reasons(one.overruled, one.gap):
                 found.append(
                     Doubt("Single pairs", f"{name} from {template}: {'; '.join(reasons)}", (0, at))
                 )
         if count := sum(one.disagreed for one in some):
             words = f"{name}: {count} of {len(some)} templates found another pose"
             found.append(Doubt("Templates that disagree", words, (0, at)))
+        if any(one.partial for one in some):
+            found.append(Doubt("Fragments", f"{name}: it is matched as a fragment", (0, at)))
         if any(one.either_hand for one in some):
             found.append(
-                Doubt("Unsure hands", f"{name}: its mirror image fits nearly as well", (0, at))
+                Doubt("Unsure hands", f"{name}: its mirror image fits about as well", (0, at))
             )
         spread, labels = results[name].spread, np.array(results[name].names)
         if np.isnan(spread).any():

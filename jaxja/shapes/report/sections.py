@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxja.formats.labels import Labels
-from jaxja.shapes.collection.classification import predictions, score
+from jaxja.shapes.collection.classification import judged, nearest, score, scored
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.report import charts
 from jaxja.shapes.report.markup import folded, links, paragraph, table
@@ -43,11 +43,11 @@ def of_collection(
         "Classification": _classification(names, distances, matched.matrix("procrustes"), labels),
         "Proofs": _gaps(gaps, settings) + links("pairs.csv"),
         "Handedness": _handedness(names, hands) + links("specimens.csv"),
-        "Nearest neighbours": _neighbours(names, distances) + links("distances.csv"),
+        "Nearest neighbours": _neighbours(names, distances) + links("neighbours.csv"),
         "Methods": "".join(map(paragraph, methods.split("\n\n"))) + links("methods.json"),
     }
     units = "of unit area" if settings.scale else "in the files' own units"
-    units += ", where they overlap" * settings.partial
+    units += ", where they overlap" * bool(matched.broken.any())
     summary = (
         f"{count} specimens were matched in {len(matched.pairs)} pairs. A distance is the root "
         f"mean square distance between two aligned surfaces {units}."
@@ -64,17 +64,18 @@ def _classification(
         [
             both[0].level,
             *(f"{s.correct} of {s.total} ({s.correct / max(s.total, 1):.1%})" for s in both),
+            str(both[0].with_relative),
         ]
         for both in zip(score(distances, labels), score(procrustes, labels), strict=True)
     )
     parts = [
         paragraph("How often a labelled specimen has the label of the nearest other labelled one."),
-        table(["label", "by surface distance", "by Procrustes distance"], rows),
+        table(["label", "by surface distance", "by Procrustes distance", "had a relative"], rows),
     ]
-    for level, column in labels.levels.items():
+    for level, column in scored(labels).items():
         wrong = [
             [names[i], column[i], names[j], column[j]]
-            for i, j in predictions(distances, column).items()
+            for i, j in judged(distances, column).items()
             if column[i] != column[j]
         ]
         if wrong:
@@ -139,9 +140,9 @@ def cards(matched: Matched, labels: Labels | None) -> list[str]:
     names, distances = matched.names, matched.matrix("distance")
     found = [f"{name}." for name in names]
     for level, column in labels.levels.items() if labels else ():
-        nearest = predictions(distances, column)
+        near = nearest(distances, column) if level in scored(labels) else {}
         for at, label in enumerate(column):
-            guess = f", predicted {column[nearest[at]]}" if at in nearest else ""
+            guess = f", predicted {column[near[at]]}" if at in near else ""
             found[at] += f" {level}: {label or 'unknown'}{guess}."
     return [
         f"{card} Nearest: {', '.join(names[j] for j in _nearest(distances, at))}."

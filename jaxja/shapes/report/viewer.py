@@ -7,8 +7,8 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 
+from jaxja.shapes.landmarks.mean_shapes import bending, can_bend
 from jaxja.shapes.landmarks.space import ShapeSpace
 from jaxja.shapes.report import picture
 from jaxja.shapes.report.picture import Specimen
@@ -16,7 +16,6 @@ from jaxja.shapes.report.picture import Specimen
 COMPONENTS = 6
 # A vertex takes about 28 bytes in the page, with its faces and its colour.
 _VERTICES = 450_000
-_MOST_CONTROLS = 500
 
 
 class Scene(NamedTuple):
@@ -64,8 +63,7 @@ def _controls(scene: Scene) -> np.ndarray:
 
 
 def has_mean(scene: Scene) -> bool:
-    space = scene.space
-    return space is not None and int(np.isfinite(_controls(scene) + space.mean).all(1).sum()) > 3
+    return can_bend(_controls(scene), scene.space)
 
 
 def _mean_shape(scene: Scene, view: picture.View) -> dict[str, Any] | None:
@@ -73,20 +71,9 @@ def _mean_shape(scene: Scene, view: picture.View) -> dict[str, Any] | None:
     space, reference, own = scene.space, scene.specimens[scene.reference], _controls(scene)
     if space is None or not has_mean(scene):
         return None
-    known = np.isfinite(own + space.mean).all(1)
-    controls = np.flatnonzero(known)[:_MOST_CONTROLS]
-    centre, middle = own[known].mean(0), space.mean[known].mean(0)
-    size = np.linalg.norm(own[known] - centre) / np.maximum(
-        np.linalg.norm(space.mean[known] - middle), 1e-300
-    )
-    mean = size * (space.mean - middle) + centre
-    moves = size * np.sqrt(space.variances[:COMPONENTS, None, None]) * space.components[:COMPONENTS]
-    fields = np.array([mean - own, *moves]) @ view.axes.T
-    # In three dimensions the thin-plate spline has the kernel r.
-    spline = RBFInterpolator(
-        own[controls], fields.swapaxes(0, 1)[controls], kernel="linear", smoothing=1e-3, degree=0
-    )
-    shifts = spline(reference.mesh.vertices).swapaxes(0, 1)
+    bent = bending(reference.mesh.vertices, own, space, COMPONENTS)
+    fields, shifts = bent.at_points @ view.axes.T, bent.at_vertices @ view.axes.T
+    mean = bent.size * space.mean + bent.shift
     marked = reference.landmarks is not None
     return {
         "vertices": _quantised(view(reference.mesh.vertices) + shifts[0]),

@@ -1,6 +1,7 @@
 """A shape made ready for matching: centred, of unit area, and sampled."""
 
 import contextlib
+import dataclasses
 import logging
 import os
 from collections.abc import Callable
@@ -91,6 +92,11 @@ def load(
             name = f"{os.fspath(source)}: " if is_path else ""
             warn(f"{name}dropped {lost} vertices that are NaN or infinite, and their faces")
         return mesh, _prepare(surface_of(mesh, settings), settings)
+
+
+def without_inner(mesh: Mesh, settings: Settings) -> Shape:
+    """The shape of what can be seen of a checked mesh from outside."""
+    return _prepare(surface_of(mesh, dataclasses.replace(settings, outer=True)), settings)
 
 
 def surface_of(mesh: Mesh, settings: Settings) -> Surface:
