@@ -16,8 +16,8 @@ _PARTNERS = 3
 # A specimen is looked at if it is this many times as far from its neighbours as most are, and is
 # searched for whatever a quick look says if it is the second.
 _FAR, _VERY_FAR = 1.3, 2.5
-# As a part, it may be this many times as far from them as most whole ones are.
-_LEEWAY = 1.3
+# With several witnesses, a part may keep more of its misfit, up to that of whole specimens.
+_SHARE, _LEEWAY = 0.65, 1.2
 
 
 class Part(NamedTuple):
@@ -46,16 +46,22 @@ def parts_of(
     usual, few = float(np.median(list(apart.values()))), len(met) <= _PARTNERS + 1
     far = {name for name in met if apart[name] > _FAR * usual}
 
+    most = (
+        fragments.ALONE
+        if few
+        else fragments.Allowance(_SHARE, max(_LEEWAY * usual, fragments.ALONE.misfit))
+    )
+    loose = most._replace(misfit=most.misfit if few else np.inf)
+
     def part_of(name: str) -> Part | None:
         nearest = sorted(met[name], key=lambda other: (other[1] in far, other))[:_PARTNERS]
         poses = {
             other: fits[other, name].motion if other < name else fits[name, other].motion.inverse()
             for _, other in nearest
         }
-        looks = (fragments.may_be_part(subjects[name], subjects[o], poses[o]) for o in poses)
+        looks = (fragments.may_be_part(subjects[name], subjects[o], poses[o], loose) for o in poses)
         if apart[name] < _VERY_FAR * usual and not any(looks):
             return None
-        most = fragments.CLOSE if few else max(_LEEWAY * usual, fragments.CLOSE)
         found: dict[str, fragments.Placement] = {}
         for at, other in enumerate(poses):
             pair = subjects[name], subjects[other]

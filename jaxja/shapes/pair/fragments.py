@@ -23,17 +23,25 @@ _FINALISTS = 6
 _MAX_STEPS = 40
 # A place is off the whole, as the face of a break is, past this many medians and this distance.
 _OFF = 4, 0.02
-# A shape may be a part if it fits this much better when it is this much smaller.
-_PROMISING, _SMALLER = 0.8, 0.97
-# It will not, if two steps leave it this far off.
+# A quick look asks for a smaller size, and allows this much more misfit than the search does.
+_SMALLER, _ROUGHLY = 0.97, 1.3
+# It gives up if two steps leave a shape this far off.
 _HOPELESS = 0.9
-# It is one if it fits this much better, and leaves this share of the other this far away.
-_BETTER, _BARE, _AWAY = 0.6, 0.05, 0.02
+# A part leaves this share of the other shape this far away.
+_BARE, _AWAY = 0.05, 0.02
 # The misfit in the second of two hands counts so many times.
 _OTHER_HAND = 1.08
 
-CLOSE = 0.015
-"""The misfit up to which a pair alone can show that one is a part of the other."""
+
+class Allowance(NamedTuple):
+    """The most misfit that a part may have: as a share of that as a whole, and by itself."""
+
+    share: float
+    misfit: float
+
+
+ALONE = Allowance(0.55, 0.02)
+"""For a pair with no company."""
 
 
 class Placement(NamedTuple):
@@ -145,20 +153,21 @@ def search(
     return settled(fragment, whole, start, scale is None)
 
 
-def may_be_part(fragment: Subject, whole: Subject, motion: Motion) -> bool:
+def may_be_part(fragment: Subject, whole: Subject, motion: Motion, most: Allowance) -> bool:
     """A quick look, from the motion that lays one whole shape on the other."""
     trials = _improving(fragment, whole, motion._replace(scale=1.0), True, 150)
     before = after = next(trials)
     for step, after in enumerate(itertools.islice(trials, 9)):
         if step == 1 and after.misfit > _HOPELESS * before.misfit:
             break
-    return after.motion.scale < _SMALLER and after.misfit < _PROMISING * before.misfit
+    limit = _ROUGHLY * min(most.share * before.misfit, most.misfit)
+    return after.motion.scale < _SMALLER and after.misfit < limit
 
 
 def as_part(
-    fragment: Subject, whole: Subject, motion: Motion, hands: tuple[int, ...], most: float = CLOSE
+    fragment: Subject, whole: Subject, motion: Motion, hands: tuple[int, ...], most: Allowance
 ) -> Placement | None:
-    """Where a shape lies on another, if it is clearly a part of that, with at ``most`` that misfit.
+    """Where a shape lies on another, if it is clearly a part of that.
 
     ``motion`` lays it on the other as a whole.
     """
@@ -167,7 +176,11 @@ def as_part(
     # Specimens with more or less inner surface differ in scale too, but leave nothing bare.
     back = offsets_to(found.motion.inverse()(whole.shape.probes), fragment) * found.motion.scale
     bare = whole.shape.weights @ (np.linalg.norm(back, axis=1) > max(_AWAY, 3 * found.distance))
-    clear = found.misfit < min(_BETTER * apart, most) and bare > _BARE and found.motion.scale < 1
+    clear = (
+        found.misfit < min(most.share * apart, most.misfit)
+        and bare > _BARE
+        and found.motion.scale < 1
+    )
     return found if clear else None
 
 
@@ -175,6 +188,8 @@ def in_pair(a: Subject, b: Subject, motion: Motion, reflections: bool) -> Motion
     """What lays the second on the first, if one is clearly a part; ``motion`` does so as wholes."""
     for part, whole, start in ((b, a, motion), (a, b, motion.inverse())):
         hands = (1, -1)[: 1 + reflections]
-        if may_be_part(part, whole, start) and (found := as_part(part, whole, start, hands)):
+        if may_be_part(part, whole, start, ALONE) and (
+            found := as_part(part, whole, start, hands, ALONE)
+        ):
             return found.motion if part is b else found.motion.inverse()
     return None

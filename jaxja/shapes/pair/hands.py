@@ -19,7 +19,7 @@ CLEAR = 0.15
 """The `evidence` that a mirror needs. Nineteen in twenty pairs of unlike teeth have more."""
 
 # The same limit as SYMMETRIC, for the best part of a shape.
-_PART, _SYMMETRIC_PART = 0.6, 0.0018
+_PART, _SYMMETRIC_PART = 0.7, 0.0025
 _SHIFTS = np.linspace(-0.12, 0.12, 13)
 _SHARED = 0.9
 _ENERGY_WEIGHT = 0.2
