@@ -16,8 +16,8 @@ _PARTNERS = 3
 # A specimen is looked at if it is this many times as far from its neighbours as most are, and is
 # searched for whatever a quick look says if it is the second.
 _FAR, _VERY_FAR = 1.3, 2.5
-# With several witnesses, a part may keep more of its misfit, up to that of whole specimens.
-_SHARE, _LEEWAY = 0.65, 1.2
+# With several witnesses, a part may keep more of its misfit, and so many times the usual distance.
+_SHARE, _LEEWAY = 0.65, 1.7
 
 
 class Part(NamedTuple):

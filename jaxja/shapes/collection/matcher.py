@@ -18,13 +18,14 @@ from jaxja.shapes.collection.reconciling import Pair, poses_of, reconciled
 from jaxja.shapes.collection.sides import sides_of
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import Fit, fit_pairs
+from jaxja.shapes.pair.fragments import Start
 from jaxja.shapes.pair.hands import is_symmetric
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape
 
 _ACCELERATOR_GROUP = 64
-_Work = tuple[tuple[Subject, Subject], Settings, Motion | None]
+_Work = tuple[tuple[Subject, Subject], Settings, Start | None]
 
 
 class Matcher:
@@ -53,7 +54,7 @@ class Matcher:
         return self._settings.reflections and self._symmetric.isdisjoint(pair)
 
     def _fits(
-        self, pairs: set[Pair], starts: Mapping[Pair, Motion] | None = None
+        self, pairs: set[Pair], starts: Mapping[Pair, Start] | None = None
     ) -> dict[Pair, Fit]:
         """With ``starts``, the pairs have a fragment, which those lay on the other."""
         subjects, scheduler = self._subjects, self._execution.scheduler
@@ -63,7 +64,7 @@ class Matcher:
         def holds(pair: Pair, fit: Fit) -> bool:
             """Not in a hand that a new company, or a broken specimen's symmetry, rules out."""
             if starts:
-                return fit.motion.mirrors == starts[pair].mirrors
+                return fit.motion.mirrors == starts[pair].motion.mirrors
             return self._may_mirror(pair) or not (fit.motion.mirrors and settings.rigid_cells)
 
         def stored() -> dict[Pair, Fit]:
@@ -143,7 +144,11 @@ class Matcher:
         frames = {name: Motion(poses.get(name, np.eye(3)), np.zeros(3)) for name in self._subjects}
         frames |= {name: frames[part.whole].after(part.motion) for name, part in parts.items()}
         pairs = {(a, b) for a, b in fits if a != b and (a in parts or b in parts)}
-        return self._fits(pairs, {(a, b): frames[a].inverse().after(frames[b]) for a, b in pairs})
+        starts = {}
+        for a, b in pairs:
+            motion = frames[a].inverse().after(frames[b])
+            starts[a, b] = Start(motion, b in parts and (a not in parts or motion.scale < 1))
+        return self._fits(pairs, starts)
 
 
 def _fit_all(work: list[_Work], cache: PathLike | None) -> list[Fit]:

@@ -20,6 +20,7 @@ from jaxja.shapes.pair import fragments, hands
 from jaxja.shapes.pair.agreement import MOST_DEGREES, degrees
 from jaxja.shapes.pair.alignment import Motion, offsets_to, procrustes
 from jaxja.shapes.pair.fit import Fit, fit_pairs, fitted_again
+from jaxja.shapes.pair.fragments import Start
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load, without_inner
@@ -154,7 +155,7 @@ def in_one_order(templates: list[Template]) -> list[Template]:
 def estimate(
     template: Template,
     target: Subject,
-    start: Motion | None,
+    start: Start | None,
     settings: Settings,
     cache: PathLike | None,
 ) -> Estimate:
@@ -167,7 +168,7 @@ def estimate(
 
 def as_fragments(
     templates: Sequence[Template], target: Subject, found: list[Estimate], settings: Settings
-) -> dict[int, Motion]:
+) -> dict[int, Start]:
     """What lays each template on the target, where one of them is clearly a fragment.
 
     The target is one if it is for half of the templates, and then it is for all.
@@ -175,15 +176,16 @@ def as_fragments(
     if not settings.finds_fragments:
         return {}
     subjects = [template.subject for template in templates]
-    mirrors = [hands.may_mirror(target, subject, settings) for subject in subjects]
-    pairs = enumerate(zip(subjects, found, mirrors, strict=True))
-    tried = {at: fragments.in_pair(target, s, one.motion, may) for at, (s, one, may) in pairs}
+    pairs = enumerate(zip(subjects, found, strict=True))
+    tried = {at: fragments.in_pair(target, s, one.motion, settings) for at, (s, one) in pairs}
     starts = {at: start for at, start in tried.items() if start is not None}
-    if 2 * sum(start.scale > 1 for start in starts.values()) < len(templates):
-        return {at: start for at, start in starts.items() if start.scale < 1}
+    if 2 * sum(not start.second_is_part for start in starts.values()) < len(templates):
+        return {at: start for at, start in starts.items() if start.second_is_part}
     for at in tried.keys() - starts.keys():
-        allowed = (1, -1)[: 1 + mirrors[at]]
-        starts[at] = fragments.search(target, subjects[at], allowed, None).motion.inverse()
+        allowed = hands.allowed(target, subjects[at], settings)
+        starts[at] = Start(
+            fragments.search(target, subjects[at], allowed, None).motion.inverse(), False
+        )
     return starts
 
 
@@ -365,7 +367,7 @@ def transfer_landmarks(
     prepared = in_one_order([template_of(name, m, s, marks) for (name, marks), m, s in given])
     mesh, shape, subject = meshes[-1], shapes[-1], Subject(shapes[-1])
 
-    def estimated(starts: Mapping[int, Motion | None]) -> dict[int, Estimate]:
+    def estimated(starts: Mapping[int, Start | None]) -> dict[int, Estimate]:
         return dict(
             on_cores(lambda at: estimate(prepared[at], subject, starts[at], chosen, cache), starts)
         )

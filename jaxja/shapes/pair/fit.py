@@ -89,7 +89,9 @@ class _Setup(NamedTuple):
     known: bool = False
 
 
-def _set_up(a: Subject, b: Subject, settings: Settings, start: Motion | None = None) -> _Setup:
+def _set_up(
+    a: Subject, b: Subject, settings: Settings, start: fragments.Start | None = None
+) -> _Setup:
     reflections = hands.may_mirror(a, b, settings)
     ratio = float(a.shape.scale / b.shape.scale)
     if not settings.partial:
@@ -100,13 +102,13 @@ def _set_up(a: Subject, b: Subject, settings: Settings, start: Motion | None = N
     tried: list[_Setup] = []
     for part, whole, scale in ((a, b, ratio), (b, a, 1 / ratio)):
         if start is not None:
-            motion = start if part is b else start.inverse()
-            motion = motion if settings.scale else motion._replace(scale=scale)
-            if tried or motion.scale > 1:
+            if start.second_is_part != (part is b):
                 continue
+            motion = start.motion if part is b else start.motion.inverse()
+            motion = motion if settings.scale else motion._replace(scale=scale)
             found = fragments.settled(part, whole, motion, False)
         elif settings.scale or (scale <= 1 and not tried):
-            allowed = (1, -1)[: 1 + reflections]
+            allowed = hands.allowed(a, b, settings)
             found = fragments.search(part, whole, allowed, None if settings.scale else scale)
         else:
             continue
@@ -121,11 +123,11 @@ def fit_pairs(
     settings: Settings,
     progress: Callable[..., None] | None = None,
     cache: PathLike | None = None,
-    starts: Sequence[Motion | None] = (),
+    starts: Sequence[fragments.Start | None] = (),
 ) -> list[Fit]:
     """Match each pair, with resolved settings. The result for one does not depend on the others.
 
-    With ``settings.partial``, a start lays the second on the first at the scale that it keeps.
+    With ``settings.partial``, a start settles which is the fragment, its size and its hand.
     """
     given = zip(pairs, starts or [None] * len(pairs), strict=True)
     setups = [_set_up(a, b, settings, start) for (a, b), start in given]
@@ -213,7 +215,9 @@ def _partial(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Se
     p = np.full(len(fragment.shape.points), -1)
     p[:count] = linear_sum_assignment(apart)[1]
     motion = Motion(np.eye(3), np.zeros(3), setup.a.size).after(found.motion.inverse())
-    return _Verdict(Pose(motion, found.distance), p, kept, found.overlap)
+    # A fragment with more inner surface than its partner can seem to cover all of that.
+    overlap = min(found.overlap, 0.99) if setup.known else found.overlap
+    return _Verdict(Pose(motion, found.distance), p, kept, overlap)
 
 
 def fitted_again(a: Subject, b: Subject, fit: Fit | None, settings: Settings, wanted: Any) -> Fit:
@@ -250,13 +254,10 @@ def fit_alone(
     cache: PathLike | None = None,
 ) -> Lone:
     """A clear fragment is matched as one. Any other pair is only mirrored on clear evidence."""
-    (fit,), reflections = (
-        fit_pairs([(a, b)], settings, progress, cache),
-        hands.may_mirror(a, b, settings),
-    )
-    if settings.finds_fragments and (start := fragments.in_pair(a, b, fit.motion, reflections)):
+    (fit,) = fit_pairs([(a, b)], settings, progress, cache)
+    if settings.finds_fragments and (start := fragments.in_pair(a, b, fit.motion, settings)):
         return Lone(fit_pairs([(a, b)], settings.for_fragments, progress, cache, [start])[0])
-    if not (reflections and hands.is_weighed(settings)):
+    if not (hands.is_weighed(settings) and hands.may_mirror(a, b, settings)):
         return Lone(fit)
     evidence = hands.evidence(a, b, fit.motion, settings)
     if fit.motion.mirrors and evidence < hands.CLEAR:

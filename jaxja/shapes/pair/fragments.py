@@ -11,9 +11,10 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxja.shapes.pair import poses
+from jaxja.shapes.pair import hands, poses
 from jaxja.shapes.pair.alignment import Motion, best_rotations, gauss_newton, offsets_to, refine
 from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.settings import Settings
 
 _SCALES = 0.35, 1.1
 _TURNS = 160
@@ -40,8 +41,18 @@ class Allowance(NamedTuple):
     misfit: float
 
 
-ALONE = Allowance(0.55, 0.02)
+ALONE = Allowance(0.5, 0.02)
 """For a pair with no company."""
+
+# A symmetric shape shows by itself that a side is missing, so its partner may be broken too.
+_LOPSIDED = Allowance(0.9, 0.02)
+
+
+class Start(NamedTuple):
+    """``motion`` lays the second of a pair on the first, and says how large it is beside that."""
+
+    motion: Motion
+    second_is_part: bool
 
 
 class Placement(NamedTuple):
@@ -97,13 +108,13 @@ def _improving(
 
 
 def _starts(
-    fragment: Subject, whole: Subject, hands: tuple[int, ...], scale: float | None
+    fragment: Subject, whole: Subject, allowed: tuple[int, ...], scale: float | None
 ) -> list[np.ndarray]:
     """Rotations all around, each at a few scales, and smaller ones off centre too."""
     axes = whole.axes, fragment.axes
     turns = Rotation.random(_TURNS, np.random.default_rng(0)).as_matrix()
     turns = axes[0] @ np.concatenate([turns, -turns, poses.AXIS_TURNS]) @ axes[1].T
-    turns = turns[np.isin(np.sign(np.linalg.det(turns)), hands)]
+    turns = turns[np.isin(np.sign(np.linalg.det(turns)), allowed)]
     ends = whole.shape.probes[:8]
     sizes = (0.92, 0.75, 0.55) if scale is None else (scale,)
     places = [(s, np.zeros(3)) for s in sizes] + [
@@ -115,10 +126,10 @@ def _starts(
     ]
 
 
-def merit(placement: Placement, hands: tuple[int, ...]) -> float:
+def merit(placement: Placement, allowed: tuple[int, ...]) -> float:
     """The lower the better. The first of the hands that are allowed is preferred."""
     hand = -1 if placement.motion.mirrors else 1
-    return placement.misfit * _OTHER_HAND ** hands.index(hand) if hand in hands else np.inf
+    return placement.misfit * _OTHER_HAND ** allowed.index(hand) if hand in allowed else np.inf
 
 
 def search(
@@ -126,7 +137,7 @@ def search(
 ) -> Placement:
     """The best placement, at one scale or at any, by closest points from many starts at once."""
     rotations, scales, shifts = _starts(fragment, whole, allowed, scale)
-    tree, hands = KDTree(whole.shape.probes), np.linalg.det(rotations)
+    tree, signs = KDTree(whole.shape.probes), np.linalg.det(rotations)
     for stage, (count, steps, kept) in enumerate(_ROUNDS):
         moving = fragment.shape.probes[:count]
         centred = moving - moving.mean(0)
@@ -135,7 +146,7 @@ def search(
             gaps, nearest = tree.query(moved)
             targets, misfits = whole.shape.probes[nearest], np.square(gaps).sum(1) / scales**2
             covariances = targets.swapaxes(1, 2) @ centred
-            rotations = best_rotations(covariances, hands)
+            rotations = best_rotations(covariances, signs)
             if scale is None and stage:
                 # The scale that is best in the fragment's units.
                 spread = np.square(targets - targets.mean(1, keepdims=True)).sum((1, 2))
@@ -144,7 +155,7 @@ def search(
                 )
             shifts = targets.mean(1) - scales[:, None] * (rotations @ moving.mean(0))
         best = np.argsort(misfits)[:kept]
-        rotations, scales, shifts, hands = rotations[best], scales[best], shifts[best], hands[best]
+        rotations, scales, shifts, signs = rotations[best], scales[best], shifts[best], signs[best]
     finalists = poses.distinct(
         fragment.shape, map(Motion, rotations, shifts, scales), _FINALISTS, 1
     )
@@ -165,31 +176,26 @@ def may_be_part(fragment: Subject, whole: Subject, motion: Motion, most: Allowan
 
 
 def as_part(
-    fragment: Subject, whole: Subject, motion: Motion, hands: tuple[int, ...], most: Allowance
+    fragment: Subject, whole: Subject, motion: Motion, allowed: tuple[int, ...], most: Allowance
 ) -> Placement | None:
     """Where a shape lies on another, if it is clearly a part of that.
 
     ``motion`` lays it on the other as a whole.
     """
     apart = refine(whole, fragment, motion._replace(scale=1.0)).distance
-    found = search(fragment, whole, hands, None)
+    found = search(fragment, whole, allowed, None)
     # Specimens with more or less inner surface differ in scale too, but leave nothing bare.
     back = offsets_to(found.motion.inverse()(whole.shape.probes), fragment) * found.motion.scale
     bare = whole.shape.weights @ (np.linalg.norm(back, axis=1) > max(_AWAY, 3 * found.distance))
-    clear = (
-        found.misfit < min(most.share * apart, most.misfit)
-        and bare > _BARE
-        and found.motion.scale < 1
-    )
-    return found if clear else None
+    return found if found.misfit < min(most.share * apart, most.misfit) and bare > _BARE else None
 
 
-def in_pair(a: Subject, b: Subject, motion: Motion, reflections: bool) -> Motion | None:
-    """What lays the second on the first, if one is clearly a part; ``motion`` does so as wholes."""
-    for part, whole, start in ((b, a, motion), (a, b, motion.inverse())):
-        hands = (1, -1)[: 1 + reflections]
-        if may_be_part(part, whole, start, ALONE) and (
-            found := as_part(part, whole, start, hands, ALONE)
-        ):
-            return found.motion if part is b else found.motion.inverse()
+def in_pair(a: Subject, b: Subject, motion: Motion, settings: Settings) -> Start | None:
+    """If one is clearly a part of the other. ``motion`` lays the second on the first as wholes."""
+    for part, whole, start in ((a, b, motion.inverse()), (b, a, motion)):
+        most = _LOPSIDED if hands.is_lopsided(part, settings) else ALONE
+        if most is ALONE and not may_be_part(part, whole, start, most):
+            continue
+        if found := as_part(part, whole, start, hands.allowed(a, b, settings), most):
+            return Start(found.motion if part is b else found.motion.inverse(), part is b)
     return None

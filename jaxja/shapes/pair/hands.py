@@ -26,16 +26,26 @@ _ENERGY_WEIGHT = 0.2
 
 
 def is_symmetric(subject: Subject, settings: Settings) -> bool:
-    """A thin bone is never far from its mirror image, so distances grow as it is thickened."""
+    """Whether a shape is its own mirror image, a break aside."""
     if settings.metric == "geodesic" and bending.is_symmetric(subject):
         return True
-    thickening = subject.derived(_thickening)
-    if subject.derived(_mirror)[0] * (thickening if settings.stretches else 1) < SYMMETRIC:
-        return True
-    return settings.rigid_cells and subject.derived(_broken_mirror) * thickening < _SYMMETRIC_PART
+    return _is_even(subject, settings) or is_lopsided(subject, settings)
+
+
+def _is_even(subject: Subject, settings: Settings) -> bool:
+    thickening = subject.derived(_thickening) if settings.stretches else 1
+    return subject.derived(_mirror)[0] * thickening < SYMMETRIC
+
+
+def is_lopsided(subject: Subject, settings: Settings) -> bool:
+    """Whether a shape is symmetric but for one part, as a skull with a broken side is."""
+    if not settings.rigid_cells or _is_even(subject, settings):
+        return False
+    return subject.derived(_broken_mirror) * subject.derived(_thickening) < _SYMMETRIC_PART
 
 
 def _thickening(subject: Subject) -> float:
+    """A thin bone is never far from its mirror image, so distances grow as it is thickened."""
     return stretched(subject.shape)[1]
 
 
@@ -63,6 +73,11 @@ def _broken_mirror(subject: Subject) -> float:
 
 def may_mirror(a: Subject, b: Subject, settings: Settings) -> bool:
     return settings.reflections and not any(is_symmetric(one, settings) for one in (a, b))
+
+
+def allowed(a: Subject, b: Subject, settings: Settings) -> tuple[int, ...]:
+    """The hands that a pair may take, with the one that it was given first."""
+    return (1, -1) if may_mirror(a, b, settings) else (1,)
 
 
 def is_weighed(settings: Settings) -> bool:
