@@ -19,7 +19,7 @@ from jaxja.formats.meshes import Mesh, write_ply
 from jaxja.shapes.collection import matcher
 from jaxja.shapes.examples import crown, landmarks_of, scrambled
 from jaxja.shapes.landmarks import transfer
-from jaxja.shapes.pair.agreement import agreed, degrees
+from jaxja.shapes.pair.agreement import common_poses, degrees
 
 QUICK = {"method": "quick", "points": 12, "refine": 80}
 MIRROR = np.diag([-1.0, 1, 1])
@@ -33,7 +33,8 @@ def test_a_few_wrong_pairs_are_outvoted_even_if_they_fit_best(seed):
     turns = truth @ Rotation.from_rotvec(rng.normal(0, 0.05, (36, 3))).as_matrix()
     wrong, distances = rng.choice(36, 3, replace=False), np.ones(36)
     turns[wrong], distances[wrong] = turns[wrong] @ MIRROR, 0.9
-    assert degrees(agreed(9, pairs, turns, distances), truth).max() < 10
+    found = common_poses(9, pairs, turns, distances)
+    assert degrees(found[pairs[:, 0]].swapaxes(1, 2) @ found[pairs[:, 1]], truth).max() < 10
 
 
 def _folder(tmp_path, kinds):
@@ -134,19 +135,21 @@ def _bone(seed):
     return Mesh(ball.vertices * bulge[:, None] * [1.5, 1, 0.7], np.asarray(ball.faces))
 
 
-def test_a_shell_inside_is_named_and_can_be_left_out(tmp_path):
+def test_a_shell_inside_is_left_out_unless_it_is_to_be_kept(tmp_path):
     solid, folder = _bone(0), tmp_path / "meshes"
     inner = 0.8 * solid.vertices, solid.faces + len(solid.vertices)
     hollow = scrambled(
         Mesh(*map(np.vstack, zip(solid, inner, strict=True))), np.random.default_rng(0)
     )[0]
     assert shapes.match(solid, hollow, outer=True, **QUICK).distance < 0.002
-    assert shapes.match(solid, hollow, **QUICK).distance > 0.02
+    assert shapes.match(solid, hollow, outer=False, **QUICK).distance > 0.02
+    plain = shapes.match(solid, hollow, **QUICK)
+    assert plain.distance < 0.002 and "the inner surface of B is left out" in plain.verdict
     folder.mkdir()
     for name, mesh in {"a": solid, "b": _bone(1), "c": _bone(2), "hollow": hollow}.items():
         write_ply(folder / f"{name}.ply", mesh)
     found = shapes.match_collection(folder, tmp_path / "out", **QUICK)
-    assert "inner surface" in found.doubtful["hollow.ply"]
+    assert "inner surface" in found.doubtful["hollow.ply"] and found.distances[0, 3] < 0.002
     outer = shapes.match_collection(folder, tmp_path / "out", outer=True, **QUICK)
     assert outer.computed == 6 and outer.distances[0, 3] < 0.002
 

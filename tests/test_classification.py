@@ -48,7 +48,12 @@ def test_the_command_reports_labels_that_match_nothing(tmp_path, capsys):
     )
     assert main(["classify", *map(str, paths), "--json"]) == 0
     out, err = capsys.readouterr()
-    assert json.loads(out.splitlines()[0]) == {"level": "genus", "correct": 2, "total": 3}
+    assert json.loads(out.splitlines()[0]) == {
+        "level": "genus",
+        "correct": 2,
+        "total": 3,
+        "with_relative": 2,
+    }
     assert "z.off" in err
 
 

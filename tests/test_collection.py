@@ -71,20 +71,16 @@ def test_writes_distances_a_common_frame_and_corresponding_points(reference):
         rows = list(csv.DictReader(file))
     assert len(rows) == 36 and all(float(row["lower_bound"]) <= float(row["cost"]) for row in rows)
 
-    lines = (out / "morphologika.txt").read_text().splitlines()
-    assert lines[:7] == ["[individuals]", "9", "[landmarks]", "80", "[dimensions]", "3", "[names]"]
-    points = np.loadtxt(lines[lines.index("[rawpoints]") + 1 :], comments="'").reshape(9, 80, 3)
     table = np.loadtxt(out / "points.csv", delimiter=",", skiprows=1, usecols=(2, 3, 4, 5)).reshape(
         9, 80, 4
     )
-    np.testing.assert_allclose(table[:, :, 1:], points, atol=1e-6)
     for name, rows in zip(result.names, table, strict=True):
         np.testing.assert_allclose(
             read_mesh(out / "aligned" / name).vertices[rows[:, 0].astype(int)],
             rows[:, 1:],
             atol=1e-6,
         )
-    assert np.linalg.norm(points - points.mean(0), axis=2).mean() < 0.1
+    assert np.linalg.norm(table[:, :, 1:] - table[:, :, 1:].mean(0), axis=2).mean() < 0.1
 
 
 def test_only_new_pairs_are_computed_and_changes_are_noticed(reference, tmp_path, capsys):

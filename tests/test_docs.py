@@ -58,9 +58,11 @@ def run_command(line):
 def test_examples_run_and_links_resolve(page, folder, capsys):
     text, names = page.read_text(), {}
     for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
-        assert language in ("python", "sh")
+        assert language in ("python", "sh", "r")
         if language == "python":
             exec(code, names)
+        elif language == "r":
+            assert all(map(Path.is_file, map(Path, re.findall(r'"(\w+/[\w.]+)"', code))))
         else:
             for line in code.replace("\\\n", "").splitlines():
                 assert line.startswith(("#", *RUN_ELSEWHERE)) or run_command(line) == 0, line

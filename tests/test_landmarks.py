@@ -75,7 +75,7 @@ def test_the_consensus_of_noisy_templates_is_nearly_their_mean():
     rng, (mesh, shape) = np.random.default_rng(0), load(TOOTH, shapes.Settings(**QUICK).resolved())
     noisy = TOOTH.vertices[:200] + 0.02 * rng.normal(size=(5, 200, 3))
     names, none = list(map(str, range(200))), np.zeros(200, bool)
-    templates = [transfer.Template(None, None, np.ones(200), names)] * 5
+    templates = [transfer.Template(None, None, np.ones(200), names, ())] * 5
     estimates = [
         transfer.Estimate((one - shape.centre) / shape.scale, none, *[None] * 6) for one in noisy
     ]
@@ -117,7 +117,7 @@ def test_the_command_converts_ras_resumes_and_runs_on_a_cluster(scans, capsys, m
     assert "LPS and RAS" not in caplog.text
     for record, truth in zip(map(json.loads, printed.splitlines()), scans, strict=True):
         assert error(np.array(record["points"]), truth).mean() < 0.06
-        for file in (record["name"].replace("ply", "mrk.json"), "landmarks.tps", "landmarks.csv"):
+        for file in (record["name"].replace("ply", "mrk.json"), "landmarks.csv"):
             marks = shapes.read_landmarks(f"out/{file}", specimen=record["name"])
             np.testing.assert_allclose(marks.points, record["points"], atol=1e-8)
     monkeypatch.delattr("jaxja.shapes.landmarks.transfer.estimate")

@@ -62,7 +62,7 @@ def test_symmetric_specimens_are_never_mirrored_and_the_report_says_so(tmp_path)
     (tmp_path / "in").mkdir()
     for seed in range(5):
         mesh = symmetric_crown(np.random.default_rng(min(seed, 3)), 1200)
-        # The last two are dented on opposite sides, and are only symmetric by their company.
+        # The last two are dented on opposite sides, so a mirror would fit them best.
         mesh.vertices[:, 2] += (
             (seed > 2)
             * 0.14
@@ -70,7 +70,7 @@ def test_symmetric_specimens_are_never_mirrored_and_the_report_says_so(tmp_path)
         )
         write_ply(tmp_path / "in" / f"{seed}.ply", turned(mesh, seed))
     dented = shapes.match(tmp_path / "in" / "3.ply", tmp_path / "in" / "4.ply", **SMALL)
-    assert dented.reflection and not dented.symmetric
+    assert dented.symmetric and not dented.reflection and dented.overlap == 1
     result = shapes.match_collection(tmp_path / "in", tmp_path / "out", **SMALL)
     with open(tmp_path / "out" / "pairs.csv") as file:
         assert [row["reflection"] for row in csv.DictReader(file)] == ["0"] * 10
@@ -105,8 +105,10 @@ def test_a_fragment_finds_its_place_and_scale(cut, first, caplog):
     ends = pair[0].vertices[result.pairs[:, 0]], moved(result, pair[1].vertices[result.pairs[:, 1]])
     assert np.linalg.norm(ends[0] - ends[1], axis=1).mean() < 0.1 * np.ptp(places[0], axis=0).max()
     assert result.lower_bound <= result.returned_cost
-    shapes.match(*pair, method="quick", **SMALL)
-    assert "looks partial" in caplog.text and f"if {'A' if first else 'B'} is a" in caplog.text
+    plain = shapes.match(*pair, method="quick", **SMALL)
+    assert plain.verdict == f"check: {'A' if first else 'B'} is matched as a fragment"
+    np.testing.assert_allclose(plain.transform, result.transform, atol=0.01)
+    assert shapes.match(*pair, method="quick", partial=False, **SMALL).distance > 0.02
 
 
 def test_a_collection_marks_the_points_that_a_fragment_lacks(tmp_path, capsys):

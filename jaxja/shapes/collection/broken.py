@@ -31,6 +31,7 @@ def parts_of(
     fits: Mapping[Pair, Fit],
     subjects: Mapping[str, Subject],
     hands: Callable[[Pair], tuple[int, ...]],
+    lopsided: set[str],
 ) -> dict[str, Part]:
     """The specimens that most of their nearest whole ones show to be a part of them."""
     met: dict[str, list[tuple[float, str]]] = {name: [] for name in subjects}
@@ -44,7 +45,7 @@ def parts_of(
     rank = max(min(_PARTNERS, (len(met) - 1) // 2), 1)
     apart = {name: sorted(some)[:rank][-1][0] for name, some in met.items()}
     usual, few = float(np.median(list(apart.values()))), len(met) <= _PARTNERS + 1
-    far = {name for name in met if apart[name] > _FAR * usual}
+    far = lopsided | {name for name in met if apart[name] > _FAR * usual}
 
     most = (
         fragments.ALONE
@@ -60,12 +61,13 @@ def parts_of(
             for _, other in nearest
         }
         looks = (fragments.may_be_part(subjects[name], subjects[o], poses[o], loose) for o in poses)
-        if apart[name] < _VERY_FAR * usual and not any(looks):
+        if name not in lopsided and apart[name] < _VERY_FAR * usual and not any(looks):
             return None
         found: dict[str, fragments.Placement] = {}
+        limit = fragments.LOPSIDED if name in lopsided else most
         for at, other in enumerate(poses):
             pair = subjects[name], subjects[other]
-            if placed := fragments.as_part(*pair, poses[other], hands((name, other)), most):
+            if placed := fragments.as_part(*pair, poses[other], hands((name, other)), limit):
                 found[other] = placed
             if 2 * (at + 1 - len(found)) > len(poses):
                 return None

@@ -19,7 +19,7 @@ from jaxja.shapes.collection.sides import sides_of
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import Fit, fit_pairs
 from jaxja.shapes.pair.fragments import Start
-from jaxja.shapes.pair.hands import is_symmetric
+from jaxja.shapes.pair.hands import is_lopsided, is_symmetric
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape
@@ -121,7 +121,8 @@ class Matcher:
             sides = declared.get(pair[0], 0) * declared.get(pair[1], 0)
             return (1,) if not self._may_mirror(pair) else (sides,) if sides else (1, -1)
 
-        parts = parts_of(fits, self._subjects, hands) if settings.finds_fragments else {}
+        lopsided = {one for one in self._symmetric if is_lopsided(self._subjects[one], settings)}
+        parts = parts_of(fits, self._subjects, hands, lopsided) if settings.finds_fragments else {}
         whole = {pair: fit for pair, fit in fits.items() if parts.keys().isdisjoint(pair)}
         # With few neighbours, the whole specimens may only be joined through a fragment.
         joined = len(poses_of(whole) or "1") + len(parts) == len(self._subjects) if parts else True

@@ -44,8 +44,8 @@ class Allowance(NamedTuple):
 ALONE = Allowance(0.5, 0.02)
 """For a pair with no company."""
 
-# A symmetric shape shows by itself that a side is missing, so its partner may be broken too.
-_LOPSIDED = Allowance(0.9, 0.02)
+LOPSIDED = Allowance(0.9, 0.02)
+"""A symmetric shape shows by itself that a side is missing, so its partner may be broken too."""
 
 
 class Start(NamedTuple):
@@ -193,7 +193,7 @@ def as_part(
 def in_pair(a: Subject, b: Subject, motion: Motion, settings: Settings) -> Start | None:
     """If one is clearly a part of the other. ``motion`` lays the second on the first as wholes."""
     for part, whole, start in ((a, b, motion.inverse()), (b, a, motion)):
-        most = _LOPSIDED if hands.is_lopsided(part, settings) else ALONE
+        most = LOPSIDED if hands.is_lopsided(part, settings) else ALONE
         if most is ALONE and not may_be_part(part, whole, start, most):
             continue
         if found := as_part(part, whole, start, hands.allowed(a, b, settings), most):
