@@ -18,14 +18,14 @@ from jaxja.shapes.collection.reconciling import Pair, poses_of, reconciled
 from jaxja.shapes.collection.sides import sides_of
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fit import Fit, fit_pairs
-from jaxja.shapes.pair.fragments import Start
+from jaxja.shapes.pair.fragments import PartPose
 from jaxja.shapes.pair.hands import is_lopsided, is_symmetric
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import Shape
 
 _ACCELERATOR_GROUP = 64
-_Work = tuple[tuple[Subject, Subject], Settings, Start | None]
+_Work = tuple[tuple[Subject, Subject], Settings, PartPose | None]
 
 
 class Matcher:
@@ -54,7 +54,7 @@ class Matcher:
         return self._settings.reflections and self._symmetric.isdisjoint(pair)
 
     def _fits(
-        self, pairs: set[Pair], starts: Mapping[Pair, Start] | None = None
+        self, pairs: set[Pair], starts: Mapping[Pair, PartPose] | None = None
     ) -> dict[Pair, Fit]:
         """With ``starts``, the pairs have a fragment, which those lay on the other."""
         subjects, scheduler = self._subjects, self._execution.scheduler
@@ -148,7 +148,7 @@ class Matcher:
         starts = {}
         for a, b in pairs:
             motion = frames[a].inverse().after(frames[b])
-            starts[a, b] = Start(motion, b in parts and (a not in parts or motion.scale < 1))
+            starts[a, b] = PartPose(motion, b in parts and (a not in parts or motion.scale < 1))
         return self._fits(pairs, starts)
 
 

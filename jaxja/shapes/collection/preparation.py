@@ -48,17 +48,17 @@ class Prepared(NamedTuple):
     """The digest of each readable file, and why the others failed.
 
     Attributes:
-        shapes, inner: for each digest, its shape, and the share of its mesh that lies inside.
+        shapes, inside: for each digest, its shape, and the share of its mesh that lies inside.
     """
 
     digests: dict[Path, str]
     shapes: dict[str, Shape]
-    inner: dict[str, float]
+    inside: dict[str, float]
     skipped: dict[str, str]
 
     @property
     def shares(self) -> list[float]:
-        return [self.inner[digest] for digest in self.digests.values()]
+        return [self.inside[digest] for digest in self.digests.values()]
 
 
 def _load(file: Path, settings: Settings) -> tuple[tuple[Shape, float] | Exception, list[str]]:
@@ -91,7 +91,7 @@ def _reviewed(file: Path, shape: Shape, settings: Settings) -> float:
 def prepare(
     files: list[Path], saved: store.Store, settings: Settings, progress: bool, warn: bool = True
 ) -> Prepared:
-    found = digests, shapes, inner, skipped = Prepared({}, {}, {}, {})
+    found = digests, shapes, inside, skipped = Prepared({}, {}, {}, {})
 
     def skip(file: Path, error: Exception) -> None:
         skipped[file.name] = describe(error)
@@ -110,7 +110,7 @@ def prepare(
     for file, digest in digests.items():
         digest = digests[file] = digest + _AGAIN * (saved.inner_share(digest, settings) == -1)
         if (known := saved.shape(digest, settings)) is not None:
-            shapes[digest], inner[digest] = known, saved.inner_share(digest, settings) or 0
+            shapes[digest], inside[digest] = known, saved.inner_share(digest, settings) or 0
     new = [file for file in digests if digests[file] not in shapes]
     with progress_bar(progress, "preparing", "mesh", len(digests), len(digests) - len(new)) as bar:
         load_one = functools.partial(_load, settings=settings)
@@ -125,8 +125,8 @@ def prepare(
                 skip(file, result)
                 del digests[file]
             else:
-                shapes[digest], inner[digest] = result
-                saved.save_inner_share(digest, inner[digest], settings)
+                shapes[digest], inside[digest] = result
+                saved.save_inner_share(digest, inside[digest], settings)
                 saved.save_shape(digest, shapes[digest], settings)
             bar.update()
     return found

@@ -22,7 +22,7 @@ from jaxja.shapes.collection import oddities, preparation, store
 from jaxja.shapes.landmarks import mean_shapes, space, transfer
 from jaxja.shapes.landmarks.transfer import Estimate, Landmarks, Template
 from jaxja.shapes.pair.alignment import Motion
-from jaxja.shapes.pair.fragments import Start
+from jaxja.shapes.pair.fragments import PartPose
 from jaxja.shapes.pair.matching import placed
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.report import doubts, page, viewer
@@ -58,7 +58,7 @@ def _packed(found: Estimate) -> bytes:
 
 
 def _estimated(
-    pairs: list[tuple[Template, Subject, Start | None]], settings: Settings, cache: Any
+    pairs: list[tuple[Template, Subject, PartPose | None]], settings: Settings, cache: Any
 ) -> list[bytes]:
     return [_packed(transfer.estimate(*pair, settings, cache)) for pair in pairs]
 
@@ -128,7 +128,7 @@ def run_study(
     subject, computed = functools.lru_cache(4)(lambda file: Subject(shapes[digests[file]])), set()
     with database.opened(out / "landmarks.sqlite", [_to_version_1]) as sql:
 
-        def estimated(starts: Mapping[_Task, Start | None]) -> dict[_Task, Estimate]:
+        def estimated(starts: Mapping[_Task, PartPose | None]) -> dict[_Task, Estimate]:
             def key_of(file: Path, at: int) -> str:
                 words = f"{digests[file]} {origins[at]} {store.key_of(settings)}"
                 words += " placed" * (starts[file, at] is not None)

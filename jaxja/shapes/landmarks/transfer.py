@@ -20,7 +20,7 @@ from jaxja.shapes.pair import fragments, hands
 from jaxja.shapes.pair.agreement import MOST_DEGREES, degrees
 from jaxja.shapes.pair.alignment import Motion, offsets_to, procrustes
 from jaxja.shapes.pair.fit import Fit, fit_pairs, fitted_again
-from jaxja.shapes.pair.fragments import Start
+from jaxja.shapes.pair.fragments import PartPose
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.settings import Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load, without_inner
@@ -155,7 +155,7 @@ def in_one_order(templates: list[Template]) -> list[Template]:
 def estimate(
     template: Template,
     target: Subject,
-    start: Start | None,
+    start: PartPose | None,
     settings: Settings,
     cache: PathLike | None,
 ) -> Estimate:
@@ -168,7 +168,7 @@ def estimate(
 
 def as_fragments(
     templates: Sequence[Template], target: Subject, found: list[Estimate], settings: Settings
-) -> dict[int, Start]:
+) -> dict[int, PartPose]:
     """What lays each template on the target, where one of them is clearly a fragment.
 
     The target is one if it is for half of the templates, and then it is for all.
@@ -183,7 +183,7 @@ def as_fragments(
         return {at: start for at, start in starts.items() if start.second_is_part}
     for at in tried.keys() - starts.keys():
         allowed = hands.allowed(target, subjects[at], settings)
-        starts[at] = Start(
+        starts[at] = PartPose(
             fragments.search(target, subjects[at], allowed, None).motion.inverse(), False
         )
     return starts
@@ -367,7 +367,7 @@ def transfer_landmarks(
     prepared = in_one_order([template_of(name, m, s, marks) for (name, marks), m, s in given])
     mesh, shape, subject = meshes[-1], shapes[-1], Subject(shapes[-1])
 
-    def estimated(starts: Mapping[int, Start | None]) -> dict[int, Estimate]:
+    def estimated(starts: Mapping[int, PartPose | None]) -> dict[int, Estimate]:
         return dict(
             on_cores(lambda at: estimate(prepared[at], subject, starts[at], chosen, cache), starts)
         )

@@ -90,7 +90,7 @@ class _Setup(NamedTuple):
 
 
 def _set_up(
-    a: Subject, b: Subject, settings: Settings, start: fragments.Start | None = None
+    a: Subject, b: Subject, settings: Settings, start: fragments.PartPose | None = None
 ) -> _Setup:
     reflections = hands.may_mirror(a, b, settings)
     ratio = float(a.shape.scale / b.shape.scale)
@@ -123,7 +123,7 @@ def fit_pairs(
     settings: Settings,
     progress: Callable[..., None] | None = None,
     cache: PathLike | None = None,
-    starts: Sequence[fragments.Start | None] = (),
+    starts: Sequence[fragments.PartPose | None] = (),
 ) -> list[Fit]:
     """Match each pair, with resolved settings. The result for one does not depend on the others.
 

@@ -48,7 +48,7 @@ LOPSIDED = Allowance(0.9, 0.02)
 """A symmetric shape shows by itself that a side is missing, so its partner may be broken too."""
 
 
-class Start(NamedTuple):
+class PartPose(NamedTuple):
     """``motion`` lays the second of a pair on the first, and says how large it is beside that."""
 
     motion: Motion
@@ -190,12 +190,12 @@ def as_part(
     return found if found.misfit < min(most.share * apart, most.misfit) and bare > _BARE else None
 
 
-def in_pair(a: Subject, b: Subject, motion: Motion, settings: Settings) -> Start | None:
+def in_pair(a: Subject, b: Subject, motion: Motion, settings: Settings) -> PartPose | None:
     """If one is clearly a part of the other. ``motion`` lays the second on the first as wholes."""
     for part, whole, start in ((a, b, motion.inverse()), (b, a, motion)):
         most = LOPSIDED if hands.is_lopsided(part, settings) else ALONE
         if most is ALONE and not may_be_part(part, whole, start, most):
             continue
         if found := as_part(part, whole, start, hands.allowed(a, b, settings), most):
-            return Start(found.motion if part is b else found.motion.inverse(), part is b)
+            return PartPose(found.motion if part is b else found.motion.inverse(), part is b)
     return None
