@@ -22,6 +22,8 @@ _SIZES = range(24, 61, 4)
 _SYMMETRIC = 0.42
 # The misfit of a mirrored match counts so many times, and that of the certified one so many.
 _MIRRORED, _CERTIFIED = 1.5, 0.95
+# Patches of about a limb's length, around so many points.
+_LIMB, _PATCHES = 0.2, 100
 
 
 def mirrors(a: Subject, b: Subject, p: np.ndarray) -> bool:
@@ -96,6 +98,21 @@ def _spectra(shape: Shape) -> tuple[np.ndarray, Spectrum] | None:
     return at_points, Spectrum(shape.eigenvalues, at_probes, shape.weights.astype(np.float32))
 
 
+def _twist(a: Subject, b: Subject, p: np.ndarray) -> float:
+    """How far the normals are off, once each patch is moved rigidly onto its image.
+
+    Limbs move nearly as wholes. A half turn sends a knee to the back of one, and does not.
+    """
+    weights = np.exp(-np.square(a.shape.geodesics[:_PATCHES] / (_LIMB * a.size)))
+    weights /= weights.sum(1, keepdims=True)
+    x, y = (z - (weights @ z)[:, None] for z in (a.shape.points, b.shape.points[p]))
+    places = (x * weights[:, :, None]).mT @ y
+    normals = (a.normals * weights[:, :, None]).mT @ b.normals[p]
+    # The normals only settle which side of a flat patch is up.
+    left, _, right = np.linalg.svd(places + 0.01 * normals * a.size * b.size * _LIMB**2)
+    return float(np.sqrt(np.maximum(1 - (left @ right * normals).sum((1, 2)), 1e-9)).mean())
+
+
 class _Judged(NamedTuple):
     """A match's misfit, and the mean change of local shape under its dense map."""
 
@@ -104,7 +121,7 @@ class _Judged(NamedTuple):
 
 
 def _judged(a: Subject, b: Subject, p: np.ndarray) -> _Judged:
-    """The dense map's distortion, times its changes of local shape, which see front and back."""
+    """The dense map's distortion, with what tells front from back: local shape and `_twist`."""
     first, second = _spectra(a.shape), _spectra(b.shape)
     if first and second:
         start = spectral.from_pairs(first[0][: len(p)], second[0][p])
@@ -117,7 +134,8 @@ def _judged(a: Subject, b: Subject, p: np.ndarray) -> _Judged:
         distortion = correspondence.distortion_of(near_x, near_y, p)
     local = zip(a.derived(_local_shape), b.derived(_local_shape), strict=True)
     changes = [abs(x - y[p]).mean() + 1e-9 for x, y in local]
-    return _Judged(distortion * changes[0] * changes[1], changes[0])
+    misfit = np.sqrt(distortion * changes[0] * changes[1]) * _twist(a, b, p) ** 2
+    return _Judged(misfit, changes[0])
 
 
 def _own_mirror(subject: Subject) -> np.ndarray | None:
