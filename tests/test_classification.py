@@ -9,8 +9,8 @@ DISTANCES = (
     "file,a.off,b.off,ç.off,007.off\na.off,0,0.5,1,3\nb.off,0.5,0,2,4\n"
     "ç.off,1,2,0,2.5\n007.off,3,4,2.5,0\n"
 )
-LABELS = "file,genus,side\na.off,Pan,left\nb.off,,right\nç.off,Pan,left\n007.off,Homo,left\n"
-EXPECTED = [("genus", 2, 3), ("side", 2, 4)]
+LABELS = "file,genus,site\na.off,Pan,left\nb.off,,right\nç.off,Pan,left\n007.off,Homo,left\n"
+EXPECTED = [("genus", 2, 3), ("site", 2, 4)]
 
 
 def tables(folder, distances=DISTANCES, labels=LABELS):
@@ -33,7 +33,7 @@ def tables(folder, distances=DISTANCES, labels=LABELS):
         LABELS.replace("a.off,Pan", " scans\\A.PLY , PAN.")
         .replace(",,", ",NA,")
         .replace("ç", "c\u0327"),
-        "genus,side,file\nPan,left,a\n,right,b\nPan,left,ç\nHomo,left,007\n",
+        "genus,site,file\nPan,left,a\n,right,b\nPan,left,ç\nHomo,left,007\n",
     ],
 )
 def test_labels_as_spreadsheets_save_them(tmp_path, labels):
