@@ -142,7 +142,7 @@ def test_a_shell_inside_is_left_out_unless_it_is_to_be_kept(tmp_path):
         Mesh(*map(np.vstack, zip(solid, inner, strict=True))), np.random.default_rng(0)
     )[0]
     assert shapes.match(solid, hollow, outer=True, **QUICK).distance < 0.002
-    assert shapes.match(solid, hollow, outer=False, **QUICK).distance > 0.02
+    assert shapes.match(solid, hollow, outer=False, partial=False, **QUICK).distance > 0.02
     plain = shapes.match(solid, hollow, **QUICK)
     assert plain.distance < 0.002 and "the inner surface of B is left out" in plain.verdict
     folder.mkdir()

@@ -88,7 +88,7 @@ class Energy(NamedTuple):
             return self.cost(p) if allowed(p) else np.inf
 
         p = vertex(costs)
-        return descend(vertex, gradient, cost, gradient(p), (p, self.cost(p)), _POLISH_STEPS)[0]  # type: ignore[no-any-return]
+        return descend(vertex, gradient, cost, gradient(p), (p, self.cost(p)), _POLISH_STEPS)[0]
 
 
 def _pair_terms(cells: Cells, weights: Weights, oriented: Any) -> Any:
@@ -112,9 +112,10 @@ def _pair_terms(cells: Cells, weights: Weights, oriented: Any) -> Any:
         way = offsets / apart[:, :, None]
         tilt: Any = sum(way[:, :, axis, None] * cells.planes[:, None, axis] for axis in range(3))
         twist = (xp.cross(tilt, -tilt.swapaxes(0, 1)) * way).sum(2)
-        terms.append(xp.where(oriented, weights.twist**0.5 * twist, 0))
+        terms.append(weights.twist**0.5 * twist)
     # Exact symmetry halves the work of a sweep.
-    return xp.stack([(term + term.T) / 2 for term in terms])
+    stack = xp.stack([(term + term.T) / 2 for term in terms])
+    return xp.where(oriented | (np.arange(len(terms)) < 3)[:, None, None], stack, 0)
 
 
 def energy_between(left: Cells, right: Cells, reflections: Any, weights: Weights) -> Energy:

@@ -44,7 +44,7 @@ class Allowance(NamedTuple):
 ALONE = Allowance(0.5, 0.02)
 """For a pair with no company."""
 
-LOPSIDED = Allowance(0.9, 0.02)
+LOPSIDED = Allowance(0.7, 0.02)
 """A symmetric shape shows by itself that a side is missing, so its partner may be broken too."""
 
 
