@@ -149,7 +149,7 @@ def _stored(rng: np.random.Generator, values: np.ndarray) -> Any:
 
 def _fractions(given: Any) -> np.ndarray:
     array = np.array(given, object) if isinstance(given, list) else np.asarray(given).astype(object)
-    return np.vectorize(Fraction, otypes=[object])(array)  # type: ignore[no-any-return]
+    return np.vectorize(Fraction, otypes=[object])(array)
 
 
 class Case(NamedTuple):
@@ -236,7 +236,7 @@ class Case(NamedTuple):
         kept = ~forbidden[range(n1), found].any(1)
         for i, j in self.options["fixed"]:
             kept &= found[:, i] == j
-        return found[kept]  # type: ignore[no-any-return]
+        return found[kept]
 
 
 class Truth:

@@ -2,6 +2,7 @@
 
 Regularisation projects exp(-βc) once. The proximal method projects the last iterate times
 exp(-βc), again and again, and the product of iterates takes all of them in place of the last.
+Those are judged by their energy, and the tuned sweeps by their certified bound.
 """
 
 from collections.abc import Iterator
@@ -15,51 +16,56 @@ from jax import Array
 import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run
-from jaxja.problem.statistics import Model, prepare
-from jaxja.relaxation.johnson_adams import plain
-from jaxja.relaxation.johnson_adams.certificate import certify
-from jaxja.relaxation.johnson_adams.projection import LogPoint, alternate
 
 _CHECKS = 40
-_tilted = jax.jit(plain.tilted)
 
 
 @jax.jit
-def _sweeps(model: Model, point: LogPoint, beta: Array, tol: Array, most: Array) -> tuple[Any, ...]:
-    point, residual, sweeps = alternate(point, tol, most)
-    bound = certify(model.square, model.stats, plain.potentials(point), beta).bound
-    return point, residual <= tol, sweeps, bound
+def _projected(logs: Any, tol: Array, most: Array) -> tuple[Any, Array, Array]:
+    found = jaxja.jap_project(logs[0], logs[1], tol, most, log=True)
+    return (found.x, found.y), found.residual <= tol, found.sweeps
 
 
 def _plain(problem: jaxja.Problem, case: Row, tol: float, checks: list[int]) -> Iterator[float]:
-    """The best bound after each of these numbers of sweeps."""
-    model = jax.jit(prepare)(problem)
-    step = beta = case["beta"] / model.stats.scale
-    base = jax.jit(plain.PaperSchedule().start)(model, None).inner.product
-    point, done, best = _tilted(model, base, step), 0, -np.inf
-    tol = 0.0 if case["method"] == "regularisation" else tol
+    """The energy after each of these numbers of sweeps."""
+    costs = jaxja.lifted_costs(problem)
+    step = case["beta"] / costs[1].std()
+
+    def tilted(logs: Any) -> Any:
+        return jax.tree.map(lambda log, cost: log - step * cost, logs, costs)
+
+    product, done = jax.tree.map(jnp.zeros_like, costs), 0
+    start, tol = tilted(product), 0.0 if case["method"] == "regularisation" else tol
     for check in checks:
         while done < check:
-            point, settled, sweeps, bound = _sweeps(model, point, beta, tol, check - done)
-            done, best = done + int(sweeps), max(best, float(bound))
+            point, settled, sweeps = _projected(start, tol, check - done)
+            start, done = point, done + int(sweeps)
             if settled and case["method"] == "proximal":
-                point, beta = _tilted(model, point, step), beta + step
+                start = tilted(point)
             elif settled:
-                base = jax.tree.map(jnp.add, base, point)
-                point, beta = _tilted(model, base, step), 2 * beta
-        yield best
+                start = tilted(product := jax.tree.map(jnp.add, product, point))
+        yield _energy(costs, jax.tree.map(jnp.exp, point))
+
+
+def _tuned(problem: jaxja.Problem, checks: list[int]) -> Iterator[float]:
+    """The certified bound after each of these numbers of sweeps."""
+    state = jaxja.lp_init(problem)
+    for check in checks:
+        for _ in range(check - int(state.sweeps)):
+            state = jaxja.lp_step(problem, state)
+        yield float(jaxja.certify(problem, state))
+
+
+def _energy(costs: Any, point: Any) -> float:
+    return sum(float(jnp.vdot(cost, part)) for cost, part in zip(costs, point, strict=True))
 
 
 def _case(problem: jaxja.Problem, case: Row, config: dict[str, Any]) -> Row:
     checks = np.unique(np.geomspace(8, config["sweeps"], _CHECKS).round()).astype(int).tolist()
     with jax.enable_x64(True):
-        if case["method"] != "default":
-            return {"sweeps": checks, "bound": list(_plain(problem, case, config["inner"], checks))}
-        history = jax.device_get(
-            jaxja.solve_lp(problem, config["tol"], max_sweeps=config["sweeps"]).history
-        )
-    sweeps, first = np.unique(history.sweeps, return_index=True)
-    return {"sweeps": sweeps.tolist(), "bound": history.lower_bound[first].tolist()}
+        if case["method"] == "default":
+            return {"sweeps": checks, "value": list(_tuned(problem, checks))}
+        return {"sweeps": checks, "value": list(_plain(problem, case, config["inner"], checks))}
 
 
 def measure(run: Run) -> None:
@@ -70,8 +76,8 @@ def measure(run: Run) -> None:
             problem = datasets.qaplib(run.data, name)
             curve = run.kept({"name": name} | case, _case, problem, case, run.config)
             label = case["method"] + (f", β = {case['beta']}" if "beta" in case else "")
-            for sweeps, bound in zip(curve["sweeps"], curve["bound"], strict=True):
-                error = 1 - bound / optima[name]
+            for sweeps, value in zip(curve["sweeps"], curve["value"], strict=True):
+                error = abs(1 - value / optima[name])
                 run.add({"name": name, "method": label, "sweeps": sweeps, "error": error})
 
 
@@ -84,7 +90,7 @@ def draw(run: Run, axes: Any) -> None:
         panel.set(title=name, xlabel="sweeps", ylim=(1e-5, 1))
         panel.grid(alpha=0.3)
     figure = panel.figure
-    figure.supylabel("relative distance of the bound from the LP optimum", fontsize=10)
+    figure.supylabel("relative distance from the LP optimum", fontsize=10)
     figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 

@@ -15,6 +15,14 @@ from jaxja.problem.objective import objective
 from jaxja.problem.sparse import sparse_lawler
 from jaxja.problem.sums import combine
 from jaxja.relaxation.johnson_adams.projection import Projection, jap_project, olp_project
+from jaxja.relaxation.johnson_adams.stepping import (
+    LPState,
+    certify,
+    lifted_costs,
+    lifted_solution,
+    lp_init,
+    lp_step,
+)
 from jaxja.solvers.batch import Solutions, solve_batch
 from jaxja.solvers.gromov import Coupling, gromov_wasserstein
 from jaxja.solvers.lp import DNNResult, LPResult, solve_dnn, solve_lp
@@ -28,12 +36,14 @@ __all__ = [
     "Coupling",
     "DNNResult",
     "LPResult",
+    "LPState",
     "Problem",
     "Projection",
     "SoftMatching",
     "Solution",
     "Solutions",
     "Status",
+    "certify",
     "combine",
     "compat",
     "distortion",
@@ -42,6 +52,10 @@ __all__ = [
     "jap_project",
     "koopmans_beckmann",
     "lawler",
+    "lifted_costs",
+    "lifted_solution",
+    "lp_init",
+    "lp_step",
     "objective",
     "olp_project",
     "pairwise_distances",

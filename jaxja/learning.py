@@ -73,7 +73,7 @@ def hinge_loss(problem: Problem, truth: Any, margin: Any = 1.0, **options: Any) 
     rival, good = _best(problem._plus_linear(margin * agreement), tuple(options.items()))
     wrong = (rival != truth).sum(dtype=good.dtype)
     excess = traced_cost(problem, truth) - traced_cost(problem, rival) + margin * wrong
-    return good * jnp.where(excess <= 0, 0, excess)  # type: ignore[no-any-return]
+    return good * jnp.where(excess <= 0, 0, excess)
 
 
 def fenchel_young_loss(
@@ -99,7 +99,7 @@ def fenchel_young_loss(
     Reference: Blondel, Martins and Niculae, "Learning with Fenchel-Young losses", JMLR 2020.
     """
     truth = _as_truth(problem, truth)
-    return traced_cost(problem, truth) - smoothed_optimum(problem, beta, tol, max_sweeps)  # type: ignore[no-any-return]
+    return traced_cost(problem, truth) - smoothed_optimum(problem, beta, tol, max_sweeps)
 
 
 def hard_matching(problem: Problem, step: Any = 10.0, **options: Any) -> Array:
@@ -123,7 +123,7 @@ def hard_matching(problem: Problem, step: Any = 10.0, **options: Any) -> Array:
     """
     check_problem(problem)
     checks.check_option("step", step, positive=True)
-    return _blackbox(tuple(options.items()), problem, jnp.asarray(step, own_dtype(problem)))  # type: ignore[no-any-return]
+    return _blackbox(tuple(options.items()), problem, jnp.asarray(step, own_dtype(problem)))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -141,7 +141,7 @@ def _backward(options: Any, saved: Any, incoming: Array) -> tuple[Problem, None]
     moved, good = _best(problem._plus_linear(step * incoming), options)
 
     def change(problem: Problem) -> Array:
-        return good * (traced_cost(problem, moved) - traced_cost(problem, matching)) / step  # type: ignore[no-any-return]
+        return good * (traced_cost(problem, moved) - traced_cost(problem, matching)) / step
 
     return jax.grad(change)(problem), None
 

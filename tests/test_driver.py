@@ -201,20 +201,9 @@ def test_waiting_for_the_compiler_can_be_given_up(monkeypatch, no_saved_programs
     assert programs.Programs()(doubled, np.float32(3)) == 6
 
 
-def test_checks_are_optimised_for_later_solves_which_give_the_same_permutation(monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "")
-    monkeypatch.setattr(programs, "_recent", type(programs._recent)())
+def test_later_solves_compile_nothing_and_give_the_same_result(monkeypatch):
     problem = jaxja.koopmans_beckmann(*np.random.default_rng(0).random((2, 12, 12)))
-    results = [jaxja.solve(problem, seed=4) for _ in range(3)]
-    for program in programs._recent.values():
-        program.compiled.result()
-    levels, run = {}, programs.Programs._run
-
-    def watched(self, call, effort):
-        levels[call.function.func.__name__] = dict(effort)["xla_backend_optimization_level"]
-        return run(self, call, effort)
-
-    monkeypatch.setattr(programs.Programs, "_run", watched)
-    last = jaxja.solve(problem, seed=4)
-    assert [name for name, level in levels.items() if level == 0] == ["begin"] and len(levels) > 5
-    assert all((last.permutation == result.permutation).all() for result in results)
+    first = jaxja.solve(problem, seed=4)
+    monkeypatch.setattr(programs.Programs, "_start", None)
+    for _ in range(5):
+        chex.assert_trees_all_equal(jaxja.solve(problem, seed=4), first)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxja.runtime.batching import Width, transformable
+from jaxja.runtime.batching import Width, with_batching_rule
 from jaxja.runtime.clock import running_clock
 from jaxja.runtime.jobs import Execution, Method, resumable_map
 
@@ -28,7 +28,7 @@ def counted_down(start, step, width, seen=None):
 
         return run.loop(lambda state: state[0] > 0, advance, (start, 0 * start))[1]
 
-    return transformable(drive, width, start, step)
+    return with_batching_rule(drive, width, start, step)
 
 
 @pytest.mark.parametrize("width", [Width(1, 1), Width(8, 20), Width(8, 1000)])

@@ -13,8 +13,8 @@ from scipy.optimize import linear_sum_assignment
 import jaxja
 from jaxja.problem.assignment import assign
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
+from jaxja.runtime import placement
 from jaxja.runtime.control import INLINE
-from jaxja.runtime.placement import with_kernels
 from jaxja.solvers import rounds
 from jaxja.solvers.policy import Policy
 from tests import truth
@@ -109,10 +109,10 @@ def test_every_form_of_problem_can_be_exported():
 
 
 @pytest.mark.parametrize("n", [1, 2, 9, 30])
-def test_an_accelerators_assignment_is_scipys(n):
+def test_an_accelerators_assignment_is_scipys(n, monkeypatch):
     costs = np.random.default_rng(n).integers(0, 50, (6, n, n)).astype(np.float32)
-    with with_kernels(cpu=False):
-        found = jax.jit(jax.vmap(lambda cost: assign(cost).permutation))(costs)
+    monkeypatch.setattr(placement, "platform", lambda: "gpu")
+    found = jax.jit(jax.vmap(lambda cost: assign(cost).permutation))(costs)
     for cost, p in zip(costs, np.asarray(found), strict=True):
         assert sorted(p) == list(range(n))
         assert cost[range(n), p].sum() == cost[linear_sum_assignment(cost)].sum()
@@ -137,10 +137,11 @@ def test_an_accelerators_host_seldom_waits(monkeypatch):
     monkeypatch.setattr(lax, "fori_loop", fori_loop)
     problem = jaxja.koopmans_beckmann(*np.random.default_rng(0).integers(0, 9, (2, 12, 12)))
     arguments, counts = (problem, Policy().start(problem), Policy().options(problem)), []
-    for cpu in (True, False):
-        with with_kernels(cpu=cpu):
-            solve = jax.jit(lambda *given: rounds.solved(INLINE, *given, JohnsonAdams(), None)[:2])
-            best, ending = jax.block_until_ready(solve(*arguments))
+    variant = rounds.Variant(JohnsonAdams(), None, placement.ANY_JIT)
+    for name in ("cpu", "gpu"):
+        monkeypatch.setattr(placement, "platform", lambda name=name: name)
+        solve = jax.jit(lambda *given: rounds.solved(INLINE, *given, variant)[:2])
+        best, ending = jax.block_until_ready(solve(*arguments))
         jax.effects_barrier()
         counts.append((len(waits), float(jaxja.objective(problem, best)), int(ending.sweeps)))
         waits.clear()

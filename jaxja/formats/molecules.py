@@ -114,7 +114,7 @@ def _identity(smiles: str) -> str | None:
     chem = _chem()
     with _quiet():
         molecule = chem.MolFromSmiles(smiles)
-    return molecule and chem.MolToSmiles(_normalised(molecule), isomericSmiles=False)  # type: ignore[no-any-return]
+    return molecule and chem.MolToSmiles(_normalised(molecule), isomericSmiles=False)
 
 
 def _mol_blocks(text: str) -> Iterator[list[str]]:

@@ -49,7 +49,7 @@ def _labelled(values: np.ndarray) -> np.ndarray:
             "the volume has several labels, or grey values: segment the one structure to match, "
             "as 3D Slicer's Segment Editor does, and export it alone as a label map or a mesh"
         )
-    return inside[..., 0]  # type: ignore[no-any-return]
+    return inside[..., 0]
 
 
 def surface_of(image: Any, affine: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

@@ -98,7 +98,7 @@ def read_vtk(data: bytes, suffix: str) -> PolyData:
 def _nifti_affine(reader: Any) -> np.ndarray | None:
     if (matrix := reader.GetSFormMatrix() or reader.GetQFormMatrix()) is None:
         return None
-    return np.reshape(matrix.GetData(), (4, 4))[:3] * [*reader.GetOutput().GetSpacing(), 1]  # type: ignore[no-any-return]
+    return np.reshape(matrix.GetData(), (4, 4))[:3] * [*reader.GetOutput().GetSpacing(), 1]
 
 
 def _surface(given: Any) -> PolyData:

@@ -42,7 +42,7 @@ class CommonSubgraph:
 
 
 def _weight(edge: Attributes) -> float:
-    return edge["weight"]  # type: ignore[no-any-return]
+    return edge["weight"]
 
 
 def _difference(a: Attributes, b: Attributes) -> float:

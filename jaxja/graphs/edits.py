@@ -46,7 +46,7 @@ class Prices(NamedTuple):
 
 def same_label(a: Any, b: Any) -> bool:
     plain = isinstance(a, str | int | float) and isinstance(b, str | int | float)
-    return a == b if plain else np.array_equal(a, b)  # type: ignore[no-any-return]
+    return a == b if plain else np.array_equal(a, b)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Rule:
             raise ValueError(
                 f"{self.kind}_cost must be one number, or (substitute, delete, insert)"
             )
-        return np.broadcast_to(np.asarray(self.cost, float), 3).tolist()  # type: ignore[no-any-return]
+        return np.broadcast_to(np.asarray(self.cost, float), 3).tolist()
 
     @property
     def is_plain(self) -> bool:

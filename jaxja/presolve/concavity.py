@@ -25,7 +25,7 @@ def _least_eigenvalue(matrix: Array) -> Array:
     root = vectors * jnp.sqrt(values - values[0])[None]
     rest = matrix - values[0] * jnp.eye(n, dtype=root.dtype) - root @ root.T
     size = jnp.square(root).sum() + abs(values[0]) + jnp.linalg.norm(matrix)
-    return values[0] - 1.01 * jnp.linalg.norm(rest) - budget.weighted_error(size, n)  # type: ignore[no-any-return]
+    return values[0] - 1.01 * jnp.linalg.norm(rest) - budget.weighted_error(size, n)
 
 
 def shortfall(form: Couplings) -> Array:
@@ -43,4 +43,4 @@ def shortfall(form: Couplings) -> Array:
         norms = (jnp.linalg.norm(part) for part in (centred, (matrix - matrix.T) / 2))
         sides.append(size * jnp.stack([jnp.maximum(error - least, 0), *(v + error for v in norms)]))
     (short, whole, skew), (other_short, other_whole, other_skew) = sides
-    return 2.1 * (short * other_whole + other_short * whole + skew * other_skew) / n  # type: ignore[no-any-return]
+    return 2.1 * (short * other_whole + other_short * whole + skew * other_skew) / n

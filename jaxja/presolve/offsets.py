@@ -66,7 +66,7 @@ def without_linear_offsets(numbers: Numbers) -> tuple[Numbers, exact.Exact]:
                 if unmatched:
                     unmatched[side] = table[:, -1]
         linear = linear.T
-    return Numbers(linear, numbers.quadratic, tuple(unmatched) or None), offset  # type: ignore[arg-type]
+    return Numbers(linear, numbers.quadratic, tuple(unmatched) or None), offset
 
 
 def _is_offset(least: np.ndarray, table: np.ndarray) -> bool:

@@ -50,7 +50,7 @@ class Presolved(NamedTuple):
     def cast(self, problem: Problem) -> Problem:
         """The one place where a reduced problem is rounded. Its origin records what that loses."""
         with np.errstate(over="ignore", under="ignore"):
-            return jax.tree.map(lambda leaf: np.asarray(leaf, self.precision.working), problem)  # type: ignore[no-any-return]
+            return jax.tree.map(lambda leaf: np.asarray(leaf, self.precision.working), problem)
 
     def reduced_matching(self, matching: np.ndarray) -> np.ndarray:
         return functools.reduce(lambda p, step: step.reduced_matching(p), self.reductions, matching)
@@ -63,10 +63,11 @@ class Presolved(NamedTuple):
         return self._undo(Reduction.bound, exact.number(float(value)))
 
     def reduced_cutoff(self, value: Any) -> np.floating:
-        """A reduced bound above this is above the given value."""
+        """A reduced bound that reaches this is above the given value."""
         if value == math.inf:
             return np.float32(np.inf)
-        return -budget.rounded_down((self.bound(0) - Fraction(value)) / self.factor, np.float32)
+        reduced = (Fraction(value) - self.bound(0)) / self.factor
+        return -budget.rounded_down(-reduced - Fraction(1, 2**200), np.float32)
 
     def soft_matching(self, x: Any, dtype: Any) -> Any:
         return self._undo(lambda step, x: step.soft_matching(x, dtype), x)

@@ -101,4 +101,4 @@ def _terms(
     if loss.function is not None:
         return [user_terms(loss, *np.broadcast_arrays(a[:, None], b)) for a, b in sides]
     sides = [(exact.objects(a), exact.objects(b)) for a, b in sides] if wide else sides
-    return [(np.asarray(loss(a[:, None], b)), 0) for a, b in sides]  # type: ignore[arg-type]
+    return [(np.asarray(loss(a[:, None], b)), 0) for a, b in sides]

@@ -18,7 +18,7 @@ from jax.extend import core
 def as_written(function: Callable[..., Array], *arguments: Array) -> Array:
     """``function(*arguments)``, one operation at a time. Custom derivatives are kept."""
     program = _with_barriers(jax.make_jaxpr(function)(*arguments))
-    return lax.optimization_barrier(core.jaxpr_as_fun(program)(*arguments)[0])  # type: ignore[no-any-return]
+    return lax.optimization_barrier(core.jaxpr_as_fun(program)(*arguments)[0])
 
 
 def _with_barriers(program: Any) -> Any:

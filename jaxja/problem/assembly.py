@@ -58,7 +58,7 @@ def _within(problem: Problem, sizes: Sizes) -> Problem:
 
     def zeroed(numbers: Numbers) -> Numbers:
         every = Numbers((0, 1), problem._sides, ((0,), (1,)))
-        return jax.tree.map(  # type: ignore[no-any-return]
+        return jax.tree.map(
             lambda array, at: None if array is None else padding.zeroed(array, sizes.counts, at),
             numbers,
             every,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxja.runtime.control import first_minimum, in_blocks, indices, masked, pick
-from jaxja.runtime.placement import on_device
+from jaxja.runtime.placement import on_cpu
 
 
 class Assignment(NamedTuple):
@@ -88,12 +88,10 @@ def _augmented(
         s = masked(lambda s: ~searching(s), hand_over, masked(searching, extend, s))
         return masked(lambda s: s.back < 0, lambda s: begun(s.at + 1, s.owner, shifted(s)), s)
 
-    return on_device(
-        lambda: lax.fori_loop(jnp.int32(0), count, add_row, (owner, duals)),
-        lambda: in_blocks(
-            lambda s: s.at < count, one_step, begun(jnp.int32(0), owner, duals), len(rows)
-        )[1:3],
-    )
+    if on_cpu():
+        return lax.fori_loop(jnp.int32(0), count, add_row, (owner, duals))
+    first = begun(jnp.int32(0), owner, duals)
+    return in_blocks(lambda s: s.at < count, one_step, first, len(rows))[1:3]
 
 
 def assign(cost: Array) -> Assignment:

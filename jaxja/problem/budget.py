@@ -230,7 +230,7 @@ def nearest(value: Fraction | float, dtype: Any) -> np.floating:
     except OverflowError:
         number = math.inf if value > 0 else -math.inf
     with np.errstate(over="ignore", under="ignore"):
-        return np.dtype(dtype).type(number)  # type: ignore[no-any-return]
+        return np.dtype(dtype).type(number)
 
 
 def rounded_down(value: Fraction | float, dtype: Any) -> np.floating:
@@ -240,5 +240,5 @@ def rounded_down(value: Fraction | float, dtype: Any) -> np.floating:
         with np.errstate(over="ignore", under="ignore"):
             number = np.nextafter(number, info.dtype.type(-np.inf))
     if 0 < abs(number) < info.tiny:
-        return -info.tiny if number < 0 else info.dtype.type(0)  # type: ignore[no-any-return]
+        return -info.tiny if number < 0 else info.dtype.type(0)
     return number

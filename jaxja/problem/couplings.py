@@ -43,8 +43,8 @@ class Spaces(NamedTuple):
 
         cost = self.alpha * lax.map(with_row, (self.C1.T, plan, rows)).sum()
         if self.M is None:
-            return cost  # type: ignore[no-any-return]
-        return cost + (1 - self.alpha) * (jnp.where(plan == 0, 0, self.M) * plan).sum()  # type: ignore[no-any-return]
+            return cost
+        return cost + (1 - self.alpha) * (jnp.where(plan == 0, 0, self.M) * plan).sum()
 
 
 def checked(C1: Any, C2: Any, p: Any, q: Any, M: Any, alpha: Any) -> Spaces:

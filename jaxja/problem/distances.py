@@ -28,7 +28,7 @@ def pairwise_distances(points: Any) -> Array:
     if points.ndim != 2:
         raise ValueError(f"points must have shape (n, dimensions), not {points.shape}")
     if checks.traced(points) or points.dtype in (np.float32, jnp.result_type(float)):
-        return _traced(points)  # type: ignore[no-any-return]
+        return _traced(points)
     from scipy.spatial.distance import cdist  # Slow to import.
 
     near = exact.minus(points, points[:1]).astype(np.float64)

@@ -50,7 +50,7 @@ class EdgeProblem(Problem):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.linear.shape[-2:]  # type: ignore[union-attr, return-value]
+        return self.linear.shape[-2:]  # type: ignore[union-attr]
 
     @property
     def _extent(self) -> Extent:

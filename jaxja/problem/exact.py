@@ -115,7 +115,7 @@ def total(array: np.ndarray) -> Exact:
     if array.dtype != object and is_whole(array) and abs(array).max(initial=0) < 2**33:
         return int(array.astype(np.int64).sum())
     (values,), unit = over_one_unit(array)
-    return values.sum() * unit  # type: ignore[no-any-return]
+    return values.sum() * unit
 
 
 def minus(array: np.ndarray, offset: Any) -> np.ndarray:

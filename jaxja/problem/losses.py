@@ -86,15 +86,15 @@ def _opened(
     def opened(*arguments: Array) -> Array:
         given = iter(arguments)
         closure = [
-            next(given).astype(name.aval.dtype) if constant is None else constant  # type: ignore[attr-defined]
+            next(given).astype(name.aval.dtype) if constant is None else constant
             for constant, name in zip(constants, jaxpr.constvars, strict=True)
         ]
 
         def of_entries(*entries: Array) -> Array:
             inputs = (entry.astype(shapes[0].dtype)[None] for entry in entries)
-            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, closure))(*inputs)[0].reshape(())  # type: ignore[no-any-return]
+            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, closure))(*inputs)[0].reshape(())
 
-        return jnp.vectorize(of_entries)(*jnp.broadcast_arrays(*arguments[count:]))  # type: ignore[no-any-return]
+        return jnp.vectorize(of_entries)(*jnp.broadcast_arrays(*arguments[count:]))
 
     return opened, tuple(itertools.compress(program.consts, learned))
 

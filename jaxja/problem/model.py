@@ -166,7 +166,7 @@ def numbers_of(problem: Problem) -> Numbers:
 
 def exact_numbers(problem: Problem) -> Numbers:
     """The costs of a problem on the host, as exact arrays."""
-    return jax.tree.map(exact.joined, numbers_of(problem), *problem._rest)  # type: ignore[no-any-return]
+    return jax.tree.map(exact.joined, numbers_of(problem), *problem._rest)
 
 
 def square_size(problem: Problem) -> int:

@@ -85,7 +85,7 @@ def _total(op: Operation) -> Array:
     whole = not jnp.issubdtype(op.value.dtype, jnp.floating)
     info, count = jnp.finfo(op.dtype if whole else op.value.dtype), op.apply(jnp.ones_like(terms))
     own = 0 if whole else count * (float(info.eps) * op.apply(jnp.abs(terms)) + float(info.tiny))
-    return op.apply(radius) + own  # type: ignore[no-any-return]
+    return op.apply(radius) + own
 
 
 def _lookup(op: Operation) -> Array:

@@ -80,7 +80,7 @@ class Square(NamedTuple):
         def add(k: Array, total: Array) -> Array:
             return total + plane(self.pairs, k, pick(p, k), indices(len(p)))
 
-        return lax.fori_loop(np.int32(0), np.int32(len(p)), add, self.linear)  # type: ignore[no-any-return]
+        return lax.fori_loop(np.int32(0), np.int32(len(p)), add, self.linear)
 
     def assign(self, costs: Array) -> Assignment:
         return assign(jnp.where(self.allowed, costs, jnp.inf))

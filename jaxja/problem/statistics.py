@@ -16,6 +16,7 @@ from jaxja.problem.model import Problem, terms_of
 from jaxja.problem.pairs import Factored, Pairs, Summed, entries, simple_parts
 from jaxja.problem.square import Square, in_dtype
 from jaxja.runtime.control import indices, pick, when
+from jaxja.runtime.placement import ANY_JIT, Kernels
 from jaxja.status import RUNNING, Status
 
 EXHAUSTIVE_SIZE = 160
@@ -91,6 +92,7 @@ class Model(NamedTuple):
     stats: Statistics
     narrowed: Square | None = None
     kept: Kept | None = None
+    kernels: Kernels = ANY_JIT
 
     @property
     def fast(self) -> Any:
@@ -106,18 +108,22 @@ def model_of(square: Any, stats: Statistics, dtype: DTypeLike | None) -> Model:
 
 def with_allowed(model: Model, allowed: Any) -> Model:
     """The same costs with fewer allowed pairs."""
-    square, stats, narrowed, _ = model
-    narrowed = narrowed and narrowed._replace(allowed=allowed)
-    return Model(square._replace(allowed=allowed), stats, narrowed)
+    narrowed = model.narrowed and model.narrowed._replace(allowed=allowed)
+    return Model(model.square._replace(allowed=allowed), model.stats, narrowed, None, model.kernels)
 
 
-def prepare(problem: Problem, dtype: DTypeLike | None = None, lifted: bool = True) -> Model:
+def prepare(
+    problem: Problem,
+    dtype: DTypeLike | None = None,
+    lifted: bool = True,
+    kernels: Kernels = ANY_JIT,
+) -> Model:
     """Embed and examine a problem, and forbid the pairs that no permutation can use.
 
     No gradient flows through the model. Unless ``lifted``, no pass visits every pair cost.
     """
     problem._check_size()
-    return lax.stop_gradient(problem)._model(dtype, lifted)  # type: ignore[no-any-return]
+    return lax.stop_gradient(problem)._model(dtype, lifted)._replace(kernels=kernels)
 
 
 def examined(problem: Problem) -> tuple[Square, Array]:

@@ -134,7 +134,7 @@ class GilmoreLawler(Relaxation):
     name: ClassVar[str] = "gilmore-lawler"
     lifted: ClassVar[bool] = False
 
-    def start(self, model: Model, warm: Any) -> Iterate:
+    def init(self, model: Model, warm: Any) -> Iterate:
         return _solved(model)
 
     def value(self, square: Square, now: Iterate) -> Array:

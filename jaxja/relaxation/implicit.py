@@ -43,7 +43,7 @@ def _derivative(conditions: Conditions, steps: int, primals: Any, tangents: Any)
 
     def along(change: Any) -> tuple[Any, Any]:
         at = functools.partial(conditions.stationarity, inputs, allowed)
-        return jax.jvp(at, (p,), (change,))[1]  # type: ignore[no-any-return]
+        return jax.jvp(at, (p,), (change,))[1]
 
     diagonal = conditions.curvature(*lax.stop_gradient((inputs, allowed, point)))
     eps = float(jnp.finfo(jax.tree.leaves(p)[0].dtype).eps)

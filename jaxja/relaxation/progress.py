@@ -1,4 +1,4 @@
-"""How far a relaxation has come, and when it may stop. All of them share this."""
+"""How far a relaxation has come. All of them share this."""
 
 from typing import NamedTuple
 
@@ -7,20 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxja.problem import budget
-from jaxja.problem.checks import namespace
 from jaxja.problem.square import Square
 from jaxja.problem.statistics import Statistics
-from jaxja.status import RUNNING, Status
 
-MAX_STAGES = 48
-DEFAULT_MAX_SWEEPS = 50_000
-SWEEPS_PER_CHECK = 32
-"""A certificate costs about three sweeps."""
-
-CLOSING = 1e-3
-"""While a proof looks possible, a relaxation goes this much further than its tolerance."""
-# The estimate of a stage's error can fall short of the truth by this factor.
-_SAFETY = 2.0
+SAFETY = 2.0
+"""The estimate of a stage's error can fall short of the truth by this factor."""
 
 
 class Certificate(NamedTuple):
@@ -106,33 +97,6 @@ def record(progress: Progress, certificate: Certificate, energy: Array, ended: A
         energy=energy,
         stage_bound=jnp.where(ended, best.bound, progress.stage_bound),
         rise=jnp.where(ended, rise, progress.rise),
-        ceiling=jnp.where(trusted, best.bound + _SAFETY * error, progress.ceiling),
+        ceiling=jnp.where(trusted, best.bound + SAFETY * error, progress.ceiling),
         stages=progress.stages + ended.astype(jnp.int32),
     )
-
-
-def lp_status(progress: Progress, stats: Statistics, tol: Array, max_sweeps: Array) -> Array:
-    """RUNNING, or why the relaxation should stop."""
-    bound = progress.certificate.bound
-    tol = tol.astype(bound.dtype)
-    # Around an optimum of 0, relative distance means nothing, and rounding sets the limit.
-    resolution = 4 * jnp.finfo(bound.dtype).eps * stats.spread
-    error = jnp.maximum(jnp.abs(progress.ceiling - bound), _SAFETY * (progress.energy - bound))
-    size = jnp.minimum(jnp.abs(bound), jnp.abs(bound + stats.constant))
-    reached = jnp.isfinite(bound) & (error <= jnp.maximum(tol * size, resolution))
-    stalled = progress.exhausted | (progress.stages >= MAX_STAGES) | jnp.isnan(progress.energy)
-    return jnp.select(
-        [stats.status != RUNNING, ~(tol >= 0), reached, stalled, progress.sweeps >= max_sweeps],
-        [stats.status, Status.INVALID_INPUT, Status.CONVERGED, Status.STALLED, Status.MAX_SWEEPS],
-        RUNNING,
-    ).astype(jnp.int32)
-
-
-def slack_for(tol: Array, target_gap: Array | float = 0.0) -> Array:
-    """What a stage leaves undone costs more in each later one, so a small ``tol`` slows them all.
-
-    A large one does not hurry them, or the estimate of the error would fail. A gap to stop at
-    does, since the bound itself shows when that is reached.
-    """
-    xp = namespace(tol, target_gap)
-    return xp.clip(xp.maximum(xp.minimum(tol / 1e-3, 1), target_gap / 1e-3), 0.05, 10)  # type: ignore[no-any-return]

@@ -8,7 +8,6 @@ from jax import Array
 from jaxja.problem.model import Problem
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.progress import Progress
-from jaxja.runtime.control import Runner
 
 
 class Iterate(NamedTuple):
@@ -25,8 +24,15 @@ class Iterate(NamedTuple):
     inner: Any
 
 
+Stepped = tuple[Array, Any, Any]
+"""The new ``x`` and ``inner`` of an `Iterate`, and the evidence for its certificate."""
+
+
 class Relaxation:
     """A way to bound a problem from below. An instance is hashable and holds no arrays.
+
+    `init`, `step` and `certify` are pure functions, and are all that a solve needs. The other
+    methods serve gradients, trees and the host's plans.
 
     Attributes:
         name: the value of ``relaxation=`` that picks it.
@@ -45,21 +51,26 @@ class Relaxation:
     expensive: ClassVar[bool] = False
     sharpens: ClassVar[bool] = False
 
-    def suited(self, problem: Problem) -> "Relaxation":
+    def for_problem(self, problem: Problem) -> "Relaxation":
         """The instance for a problem. It refuses one that is too large."""
         return self
 
-    def fitted(self, allowed: np.ndarray) -> "Relaxation":
+    def for_mask(self, allowed: np.ndarray) -> "Relaxation":
         """The instance that is quickest for problems that allow no more than these pairs."""
         return self
 
-    def start(self, model: Model, warm: Any) -> Iterate:
+    def init(self, model: Model, warm: Any) -> Iterate:
         """The first iterate. ``warm`` is None, or from `warm_start`."""
         raise NotImplementedError
 
-    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Any, slack: Array) -> Iterate:
-        """Take at most so many sweeps, and certify. ``slack`` above 1 asks for a rough bound."""
-        return now
+    def step(self, model: Model, now: Iterate, sweeps: Any, slack: Array) -> Stepped:
+        """Take at most so many sweeps. ``slack`` above 1 asks for a rough bound."""
+        return now.x, now.inner, None
+
+    @staticmethod
+    def certify(model: Model, progress: Progress, evidence: Any) -> Progress:
+        """Take in the bound that a step's evidence proves, whatever numbers that holds."""
+        return progress
 
     def sharpened(self, model: Model, now: Iterate, seed: Array) -> Array:
         """An x near a good permutation, if it ``sharpens``. Each seed leads to another."""
@@ -85,7 +96,7 @@ class Relaxation:
 
     def resume(self, model: Model, duals: Any, gap: Any, lag: Any) -> Iterate:
         """Start a subproblem whose bound has to rise by ``gap``, from duals ``lag`` below that."""
-        return self.start(model, None)
+        return self.init(model, None)
 
     def seconds(self, n: int) -> float:
         """About how long a sweep takes. The host plans its time by it; no bound rests on it."""

@@ -78,4 +78,4 @@ def free_energy(smoothing: Smoothing, steps: int, found: Any, inputs: Any, allow
 @free_energy.defjvp
 def _envelope(smoothing: Smoothing, steps: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (_, inputs, allowed), p = primals, at_optimum(smoothing, steps, *primals)[1]
-    return jax.jvp(lambda inputs: smoothing.dual(inputs, allowed, p), (inputs,), (tangents[1],))  # type: ignore[no-any-return]
+    return jax.jvp(lambda inputs: smoothing.dual(inputs, allowed, p), (inputs,), (tangents[1],))

@@ -28,7 +28,7 @@ def _sorted_rows(matrix: Any) -> Any:
     rows, values = entries.row[kept], entries.data[kept]
     order = np.lexsort((-values, rows))
     rows, values, places = rows[order], values[order], np.arange(len(order))
-    first, end = (np.searchsorted(rows, rows, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    first, end = (np.searchsorted(rows, rows, side) for side in ("left", "right"))
     return sparse.csr_array(
         (values, (rows, np.where(values > 0, places - first, n - 1 - end + places))), (n, n)
     )

@@ -17,8 +17,8 @@ from jaxja.problem import budget
 from jaxja.problem.blocks import Blocks
 from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.progress import Certificate, Progress, certificate_of, no_progress, record
-from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.runtime.control import Runner, pick
+from jaxja.relaxation.protocol import Iterate, Relaxation, Stepped
+from jaxja.runtime.control import pick
 
 # In units of one over the scale of the costs.
 _FIRST_BETA = 4.0
@@ -56,7 +56,7 @@ def _least(tables: Array, other: Array) -> Array:
     def visit(b: Array, least: Array) -> Array:
         return jnp.minimum(least, pick(tables, b) - pick(other, b, 1)[:, None])
 
-    return lax.fori_loop(0, len(tables), visit, jnp.full_like(tables[0], jnp.inf), unroll=4)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, len(tables), visit, jnp.full_like(tables[0], jnp.inf), unroll=4)
 
 
 def _soft_least(tables: Array, other: Array, beta: Array, cap: Array) -> Array:
@@ -100,7 +100,7 @@ def _sweeps(blocks: Blocks, cap: Array, run: _Run, rate: Array, count: Array) ->
         momentum = jnp.where(against, 0, jnp.minimum(momentum + 1, _MOST_MOMENTUM))
         return _Run(Duals(phi + step, s, beta), now, momentum), x
 
-    return lax.fori_loop(jnp.int32(0), count, sweep, (run, jnp.zeros_like(linear)))  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int32(0), count, sweep, (run, jnp.zeros_like(linear)))
 
 
 def certify(blocks: Blocks, stats: Statistics, phi: Array) -> tuple[Certificate, Array]:
@@ -143,15 +143,17 @@ def _stage_length(progress: Progress) -> Array:
     return (_STAGE_SWEEPS * _STAGE_GROWTH ** jnp.maximum(progress.stages - 5, 0)).astype(jnp.int32)
 
 
-def _stage(model: Any, progress: Progress, run: _Run, most: Array) -> tuple[_Run, Array, Array]:
-    """Sweep toward the end of a stage. Also returns x, and the number of sweeps."""
+def _stage(model: Any, progress: Progress, run: _Run, most: Array) -> Stepped:
+    """Sweep toward the end of a stage."""
     length, dtype = _stage_length(progress), model.fast.linear.dtype
     count = jnp.clip(progress.stage_sweeps + length - progress.sweeps, 1, jnp.maximum(most, 1))
     cap, rate = (v.astype(dtype) for v in (_IMPOSSIBLE * model.stats.spread, 2 ** (1 / length)))
-    return *_sweeps(model.fast, cap, run, rate, count), count
+    run, x = _sweeps(model.fast, cap, run, rate, count)
+    return x, run, (run.now, x, count)
 
 
-def _certified(model: Any, progress: Progress, duals: Duals, x: Array, count: Array) -> Progress:
+def _certified(model: Any, progress: Progress, evidence: Any) -> Progress:
+    duals, x, count = evidence
     certificate, costs = certify(model.square, model.stats, duals.phi)
     sweeps = progress.sweeps + count
     ended = sweeps >= progress.stage_sweeps + _stage_length(progress)
@@ -174,18 +176,19 @@ class Sparse(Relaxation):
     form: ClassVar[str] = "sparse"
     lifted: ClassVar[bool] = False
 
-    def suited(self, problem: Any) -> "Sparse":
+    def for_problem(self, problem: Any) -> "Sparse":
         return Sparse(problem._extent.numbers)
 
-    def start(self, model: Any, warm: Any) -> Iterate:
+    def init(self, model: Any, warm: Any) -> Iterate:
         blocks = model.fast
         phi = jnp.zeros((2, *blocks.pairs.shape[1:]), blocks.linear.dtype)
         beta = (_FIRST_BETA / model.stats.scale).astype(phi.dtype)
         return self.resume(model, Duals(phi, jnp.zeros_like(blocks.right, phi.dtype), beta), 0, 0)
 
-    def step(self, run: Runner, model: Any, now: Iterate, sweeps: Any, slack: Array) -> Iterate:
-        swept, x, count = run(_stage, model, now.progress, now.inner, sweeps)
-        return Iterate(run(_certified, model, now.progress, swept.now, x, count), x, swept)
+    def step(self, model: Any, now: Iterate, sweeps: Any, slack: Array) -> Stepped:
+        return _stage(model, now.progress, now.inner, sweeps)
+
+    certify = staticmethod(_certified)
 
     def value(self, square: Any, now: Iterate) -> Array:
         (phi, _, beta), fixed = now.inner.now, lax.stop_gradient(square)
@@ -193,10 +196,10 @@ class Sparse(Relaxation):
         reduced = _both_ways(fixed, fixed.pairs)[:, 1] - phi[0][:, None] - phi[1][None]
         y = jnp.nan_to_num(jax.nn.softmax(-beta * reduced, (0, 1)))
         left_out = (square.right * (1 - square.over_columns(now.x))).sum()
-        return (square.linear * now.x).sum() + (square.pairs * y).sum() + left_out  # type: ignore[no-any-return]
+        return (square.linear * now.x).sum() + (square.pairs * y).sum() + left_out
 
     def duals(self, now: Iterate) -> Duals:
-        return now.inner.now  # type: ignore[no-any-return]
+        return now.inner.now
 
     def resume(self, model: Any, duals: Duals, gap: Any, lag: Any) -> Iterate:
         """β falls to where entropy is about the gap, so that x can move."""

@@ -76,4 +76,4 @@ def anneal(graphs: Graphs, soft: Soft, beta: Array, rate: Array, count: Array) -
         potentials = soft.potentials + jnp.log(columns) / now
         return Soft(soft.x + length * move, soft.gradient + length * change, potentials)
 
-    return lax.fori_loop(jnp.int32(0), count, step, soft)  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int32(0), count, step, soft)

@@ -67,7 +67,7 @@ def improve(form: Standard, plans: Plans, x: Array, key: Array, count: Array) ->
         recent = jnp.where(cost < lowest + _GOOD, plan, recent)
         return Plans(best, lowest, vertex, plans.made + 1), recent
 
-    return lax.fori_loop(jnp.int32(0), count, descend, (plans, plans.best))[0]  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int32(0), count, descend, (plans, plans.best))[0]
 
 
 def on_marginals(plan: Array, form: Couplings) -> Array:

@@ -86,7 +86,7 @@ def improve(model: Model, population: Population, rounds: AnyArray, swaps: AnyAr
     def one_round(_: Array, now: Population) -> Population:
         return _search_round(model.square, model, now, swaps)
 
-    return lax.fori_loop(jnp.int32(0), rounds, one_round, population)  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int32(0), rounds, one_round, population)
 
 
 @functools.singledispatch

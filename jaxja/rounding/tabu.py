@@ -13,7 +13,7 @@ from jaxja.problem.checks import AnyArray
 from jaxja.problem.pairs import Pairs, entries, plane
 from jaxja.problem.square import Square
 from jaxja.runtime.control import first_minimum, in_blocks, indices, pick
-from jaxja.runtime.placement import on_device
+from jaxja.runtime.placement import on_cpu
 
 
 class _Walk(NamedTuple):
@@ -104,7 +104,7 @@ def tabu_search(square: Square, start: Array, tenures: Array, steps: AnyArray) -
         lowest=zero,
     )
     counted = (lambda s: s[0] < steps), (lambda s: (s[0] + 1, move(*s))), (jnp.int32(0), walk)
-    return on_device(lambda: lax.while_loop(*counted), lambda: in_blocks(*counted, n))[1].best
+    return (lax.while_loop(*counted) if on_cpu() else in_blocks(*counted, n))[1].best
 
 
 def swapped(p: Array, r: Array, s: Array) -> Array:

@@ -72,19 +72,19 @@ class Grouped(Runner):
                     lambda flag, leaf: take(leaf) if flag else leaf, batched[2], fixed
                 )
                 new = jax.vmap(one, (0, 0, axes))(needs, jax.tree.map(take, state), own)
-                return jax.tree.map(lambda a, b: a.at[members].set(b, mode="drop"), state, new)  # type: ignore[no-any-return]
+                return jax.tree.map(lambda a, b: a.at[members].set(b, mode="drop"), state, new)
 
             state = lax.fori_loop(0, -(-(need > 0).sum() // self._lanes), advance, state)
             return state, jax.tree.map(lambda _: True, state)
 
-        return grouped(need, state, fixed)  # type: ignore[no-any-return]
+        return grouped(need, state, fixed)
 
 
 def _broadcast(size: int, batched: Any, values: T) -> T:
     def full(flag: bool, leaf: Array) -> Array:
         return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-    return jax.tree.map(full, batched, values)  # type: ignore[no-any-return]
+    return jax.tree.map(full, batched, values)
 
 
 def map_members(function: Callable[..., T], width: Width, members: Any, shared: Any) -> T:
@@ -94,15 +94,15 @@ def map_members(function: Callable[..., T], width: Width, members: Any, shared: 
     chunk = -(-size // max(count, 1))
     lanes = min(width.lanes, chunk)
     if lanes < LEAST_LANES:
-        return lax.map(lambda member: function(INLINE, member, shared), members)  # type: ignore[no-any-return]
+        return lax.map(lambda member: function(INLINE, member, shared), members)
     # The last member fills up the last chunk.
     places = jnp.minimum(jnp.arange(count * chunk), size - 1).reshape(count, chunk)
     run = jax.vmap(lambda member: function(Grouped(lanes), member, shared))
     found = lax.map(lambda at: run(jax.tree.map(lambda leaf: leaf[at], members)), places)
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)
 
 
-def transformable(function: Callable[..., T], width: Width, *arguments: Any) -> T:
+def with_batching_rule(function: Callable[..., T], width: Width, *arguments: Any) -> T:
     """``function(runner, *arguments)``, as a constant, with `map_members` as its ``vmap``."""
     leaves, form = jax.tree.flatten(lax.stop_gradient(arguments))
     # It is traced only once for a member alone, however many rules below call it.
@@ -111,7 +111,7 @@ def transformable(function: Callable[..., T], width: Width, *arguments: Any) -> 
     )
 
     def one(run: Runner, member: dict[int, Array], shared: dict[int, Array]) -> T:
-        return traced(run, [leaf for _, leaf in sorted((member | shared).items())])  # type: ignore[no-any-return]
+        return traced(run, [leaf for _, leaf in sorted((member | shared).items())])
 
     def over(sizes: tuple[int, ...]) -> Callable[..., T]:
         """For members with these leading axes. A further ``vmap`` adds one."""
@@ -128,7 +128,7 @@ def transformable(function: Callable[..., T], width: Width, *arguments: Any) -> 
             own = next(iter(members.values())).shape[: len(sizes)]
             members = {at: lax.collapse(leaf, 0, len(own)) for at, leaf in members.items()}
             found = map_members(one, width, members, shared)
-            return jax.tree.map(lambda leaf: leaf.reshape(own + leaf.shape[1:]), found)  # type: ignore[no-any-return]
+            return jax.tree.map(lambda leaf: leaf.reshape(own + leaf.shape[1:]), found)
 
         @call.def_vmap
         def rule(size: int, batched: Any, members: Any, shared: Any) -> tuple[T, T]:

@@ -55,7 +55,7 @@ def in_blocks(condition: Callable[[T], Any], update: Callable[[T], T], state: T,
     """
 
     def run(state: T) -> T:
-        return lax.fori_loop(0, trips, lambda _, s: masked(condition, update, s), state)  # type: ignore[no-any-return]
+        return lax.fori_loop(0, trips, lambda _, s: masked(condition, update, s), state)
 
     return lax.while_loop(condition, run, state)
 
@@ -77,19 +77,8 @@ class Runner:
         """Call a function that takes much of the time. Its keyword arguments are hashable."""
         return function(*arguments, **static)
 
-    def brief(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        """Call a function of small kernels, which a quicker optimiser serves as well."""
-        return self(function, *arguments, **static)
-
     def setup(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         """Call a function that a solve seldom needs, so that optimising it does not pay."""
-        return self(function, *arguments, **static)
-
-    def check(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        """Call a function that measures progress. It is optimised once it has run for a while.
-
-        That can change its last digits, so nothing but the decision to stop may rest on them.
-        """
         return self(function, *arguments, **static)
 
     def when(self, need: Array, update: Callable[..., T], state: T, *fixed: Any) -> T:

@@ -1,51 +1,34 @@
 """Which device does the work: that of an input, else JAX's default one."""
 
 import contextlib
-import contextvars
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class Kernels(NamedTuple):
-    """How a CPU will run the program that is being traced. No result's validity depends on it.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Kernels:
+    """How a CPU will run a program. No result's validity depends on it.
 
     Attributes:
         lanes: how many float32 numbers fill a vector.
         split: XLA may split a kernel among threads, which only a large one repays.
-        cpu: whether the code is for a CPU, or None if that is only settled when it is lowered.
     """
 
-    lanes: int = 8
-    split: bool = True
-    cpu: bool | None = None
+    lanes: int
+    split: bool
 
 
-kernels = contextvars.ContextVar("kernels", default=Kernels())  # noqa: B039  It is immutable.
-
-
-@contextlib.contextmanager
-def with_kernels(**changes: Any) -> Iterator[None]:
-    token = kernels.set(kernels.get()._replace(**changes))
-    try:
-        yield
-    finally:
-        kernels.reset(token)
-
-
-def on_device(cpu: Callable[[], R], accelerator: Callable[[], R]) -> R:
-    """Either is right on any device. If the device is known, the other is not traced."""
-    if (known := kernels.get().cpu) is not None:
-        return cpu() if known else accelerator()
-    cpu, accelerator = with_kernels(cpu=True)(cpu), with_kernels(cpu=False)(accelerator)
-    return lax.platform_dependent(cpu=cpu, default=accelerator)  # type: ignore[no-any-return]
+ANY_JIT = Kernels(lanes=8, split=True)
+"""What a caller's own ``jit`` has."""
 
 
 @functools.cache
@@ -64,6 +47,11 @@ def current_device() -> Any:
 def platform() -> str:
     """That of the `current_device`."""
     return jax.default_backend() if jax.default_device.value is None else current_device().platform
+
+
+def on_cpu() -> bool:
+    """Whether to trace the form of a loop that suits a CPU. Either is right on any device."""
+    return platform() == "cpu"
 
 
 def device_of(*values: Any) -> Any:

@@ -5,35 +5,31 @@ used, compile while the next is traced, and need not all be optimised.
 """
 
 import collections
-import contextvars
 import dataclasses
 import functools
 import os
 import threading
-import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxja.runtime.control import Runner
-from jaxja.runtime.placement import Kernels, has_wide_vectors, kernels, platform
+from jaxja.runtime.placement import Kernels, has_wide_vectors, on_cpu
 from jaxja.runtime.saved_programs import entry
 
 T = TypeVar("T")
 
 # A program holds a few megabytes and about a hundred memory mappings. One size takes eight.
 _KEPT = 90
-# Up to this size, setups and checks are short even without the optimiser, which is 4/5 of
+# Up to this size, setups are short even without the optimiser, which is 4/5 of
 # compiling. The other steps run as fast at its first level as at its highest.
 _SMALL = 64
 # Up to this size, handing half of a kernel to another thread takes longer than running it.
 TINY = 40
-# A check is optimised once it has served this many solves, or has run for this long.
-_SOLVES, _SECONDS = 3, 2.0
 
 _Flags = tuple[tuple[str, Any], ...]
 _LEVEL = "xla_backend_optimization_level"
@@ -45,15 +41,9 @@ _ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 _WIDE = "xla_cpu_prefer_vector_width", 512
 
 
-@dataclasses.dataclass
-class _Program:
-    """``solves`` marks those that have used it as a check, which has taken ``seconds``."""
-
+class _Program(NamedTuple):
     compiled: Future[Any]
     results: Any
-    lowered: Any = None
-    solves: set[object] = dataclasses.field(default_factory=set)
-    seconds: float = 0.0
 
 
 _recent: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
@@ -71,16 +61,14 @@ class Programs(Runner):
         size: that of the problem, which decides how hard the compiler works.
         one_core: kernels are not split among threads, for when all cores have work.
         stop: if this holds during a wait for the compiler, TimeoutError is raised.
-        rehearsal: steps only start to compile, and give zeros.
-        solve: a mark that all runners of one solve share.
+        compile_only: steps only start to compile, and give zeros.
     """
 
     folder: Any = None
     size: float = np.inf
     one_core: bool = False
     stop: Callable[[], Any] | None = None
-    rehearsal: bool = False
-    solve: object = dataclasses.field(default_factory=object)
+    compile_only: bool = False
 
     def __post_init__(self) -> None:
         if self.folder is not None and not os.fspath(self.folder):
@@ -92,37 +80,24 @@ class Programs(Runner):
     def for_size(self, n: int) -> "Programs":
         return self.but(size=n, one_core=n <= TINY)
 
-    def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        return self._run(_Call(function, arguments, static), _LIGHTLY_OPTIMISED)  # type: ignore[no-any-return]
+    @property
+    def kernels(self) -> Kernels:
+        flags = self._flags(())
+        return Kernels(lanes=16 if _WIDE in flags else 8, split=_ONE_CORE not in flags)
 
-    def brief(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        return self._run(_Call(function, arguments, static), (*_LIGHTLY_OPTIMISED, _PLAIN_KERNELS))  # type: ignore[no-any-return]
+    def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        return self._run(_Call(function, arguments, static), _LIGHTLY_OPTIMISED)
 
     def setup(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        return self._run(_Call(function, arguments, static), _UNOPTIMISED)  # type: ignore[no-any-return]
-
-    def check(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
-        call = _Call(function, arguments, static)
-        better = _recent.get((call.key, self._flags(_LIGHTLY_OPTIMISED)))
-        if better is not None and better.compiled.done():
-            return self._run(call, _LIGHTLY_OPTIMISED)  # type: ignore[no-any-return]
-        program = self._program(call, _UNOPTIMISED)
-        program.solves.add(self.solve)
-        ready = program.compiled.done()
-        if ready and (len(program.solves) >= _SOLVES or program.seconds > _SECONDS):
-            self._program(call, _LIGHTLY_OPTIMISED)
-        began = time.perf_counter()
-        found = jax.block_until_ready(self._run(call, _UNOPTIMISED))
-        program.seconds += ready * (time.perf_counter() - began)
-        return found  # type: ignore[no-any-return]
+        return self._run(_Call(function, arguments, static), _UNOPTIMISED)
 
     def when(self, need: Array, update: Callable[..., T], state: T, *fixed: Any) -> T:
-        return update(self, state, *fixed) if self.rehearsal or int(need) > 0 else state
+        return update(self, state, *fixed) if self.compile_only or int(need) > 0 else state
 
     def loop(self, condition: Callable[[T], Any], update: Callable[[T], T], state: T) -> T:
-        while not self.rehearsal and condition(state):
+        while not self.compile_only and condition(state):
             state = update(state)
-        return update(state) if self.rehearsal else state
+        return update(state) if self.compile_only else state
 
     def has_setup(self, function: Any, *arguments: Any, **static: Any) -> bool:
         """Whether it has been compiled, or is being so."""
@@ -130,7 +105,7 @@ class Programs(Runner):
 
     def _flags(self, effort: _Flags) -> _Flags:
         """Options for XLA's CPU compiler. Those in the user's XLA_FLAGS are left as they are."""
-        if platform() != "cpu":
+        if not on_cpu():
             return ()
         flags = effort * (self.size <= _SMALL) + (_WIDE,) * has_wide_vectors()
         given = os.environ.get("XLA_FLAGS", "")
@@ -147,7 +122,7 @@ class Programs(Runner):
 
     def _run(self, call: "_Call", effort: _Flags) -> Any:
         program = self._program(call, effort)
-        if self.rehearsal:
+        if self.compile_only:
             return jax.tree.map(_zeros, program.results)
         while self.stop and not wait([program.compiled], 0.05).done:
             if self.stop():
@@ -162,8 +137,9 @@ class Programs(Runner):
         if saved and (loaded := saved.load()):
             (ready := Future[Any]()).set_result(loaded)
             return _Program(ready, loaded.out_info)
-        rough = self._flags(_UNOPTIMISED)
-        lowered = getattr(_recent.get((call.key, rough)), "lowered", None) or _lower(call, flags)
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), call.arguments)
+        with jax.disable_jit(False):
+            lowered = jax.jit(call.function).lower(*shapes)
 
         def build() -> Any:
             compiled = _compile(lowered, flags)
@@ -171,12 +147,7 @@ class Programs(Runner):
                 saved.save(compiled)
             return compiled
 
-        # Optimising it later then needs no tracing.
-        return _Program(
-            _compilers.submit(build),
-            lowered.out_info,
-            lowered if rough and flags == rough else None,
-        )
+        return _Program(_compilers.submit(build), lowered.out_info)
 
 
 class _Call:
@@ -188,14 +159,6 @@ class _Call:
         types = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
         name, settings = (function.__module__, function.__qualname__), tuple(static.items())
         self.key = name, form, types, settings, jax.enable_x64.value, jax.default_device.value
-
-
-def _lower(call: _Call, flags: _Flags) -> Any:
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), call.arguments)
-    context, cpu = contextvars.copy_context(), platform() == "cpu"
-    context.run(kernels.set, Kernels(16 if _WIDE in flags else 8, _ONE_CORE not in flags, cpu))
-    with jax.disable_jit(False):
-        return context.run(jax.jit(call.function).lower, *shapes)
 
 
 def _zeros(result: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ def on_each_device(function: Callable[..., T], axes: Any, members: Any, shared: 
     specs = PartitionSpec(*axes), PartitionSpec()
     members = jax.reshard(members, specs[0])
     call = jax.shard_map(function, in_specs=specs, out_specs=specs[0], check_vma=False)
-    return _varying_like((members, shared), call(members, shared))  # type: ignore[no-any-return]
+    return _varying_like((members, shared), call(members, shared))
 
 
 def _unchecked(function: Callable[..., T], *arguments: Any) -> T:
@@ -36,7 +36,7 @@ def _unchecked(function: Callable[..., T], *arguments: Any) -> T:
     types = tuple(program.in_avals), tuple(program.out_avals)
     call = jax.jit(core.jaxpr_as_fun(program))
     leaves = _UNCHECKED.bind(*jax.tree.leaves(arguments), call=call, types=types)
-    return jax.tree.unflatten(jax.tree.structure(results), leaves)  # type: ignore[no-any-return]
+    return jax.tree.unflatten(jax.tree.structure(results), leaves)
 
 
 def _lower_unchecked(context: Any, *leaves: Any, call: Any, types: Any) -> Any:
@@ -58,11 +58,11 @@ def _varying_like(inputs: Any, values: T) -> T:
     if get_abstract_mesh().empty:
         return values
     wanted = frozenset[str]().union(*map(axes, jax.tree.leaves(inputs)))
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(wanted - axes(a)), to="varying"), values)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda a: lax.pcast(a, tuple(wanted - axes(a)), to="varying"), values)
 
 
 def sharded_like(status: Array, values: T) -> T:
-    """Inputs that are to meet the results of `transformable`, on the devices that those are on."""
+    """Inputs that are to meet the results of `with_batching_rule`, on the devices of those."""
     if get_abstract_mesh().explicit_axes:
         values = jax.tree.map(lambda leaf: jnp.where(status < 0, leaf, leaf), values)
     return _varying_like(status, values)

@@ -31,7 +31,7 @@ def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
     import scipy.linalg  # noqa: F401  JAX calls this LAPACK, which must be loaded to be limited.
     from threadpoolctl import threadpool_limits
 
-    return threadpool_limits(max(count, 1), "blas")  # type: ignore[no-any-return]
+    return threadpool_limits(max(count, 1), "blas")
 
 
 @contextlib.contextmanager

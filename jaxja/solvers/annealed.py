@@ -71,7 +71,7 @@ def _assignment(costs: np.ndarray, seconds: float) -> np.ndarray:
     """The best one if there is time. Else the surest rows choose first, until there is."""
     exact = min(max(seconds / _SECONDS_A_CUBE, _ALWAYS_EXACT**3) ** (1 / 3), len(costs))
     if exact == len(costs):
-        return linear_sum_assignment(costs)[1]  # type: ignore[no-any-return]
+        return linear_sum_assignment(costs)[1]
     rows, rest = np.split(costs.min(1).argsort(), [len(costs) - int(exact)])
     found, taken = np.zeros(len(costs), int), np.zeros_like(costs[0])
     for row in rows:
@@ -98,12 +98,12 @@ def _rounded(
     def gradient(p: np.ndarray) -> np.ndarray | None:
         if clock.stop():
             return None
-        return -sum((a @ b[:, p].T).astype(np.float32) for a, b in terms).toarray()  # type: ignore[union-attr, no-any-return]
+        return -sum((a @ b[:, p].T).astype(np.float32) for a, b in terms).toarray()  # type: ignore[union-attr]
 
     def cost(p: np.ndarray) -> float:
         return -sum(float(a.multiply(b[p][:, p]).sum()) for a, b in terms)
 
-    return descend(vertex, gradient, cost, -preference, (p, math.inf), _ROUNDINGS)[0]  # type: ignore[no-any-return]
+    return descend(vertex, gradient, cost, -preference, (p, math.inf), _ROUNDINGS)[0]
 
 
 def _annealed(run: Programs, graphs: annealing.Graphs, first: float, key: Any, clock: Clock) -> Any:

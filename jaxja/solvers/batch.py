@@ -17,16 +17,16 @@ from jaxja.problem import checks, stacking
 from jaxja.problem.model import Problem, check_problem
 from jaxja.relaxation import choice
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
-from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
 from jaxja.relaxation.protocol import Relaxation
+from jaxja.relaxation.stopping import DEFAULT_MAX_SWEEPS
 from jaxja.runtime.batching import LEAST_LANES, Width, map_members
 from jaxja.runtime.control import Runner
-from jaxja.runtime.placement import current_device, kernels, on_input_device
+from jaxja.runtime.placement import current_device, on_input_device
 from jaxja.runtime.programs import TINY, Programs
 from jaxja.runtime.workers import cores, in_threads, progress_bar
 from jaxja.runtime.writing import PathLike
 from jaxja.solvers import rounds
-from jaxja.solvers.policy import Policy, Start, key_data, width_of
+from jaxja.solvers.policy import Policy, Start, width_of
 from jaxja.solvers.root import presolved_for
 from jaxja.status import Status
 
@@ -104,11 +104,20 @@ def solve_batch(
 
     Reference: as for `solve`.
     """
-    policy, given = Policy.of(locals()), _as_list(problems)
+    return solve_all(_as_list(problems), Policy.of(locals()), devices, progress)
+
+
+def solve_all(
+    given: list[Problem],
+    policy: Policy,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+    crowded: bool = False,
+) -> Solutions:
+    """``crowded`` says that other work keeps the other cores busy."""
     usual = jax.local_devices() if jax.default_device.value is None else [current_device()]
-    run = functools.partial(
-        _solve_all, policy, list(usual if devices is None else devices), progress
-    )
+    devices, relaxation = list(usual if devices is None else devices), policy.relaxation
+    run = functools.partial(_solve_all, policy, devices, progress, crowded)
     first = {
         at: presolved_for(p, policy, choice.chosen(relaxation, p)) for at, p in enumerate(given)
     }
@@ -167,12 +176,14 @@ def _chunks(
             yield _Chunk(some.T.ravel(), mixed, relaxation, Width(min(width.lanes, size), size))
 
 
-def _solve_chunk(members: Any, shared: Any, mesh: Mesh | None, width: Width, **static: Any) -> Any:
+def _solve_chunk(
+    members: Any, shared: Any, mesh: Mesh | None, width: Width, variant: rounds.Variant
+) -> Any:
     """Each device takes an equal share, and never waits for another."""
 
-    def one(run: Runner, member: Any, shared: Any) -> Any:
-        (problem, tol), (start, options) = member, shared
-        return rounds.solved(run, problem, start, options._replace(tol=tol), **static)[:2]
+    def one(run: Runner, member: Any, options: Any) -> Any:
+        problem, tol = member
+        return rounds.solved(run, problem, Start(), options._replace(tol=tol), variant)[:2]
 
     solve: Any = functools.partial(map_members, one, width)
     if mesh is not None:
@@ -182,30 +193,32 @@ def _solve_chunk(members: Any, shared: Any, mesh: Mesh | None, width: Width, **s
 
 
 def _solve_all(
-    policy: Policy, devices: list[Any], progress: bool, members: dict[int, Presolved]
+    policy: Policy, devices: list[Any], progress: bool, crowded: bool, members: dict[int, Presolved]
 ) -> dict[int, Solution]:
     mesh = None if devices == [current_device()] else Mesh(np.array(devices), (_AXIS,))
-    start, programs, threads = Start(key_data(policy.seed)), Programs(policy.cache), 1
+    programs, threads = Programs(policy.cache), 1
     if members and devices[0].platform == "cpu":
         largest = max(members.values(), key=lambda one: one.n).last.problem
         room = width_of(largest, choice.chosen(policy.relaxation, largest), policy.memory).room
         threads = max(min(cores() // len(devices), len(members), room), 1)
-    busy = threads * len(devices) >= cores() or not kernels.get().split
+    busy = threads * len(devices) >= cores() or crowded
 
     def run(chunk: _Chunk) -> dict[int, Solution]:
         places, first = chunk.places, members[chunk.places[0]]
         problems = [_padded(members.get(at, first), chunk.mixed) for at in places]
         stack, options = first.cast(stacking.stack(problems)), policy.options(problems[0])
         # An invalid tolerance ends a member that only fills up before its first round.
-        arguments = (stack, np.where(places < 0, np.float32(-1), options.tol)), (start, options)
-        static = {
-            "relaxation": chunk.relaxation,
-            "dtype": first.precision.sweeps,
-            "width": chunk.width,
-        }
+        stacked = stack, np.where(places < 0, np.float32(-1), options.tol)
         with first.precision.enabled():
             runner = programs.but(one_core=busy or first.n <= TINY)
-            best, ends = jax.device_get(runner(_solve_chunk, *arguments, mesh=mesh, **static))
+            cheap = bool(rounds.needs_cheap_bound(options))
+            variant = rounds.Variant(
+                chunk.relaxation, first.precision.sweeps, runner.kernels, cheap
+            )
+            found = runner(
+                _solve_chunk, stacked, options, mesh=mesh, width=chunk.width, variant=variant
+            )
+        best, ends = jax.device_get(found)
         closed, nodes = ends.status == Status.OPTIMAL, np.ones_like(ends.sweeps)
         answers = map(Answer, best, ends.bound, ends.status, closed, ends.sweeps, nodes, ends.copy)
         return {

@@ -12,10 +12,10 @@ from jaxja.problem import budget
 from jaxja.problem.couplings import Couplings, Spaces, standard_of
 from jaxja.relaxation import memoli
 from jaxja.relaxation.johnson_adams.couplings import Coupled, model_of
-from jaxja.relaxation.progress import CLOSING, SWEEPS_PER_CHECK, lp_status, slack_for
+from jaxja.relaxation.stopping import CLOSING, SWEEPS_PER_CHECK, Options, lp_status
 from jaxja.rounding.couplings import Plans, first_plans, improve, on_marginals
 from jaxja.runtime.control import INLINE
-from jaxja.solvers.bounds import Stop, raise_bound
+from jaxja.solvers.bounds import raise_bound
 from jaxja.status import RUNNING, Status
 
 KINDS = ("permutations", "couplings", "memoli")
@@ -23,18 +23,6 @@ KINDS = ("permutations", "couplings", "memoli")
 # The bound over permutations may give up this share of the cost of a random plan.
 _NEGLIGIBLE = 1e-4
 _FIRST_DESCENTS = 4
-
-
-class Limits(NamedTuple):
-    """``closing_sweeps`` are for permutations, and ``tolerance`` is the gap of a proof."""
-
-    tol: Any
-    target_gap: Any
-    max_sweeps: Any
-    closing_sweeps: Any
-    descents: Any
-    key: Any
-    tolerance: Any
 
 
 class Attempt(NamedTuple):
@@ -90,15 +78,16 @@ def with_permutation(spaces: Spaces, form: Couplings, attempt: Attempt, p: Array
     return attempt._replace(plan=jnp.where(better, plans[1], plans[0]))
 
 
-def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt:
+def over_couplings(
+    form: Couplings, options: Options, tolerance: float, sweep_dtype: Any
+) -> Attempt:
     """A few sweeps lead to a first cost, which tells the relaxation when it may stop."""
     standard, relaxation = standard_of(form), Coupled()
-    model, key = model_of(form, standard, sweep_dtype), jax.random.wrap_key_data(limits.key)
+    model, key = model_of(form, standard, sweep_dtype), jax.random.wrap_key_data(options.key)
     squares: Any = sum(
         w @ jnp.square(C) @ w for C, w in ((standard.left, form.p), (standard.right, form.q))
     )
-    slack = slack_for(limits.tol, limits.target_gap)
-    share = jnp.maximum(limits.target_gap, limits.tolerance / 2).astype(squares.dtype)
+    share = jnp.maximum(options.target_gap, tolerance / 2).astype(squares.dtype)
 
     def enough(plans: Plans) -> Array:
         cost = standard.offset + standard.unit * (squares + plans.cost)
@@ -108,32 +97,33 @@ def over_couplings(form: Couplings, limits: Limits, sweep_dtype: Any) -> Attempt
     def turn(at: Array, state: Any) -> Any:
         now, plans = state
         level, closing = enough(plans), at == 2
-        most = jnp.minimum(limits.max_sweeps, jnp.where(at == 0, SWEEPS_PER_CHECK, 2**30))
-        tol, worthwhile = (
-            limits.tol * jnp.where(closing, CLOSING, 1),
-            jnp.where(closing, level, -jnp.inf),
+        most = jnp.minimum(options.max_sweeps, jnp.where(at == 0, SWEEPS_PER_CHECK, 2**30))
+        present = options._replace(
+            tol=options.tol * jnp.where(closing, CLOSING, 1),
+            max_sweeps=most,
+            cutoff=level,
+            abandon_below=jnp.where(closing, level, -jnp.inf),
         )
-        stop = Stop(
-            tol, most, jnp.int32(SWEEPS_PER_CHECK), slack, cutoff=level, worthwhile=worthwhile
-        )
-        now = raise_bound(INLINE, relaxation, model, now, stop)
+        now = raise_bound(INLINE, relaxation, model, now, present)
         count = jnp.where(
-            at == 0, jnp.minimum(_FIRST_DESCENTS, limits.descents), limits.descents - plans.made
+            at == 0,
+            jnp.minimum(_FIRST_DESCENTS, options.search_rounds),
+            options.search_rounds - plans.made,
         )
         count = jnp.where(form.valid & (now.progress.certificate.bound < level), count, 0)
         x = jnp.nan_to_num(now.x.astype(form.p.dtype)) + 1e-6 * jnp.outer(form.p, form.q)
         return now, improve(standard, plans, x, key, count)
 
-    start = relaxation.start(model, standard), first_plans(form.p, form.q)
+    start = relaxation.init(model, standard), first_plans(form.p, form.q)
     now, plans = lax.fori_loop(jnp.int32(0), jnp.int32(3), turn, start)
-    status = lp_status(now.progress, model.stats, limits.tol, limits.max_sweeps)
+    status = lp_status(now.progress, model.stats, options)
     status = jnp.where(status == RUNNING, Status.STALLED, status)
     plan = on_marginals(plans.best, form)
     return _attempt(plan, now.progress.certificate.bound, status, "couplings")
 
 
-def by_memoli(form: Couplings, limits: Limits) -> Attempt:
-    (bound, x), key = memoli.certify(form), jax.random.wrap_key_data(limits.key)
-    count = jnp.where(form.valid, limits.descents, 0)
+def by_memoli(form: Couplings, options: Options) -> Attempt:
+    (bound, x), key = memoli.certify(form), jax.random.wrap_key_data(options.key)
+    count = jnp.where(form.valid, options.search_rounds, 0)
     plans = improve(standard_of(form), first_plans(form.p, form.q), x, key, count)
     return _attempt(on_marginals(plans.best, form), bound, Status.CONVERGED, "memoli")

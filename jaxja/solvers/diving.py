@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxja.problem.statistics import Model, with_allowed
-from jaxja.relaxation.progress import SWEEPS_PER_CHECK
 from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.solvers.bounds import Stop, raise_bound
+from jaxja.relaxation.stopping import SWEEPS_PER_CHECK, Options
+from jaxja.solvers.bounds import raise_bound
 from jaxja.solvers.pace import affordable_sweeps
 from jaxja.solvers.root import Root, advance
 
@@ -82,8 +82,8 @@ def _fix_in_turn(root: Root) -> Root:
         duals = relaxation.restricted(relaxation.duals(now), points, points, real)
         now = run.setup(_resume, model, duals, root.cost - bound, relaxation=relaxation)
         every = np.int32(affordable_sweeps(relaxation.seconds(n), clock, SWEEPS_PER_CHECK))
-        stop = Stop(_TOL, np.int32(work), every, root.state.schedule.slack, cutoff=root.cost)
-        now = raise_bound(run, relaxation, model, now, stop, clock.stop)
+        options = Options(_TOL, np.int32(work), root.options.slack, every, cutoff=root.cost)
+        now = raise_bound(run, relaxation, model, now, options, clock.stop)
         root = root.rounded(now.x).but(other_sweeps=root.other_sweeps + int(now.progress.sweeps))
         work -= max(int(now.progress.sweeps), 1)
         if root.cost <= max(bound, np.asarray(now.progress.certificate.rounded)):

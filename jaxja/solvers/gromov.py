@@ -18,11 +18,12 @@ from jaxja.problem.dense import distortion
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import relative_gap
 from jaxja.relaxation.gradients import first_order_only
-from jaxja.runtime.batching import Width, transformable
+from jaxja.relaxation.stopping import Options, first_status, slack_for
+from jaxja.runtime.batching import Width, with_batching_rule
 from jaxja.runtime.control import Runner, choose, when
 from jaxja.runtime.placement import on_input_device, platform
 from jaxja.solvers import coupled
-from jaxja.solvers.coupled import KINDS, Attempt, Limits
+from jaxja.solvers.coupled import KINDS, Attempt
 from jaxja.solvers.policy import MEMORY, key_data
 from jaxja.solvers.solve import solve, solve_exact
 from jaxja.status import Status
@@ -75,11 +76,20 @@ class Coupling:
 
 
 class _Route(NamedTuple):
-    """Whether the bound is lifted, sweeps in the full precision, and may be over permutations."""
+    """What a program is compiled for.
+
+    Attributes:
+        lifted, automatic: the bound is lifted, and may be over permutations.
+        fine: the sweeps are in the full precision.
+        free: the caller has set no limit on the sweeps.
+        tolerance: the gap of a proof.
+    """
 
     lifted: bool
-    fine: bool
     automatic: bool
+    fine: bool
+    free: bool
+    tolerance: float
 
 
 @on_input_device
@@ -142,27 +152,27 @@ def gromov_wasserstein(
     descents = np.clip(_SEARCHED / (m + n) ** 2, *_DESCENTS) if descents is None else descents
     checks.check_option("tol", tol)
     checks.check_option("target_gap", target_gap)
-    limits = Limits(
-        checks.as_tolerance(tol),
-        checks.as_tolerance(target_gap),
-        checks.as_count("max_sweeps", sweeps, positive=True),
-        checks.as_count("max_sweeps", _CLOSER * sweeps if max_sweeps is None else sweeps),
-        checks.as_count("descents", descents, positive=True),
-        key_data(seed),
-        np.float32(2 * precision.Precision(dtype.name, "float32").tolerance),
+    options = Options(
+        tol=checks.as_tolerance(tol),
+        target_gap=checks.as_tolerance(target_gap),
+        slack=slack_for(checks.as_tolerance(tol), checks.as_tolerance(target_gap)),
+        max_sweeps=checks.as_count("max_sweeps", sweeps, positive=True),
+        search_rounds=checks.as_count("descents", descents, positive=True),
+        key=key_data(seed),
     )
     alike = False
     if lifted and m == n > 1:
         xp = checks.namespace(given.p, given.q)
         alike = (xp.sort(xp.asarray(given.p)) == xp.sort(xp.asarray(given.q))).all()
     fine = not checks.traced(tol) and tol < precision.FINEST_FLOAT32_TOL
-    route = _Route(lifted, fine, relaxation == "auto")
-    if checks.on_host(given, limits):
-        return _on_host(given, limits, alike, route, max_sweeps is None, dtype)
+    tolerance = 2 * precision.Precision(dtype.name, "float32").tolerance
+    route = _Route(lifted, relaxation == "auto", fine, max_sweeps is None, tolerance)
+    if checks.on_host(given, options):
+        return _on_host(given, options, alike, route, dtype)
     spaces, origin = couplings.cast(given, dtype)
     problem = _permutations(given) if checks.traced(alike) or alike else None
-    found = _traced(spaces, origin, limits, problem, alike, route)
-    return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))  # type: ignore[no-any-return]
+    found = _traced(spaces, origin, options, problem, alike, route)
+    return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))
 
 
 def _precisely(function: Any) -> Any:
@@ -178,25 +188,28 @@ def _permutations(given: Spaces, linear: Any = None) -> Problem:
     return distortion(given.C1, given.C2, linear=linear, forbidden=forbidden)
 
 
-def _solved(problem: Problem, limits: Limits, fine: bool, concave: Any) -> Any:
+def _solved(problem: Problem, options: Options, route: _Route, concave: Any) -> Any:
     """Unless it is ``concave``, its permutation alone is of use."""
-    xp = checks.namespace(limits, concave)
-    options = {
-        "tol": limits.tol,
-        "target_gap": limits.target_gap,
-        "max_sweeps": xp.where(
-            concave, limits.closing_sweeps, xp.minimum(limits.max_sweeps, _GLANCE)
+    xp, most = checks.namespace(options, concave), options.max_sweeps
+    return solve(
+        problem,
+        tol=options.tol,
+        target_gap=options.target_gap,
+        max_sweeps=xp.where(
+            concave, most * (_CLOSER if route.free else 1), xp.minimum(most, _GLANCE)
         ),
-    }
-    return solve(problem, seed=limits.key, sweep_dtype=None if fine else jnp.float32, **options)
+        seed=options.key,
+        sweep_dtype=None if route.fine else jnp.float32,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=3)
 @_precisely
-def _general(spaces: Spaces, form: Couplings, limits: Limits, route: _Route) -> Attempt:
+def _general(spaces: Spaces, form: Couplings, options: Options, route: _Route) -> Attempt:
     if route.lifted:
-        return coupled.over_couplings(form, limits, form.p.dtype if route.fine else jnp.float32)
-    attempt = coupled.by_memoli(form, limits)
+        dtype = form.p.dtype if route.fine else jnp.float32
+        return coupled.over_couplings(form, options, route.tolerance, dtype)
+    attempt = coupled.by_memoli(form, options)
     if len(form.p) != len(form.q):
         return attempt
     return coupled.with_permutation(spaces, form, attempt, jnp.arange(len(form.p)))
@@ -209,21 +222,19 @@ _may_be_copies = jax.jit(coupled.may_be_copies)
 _with_permutation = jax.jit(coupled.with_permutation)
 
 
-def _branched(problem: Problem, root: Any, limits: Limits) -> Any:
+def _branched(problem: Problem, root: Any, options: Options) -> Any:
     """Where the relaxation is not tight, a few nodes of a tree usually close most of the gap."""
-    gap = max(float(limits.target_gap), _WIDE_GAP)
+    gap = max(float(options.target_gap), _WIDE_GAP)
     if not root.gap > gap:
         return root
-    options: dict[str, Any] = {"tol": 1e-2, "search_rounds": 0, "relaxation": "johnson-adams"}
-    found = solve_exact(problem, node_limit=_NODES, target_gap=gap, warm_start=root, **options)
+    rough: dict[str, Any] = {"tol": 1e-2, "search_rounds": 0, "relaxation": "johnson-adams"}
+    found = solve_exact(problem, node_limit=_NODES, target_gap=gap, warm_start=root, **rough)
     if found.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     return found._replace(status=root.status) if found.gap < root.gap else root
 
 
-def _on_host(
-    given: Spaces, limits: Limits, alike: bool, route: _Route, may_branch: bool, dtype: Any
-) -> Coupling:
+def _on_host(given: Spaces, options: Options, alike: bool, route: _Route, dtype: Any) -> Coupling:
     """Only the route that is taken is compiled, and bounds are in float64 where there is any."""
     with precision.high_precision():
         spaces, origin = couplings.cast(given, jnp.result_type(float))
@@ -233,65 +244,67 @@ def _on_host(
                 raise ValueError("every plan needs a pair that M bans with inf: allow more pairs")
             raise ValueError("the costs or the weights are too large or too small: rescale them")
         concave = alike and route.automatic and _is_concave(form)
-        attempt = None if concave else _general(spaces, form, limits, route)
+        attempt = None if concave else _general(spaces, form, options, route)
         if concave or (alike and form.weight > 0 and _may_be_copies(spaces, attempt)):
             linear = None if given.M is None else np.asarray(coupled.linear_costs(form))
             problem = _permutations(given, linear)
-            solution = _solved(problem, limits, route.fine, concave)
+            solution = _solved(problem, options, route, concave)
             if concave:
-                solution = _branched(problem, solution, limits) if may_branch else solution
+                solution = _branched(problem, solution, options) if route.free else solution
                 attempt = _over_permutations(form, solution)
             else:
                 attempt = _with_permutation(spaces, form, attempt, solution.permutation)
-        found = jax.device_get(_verdict(spaces, form, limits, attempt, dtype))
+        found = jax.device_get(_verdict(spaces, form, options, attempt, route, dtype))
         if (wide := precision.result_dtype(dtype, found.cost)) != dtype:
-            found = jax.device_get(_verdict(spaces, form, limits, attempt, wide))
+            found = jax.device_get(_verdict(spaces, form, options, attempt, route, wide))
     cost = budget.nearest(found.cost, wide)
     bound = np.fmin(budget.rounded_down(float(found.lower_bound), wide), cost)
     gap = relative_gap(cost, cost if found.gap == 0 else bound)
     found = dataclasses.replace(found, cost=cost, lower_bound=bound, gap=gap)
-    return precision.to_device(found)  # type: ignore[no-any-return]
+    return precision.to_device(found)
 
 
 @functools.partial(jax.jit, static_argnums=5)
 def _traced(
-    spaces: Spaces, origin: Origin, limits: Limits, problem: Any, alike: Any, route: _Route
+    spaces: Spaces, origin: Origin, options: Options, problem: Any, alike: Any, route: _Route
 ) -> Coupling:
     def one(
-        _: Runner, spaces: Spaces, origin: Origin, limits: Limits, problem: Any, alike: Any
+        _: Runner, spaces: Spaces, origin: Origin, options: Options, problem: Any, alike: Any
     ) -> Coupling:
         form = _form_of(spaces, origin)
         if problem is None:
-            attempt = _general(spaces, form, limits, route)
-            return _verdict(spaces, form, limits, attempt, form.p.dtype)  # type: ignore[no-any-return]
+            attempt = _general(spaces, form, options, route)
+            return _verdict(spaces, form, options, attempt, route, form.p.dtype)
         if spaces.M is not None:
             problem = problem._plus_linear(coupled.linear_costs(form))
         concave = alike & (_is_concave(form) if route.automatic else False)
 
         def permuted(attempt: Attempt) -> Attempt:
-            found = _solved(problem, limits, route.fine, concave)
+            found = _solved(problem, options, route, concave)
             other = _with_permutation(spaces, form, attempt, found.permutation)
-            return choose(concave, _over_permutations(form, found), other)  # type: ignore[no-any-return]
+            return choose(concave, _over_permutations(form, found), other)
 
         attempt = Attempt(form.linear, form.weight, jnp.int32(0), jnp.int32(0))
-        attempt = when(~concave, lambda _: _general(spaces, form, limits, route), attempt)
+        attempt = when(~concave, lambda _: _general(spaces, form, options, route), attempt)
         attempt = when(concave | (alike & _may_be_copies(spaces, attempt)), permuted, attempt)
-        return _verdict(spaces, form, limits, attempt, form.p.dtype)  # type: ignore[no-any-return]
+        return _verdict(spaces, form, options, attempt, route, form.p.dtype)
 
     lifted = route.lifted
     size = 160 * len(spaces.p) * len(spaces.q) * (len(spaces.p) + len(spaces.q) if lifted else 1)
     width = Width(1 if platform() == "cpu" else _ACCELERATOR_LANES, max(int(MEMORY // size), 1))
-    return transformable(one, width, spaces, origin, limits, problem, alike)
+    return with_batching_rule(one, width, spaces, origin, options, problem, alike)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _verdict(
-    spaces: Spaces, form: Couplings, limits: Limits, attempt: Attempt, dtype: Any
+    spaces: Spaces, form: Couplings, options: Options, attempt: Attempt, route: _Route, dtype: Any
 ) -> Coupling:
     """The cost is that of the plan as it is returned, in ``dtype``."""
     mass, other = spaces.p.sum(), spaces.q.sum()
-    valid = form.valid & (attempt.status < Status.INFEASIBLE) & (limits.target_gap >= 0)
-    plan = jnp.where(valid & (limits.descents > 0), attempt.plan * mass, jnp.nan).astype(dtype)
+    valid = form.valid & (attempt.status < Status.INFEASIBLE) & (options.target_gap >= 0)
+    plan = jnp.where(valid & (options.search_rounds > 0), attempt.plan * mass, jnp.nan).astype(
+        dtype
+    )
     cost = spaces.cost(plan.astype(mass.dtype))
     # The bound also holds if the sums, which rounding has set apart, are made equal in another way.
     apart = abs(other / mass - 1) + jnp.where(abs(mass - 1) < SAME_SUM, abs(mass - 1), 0)
@@ -302,16 +315,13 @@ def _verdict(
     seen = (form.entries == 0).all() | (abs(form.entries).max() > jnp.finfo(gap.dtype).tiny ** 0.3)
     near, share = budget.rounding_of_distances(form.left, len(plan), jnp.finfo(dtype).eps)
     copy = seen & (jnp.maximum(abs(cost), cost - bound) < form.weight * jnp.square(near * share))
-    status = jnp.select(
-        [
-            ~jnp.isfinite(cost),
-            seen & (gap <= limits.tolerance.astype(gap.dtype)),
-            copy | (seen & (gap <= limits.target_gap.astype(gap.dtype))),
-            attempt.status == Status.OPTIMAL,
-        ],
-        [Status.INVALID_INPUT, Status.OPTIMAL, Status.GAP_REACHED, Status.STALLED],
-        attempt.status,
-    ).astype(jnp.int32)
+    status = first_status(
+        (~jnp.isfinite(cost), Status.INVALID_INPUT),
+        (seen & (gap <= route.tolerance), Status.OPTIMAL),
+        (copy | (seen & (gap <= options.target_gap.astype(gap.dtype))), Status.GAP_REACHED),
+        (attempt.status == Status.OPTIMAL, Status.STALLED),
+        otherwise=attempt.status,
+    )
     gap = jnp.where(copy, 0, gap)
     return Coupling(plan, cost, bound, gap, status == Status.OPTIMAL, status, attempt.kind)
 

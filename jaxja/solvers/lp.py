@@ -24,22 +24,25 @@ from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Warm
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.plain import PaperSchedule
 from jaxja.relaxation.johnson_adams.resuming import Bookmark, bookmark_of, resumed, warm_from
-from jaxja.relaxation.progress import (
+from jaxja.relaxation.johnson_adams.stepping import LPState
+from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.relaxation.stopping import (
     DEFAULT_MAX_SWEEPS,
     MAX_STAGES,
     SWEEPS_PER_CHECK,
+    Options,
     lp_status,
     slack_for,
 )
-from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.runtime.batching import transformable
+from jaxja.runtime.batching import with_batching_rule
 from jaxja.runtime.control import INLINE, Runner, when
 from jaxja.runtime.placement import on_input_device
 from jaxja.runtime.programs import TINY, Programs
 from jaxja.runtime.sharding import sharded_like
 from jaxja.runtime.writing import PathLike
-from jaxja.solvers.bounds import Stop, first_iterate, raise_bound
+from jaxja.solvers.bounds import first_iterate, raise_bound
 from jaxja.solvers.policy import width_of
+from jaxja.solvers.rounds import Variant
 from jaxja.status import RUNNING, Status
 
 _NO_DERIVATIVE = (
@@ -90,7 +93,7 @@ def solve_lp(
     tol: Any = 1e-3,
     *,
     max_sweeps: Any = DEFAULT_MAX_SWEEPS,
-    warm_start: LPResult | None = None,
+    warm_start: LPResult | LPState | None = None,
     schedule: str = "tuned",
     sweep_dtype: DTypeLike | None = None,
 ) -> LPResult:
@@ -103,8 +106,8 @@ def solve_lp(
         problem: the problem to relax.
         tol: the relative distance of ``lower_bound`` from the relaxation's optimum to aim for.
         max_sweeps: the most sweeps, over all stages. The bound is valid however few.
-        warm_start: the result for a problem of the same size. On the same problem, the solve
-            goes on where that one stopped.
+        warm_start: a result or a state for a problem of the same size. On the same problem, the
+            solve goes on where that one stopped.
         schedule: ``"tuned"``, or ``"paper"`` for plain projections of a stored y.
         sweep_dtype: ``float32`` sweeps a float64 problem faster. The bound is still
             certified in the problem's own dtype.
@@ -125,9 +128,9 @@ def solve_lp(
         checks.check_size(square_size(problem), stored=True)
         if warm_start is not None or sweep_dtype is not None:
             raise ValueError("the paper's schedule takes no warm_start and no sweep_dtype")
-        return _relaxed(problem, PaperSchedule(), Stop(tol, limit, limit, tol))
-    stop, (warm, bookmark) = Stop(tol, limit, limit, slack_for(tol)), warm_from(problem, warm_start)
-    return _relaxed(problem, JohnsonAdams(energy=True), stop, sweep_dtype, (warm, bookmark))
+        return _relaxed(problem, PaperSchedule(), Options(tol, limit, tol, limit))
+    options, start = Options(tol, limit, slack_for(tol), limit), warm_from(problem, warm_start)
+    return _relaxed(problem, JohnsonAdams(energy=True), options, sweep_dtype, start)
 
 
 @jax.tree_util.register_dataclass
@@ -184,8 +187,8 @@ def solve_dnn(
     check_problem(problem)
     checks.check_option("tol", tol)
     limit = checks.as_count("max_iterations", max_iterations, positive=True)
-    stop = Stop(checks.as_tolerance(tol), limit, np.int32(4 * SWEEPS_PER_CHECK), np.float32(1))
-    found = _relaxed(problem, DoublyNonnegative(), stop, sweep_dtype, cache=cache)
+    options = Options(checks.as_tolerance(tol), limit, every=np.int32(4 * SWEEPS_PER_CHECK))
+    found = _relaxed(problem, DoublyNonnegative(), options, sweep_dtype, cache=cache)
     return DNNResult(found.x, found.lower_bound, found.rounded_bound, found.sweeps, found.status)
 
 
@@ -195,45 +198,42 @@ _Start = tuple[Warm | None, Bookmark | None]
 def _relaxed(
     problem: Problem,
     relaxation: Relaxation,
-    stop: Stop,
+    options: Options,
     sweep_dtype: DTypeLike | None = None,
     start: _Start = (None, None),
     cache: PathLike | None = None,
 ) -> LPResult:
     """Presolve, raise the bound, and postsolve."""
-    if not checks.on_host(problem, stop, start) or problem._size is not None:
-        return _traced(in_form(problem, relaxation.form), start, stop, relaxation, sweep_dtype)  # type: ignore[no-any-return]
+    if not checks.on_host(problem, options, start) or problem._size is not None:
+        return _traced(in_form(problem, relaxation.form), start, options, relaxation, sweep_dtype)
     # The potentials are about all of the points, so fixed pairs stay in while they fit.
     shrink = relaxation.expensive or square_size(problem) > checks.MAX_SIZE
     presolved = presolve(problem, relaxation.form, sweep_dtype, shrink=shrink)
     n, problem, dtype = presolved.n, presolved.last.problem, presolved.precision.sweeps
-    relaxation, run = relaxation.suited(problem), Programs(cache)
+    relaxation, run = relaxation.for_problem(problem), Programs(cache)
     with presolved.precision.enabled():
         if relaxation.expensive:
             run = run.for_size(n)
-            model = run.setup(prepare, presolved.cast(problem._padded(n)), dtype=dtype)
-            relaxation = relaxation.fitted(np.asarray(model.square.allowed)[:n])
-            _drive(run.but(rehearsal=True), model, start, stop, relaxation)
-            found = _drive(run, model, start, stop, relaxation)[0]
+            model = run.setup(
+                prepare, presolved.cast(problem._padded(n)), dtype=dtype, kernels=run.kernels
+            )
+            relaxation = relaxation.for_mask(np.asarray(model.square.allowed)[:n])
+            _drive(run.but(compile_only=True), model, start, options, relaxation)
+            found = _drive(run, model, start, options, relaxation)[0]
         else:
-            arguments = (
-                presolved.cast(problem),
-                (reduced_warm(presolved, start[0], n), start[1]),
-                stop,
-            )
-            found = run.but(one_core=n <= TINY)(
-                _whole, *arguments, relaxation=relaxation, dtype=dtype
-            )
+            run, warm = run.but(one_core=n <= TINY), reduced_warm(presolved, start[0], n)
+            variant = Variant(relaxation, dtype, run.kernels)
+            found = run(_whole, presolved.cast(problem), (warm, start[1]), options, variant=variant)
     return _postsolved(presolved, found, sweep_dtype)
 
 
 def _drive(
-    run: Runner, model: Model, start: _Start, stop: Stop, relaxation: Relaxation
+    run: Runner, model: Model, start: _Start, options: Options, relaxation: Relaxation
 ) -> tuple[LPResult, Iterate]:
     def stage(now: Iterate, _: None) -> tuple[Iterate, History]:
         """One doubling of β."""
         now = raise_bound(
-            run, relaxation, model, now, stop._replace(max_stages=now.progress.stages + 1)
+            run, relaxation, model, now, options._replace(max_stages=now.progress.stages + 1)
         )
         beta, at = relaxation.warm_start(now)[1], now.progress
         return now, History(beta, at.certificate.bound, at.energy, at.residual, at.sweeps)
@@ -243,20 +243,20 @@ def _drive(
     if bookmark is not None:
         last = resumed(last, bookmark)
     if relaxation.expensive:
-        last = raise_bound(run, relaxation, model, last, stop)
+        last = raise_bound(run, relaxation, model, last, options)
     else:
         last, history = lax.scan(stage, last, length=MAX_STAGES)
-    found = run.setup(_result, model, last, history, stop, relaxation=relaxation)
+    found = run.setup(_result, model, last, history, options, relaxation=relaxation)
     if bookmark is not None:
         bookmark = bookmark_of(last, bookmark.problem, found.status == Status.CONVERGED)
     return found._replace(bookmark=bookmark), last
 
 
 def _result(
-    model: Model, last: Iterate, history: Any, stop: Stop, relaxation: Relaxation
+    model: Model, last: Iterate, history: Any, options: Options, relaxation: Relaxation
 ) -> LPResult:
     progress = last.progress
-    status = lp_status(progress, model.stats, stop.tol, stop.max_sweeps)
+    status = lp_status(progress, model.stats, options)
     status = jnp.where(status == RUNNING, Status.STALLED, status).astype(jnp.int32)
     failed = status >= Status.INFEASIBLE
     # After an early stop, the Gilmore-Lawler bound may still be the better one.
@@ -282,22 +282,23 @@ def _result(
     )
 
 
-def _whole(
-    problem: Problem, start: _Start, stop: Stop, relaxation: Relaxation, dtype: Any
-) -> LPResult:
-    found = _drive(INLINE, prepare(problem, dtype), start, stop, relaxation)[0]
+def _whole(problem: Problem, start: _Start, options: Options, variant: Variant) -> LPResult:
+    model = prepare(problem, variant.dtype, kernels=variant.kernels)
+    found = _drive(INLINE, model, start, options, variant.relaxation)[0]
     return found._replace(x=to_table(problem, found.x))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _traced(
-    problem: Problem, start: _Start, stop: Stop, relaxation: Relaxation, dtype: Any
+    problem: Problem, start: _Start, options: Options, relaxation: Relaxation, dtype: Any
 ) -> LPResult:
-    def drive(run: Runner, problem: Problem, start: _Start, stop: Stop) -> tuple[Any, ...]:
+    def drive(run: Runner, problem: Problem, start: _Start, options: Options) -> tuple[Any, ...]:
         model = prepare(problem, dtype)
-        return *_drive(run, model, start, stop, relaxation), model.square.allowed
+        return *_drive(run, model, start, options, relaxation), model.square.allowed
 
-    found, last, allowed = transformable(drive, width_of(problem, relaxation), problem, start, stop)
+    found, last, allowed = with_batching_rule(
+        drive, width_of(problem, relaxation), problem, start, options
+    )
     values: Any = with_envelope(
         relaxation, found[1:4], sharded_like(found.status, problem), allowed, last
     )
@@ -357,4 +358,4 @@ def _postsolved(presolved: Presolved, found: LPResult, sweep_dtype: DTypeLike | 
             residual=_rescaled(history.residual, 1, dtype),
         ),
     )
-    return precision.to_device(result)  # type: ignore[no-any-return]
+    return precision.to_device(result)

@@ -5,10 +5,10 @@ import time
 
 import numpy as np
 
-from jaxja.relaxation.progress import SWEEPS_PER_CHECK
+from jaxja.relaxation.stopping import SWEEPS_PER_CHECK, Options
 from jaxja.rounding import search
 from jaxja.runtime.clock import Clock
-from jaxja.solvers.rounds import Options, State
+from jaxja.solvers.rounds import State
 from jaxja.status import Status
 
 _SECONDS_PER_ROUND = 6.0

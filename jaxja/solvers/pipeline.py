@@ -17,7 +17,7 @@ from jaxja.runtime.clock import running_clock
 from jaxja.runtime.workers import blas_threads, cores
 from jaxja.solvers import proof
 from jaxja.solvers.diving import dive
-from jaxja.solvers.policy import Policy, Start, key_data
+from jaxja.solvers.policy import Policy, Start
 from jaxja.solvers.root import Job, Root, Watcher, advance, begin, presolved_for, switched
 from jaxja.solvers.searcher import Searcher
 from jaxja.status import RUNNING, Status
@@ -69,9 +69,7 @@ def _densify(root: Root) -> Root:
     if (presolved := densified(root.presolved, found, gap, allowed, reduced)) is None:
         return root
     with presolved.precision.enabled():
-        return begin(
-            root.job, presolved, dense, Start(key_data(policy.seed), None, found.permutation)
-        )
+        return begin(root.job, presolved, dense, Start(None, found.permutation))
 
 
 def _relax(root: Root) -> Root:
@@ -93,7 +91,7 @@ def _can_tighten(root: Root) -> bool:
     fits = root.n <= MAX_SIZE and root.relaxation.form == _TIGHTER.form
     if not (root.job.policy.automatic and fits) or root.relaxation.expensive:
         return False
-    fitted = _TIGHTER.fitted(root.candidates()[: root.n])
+    fitted = _TIGHTER.for_mask(root.candidates()[: root.n])
     return root.job.has_time_for(fitted, root.n, _SECONDS_TO_START)
 
 

@@ -20,13 +20,13 @@ from jaxja.relaxation.choice import NAMES
 from jaxja.relaxation.johnson_adams.annealing import Warm
 from jaxja.relaxation.johnson_adams.resuming import warm_from
 from jaxja.relaxation.johnson_adams.sweeps import SMALL
-from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
 from jaxja.relaxation.protocol import Relaxation
+from jaxja.relaxation.stopping import DEFAULT_MAX_SWEEPS, Options, slack_for
+from jaxja.rounding.frank_wolfe import MAX_STEPS
 from jaxja.rounding.search import default_rounds
 from jaxja.runtime.batching import Width
 from jaxja.runtime.placement import platform
 from jaxja.runtime.writing import PathLike
-from jaxja.solvers.rounds import Options
 
 MEMORY = 1e9
 _CPU_LANES, _ACCELERATOR_LANES = 32, 256
@@ -89,9 +89,13 @@ class Policy:
     def options(self, problem: Problem) -> Options:
         n = problem._extent.search
         rounds = default_rounds(n) if self.search_rounds is None else self.search_rounds
+        tol, target_gap = checks.as_tolerance(self.tol), checks.as_tolerance(self.target_gap)
         return Options(
-            tol=checks.as_tolerance(self.tol),
-            target_gap=checks.as_tolerance(self.target_gap),
+            tol=tol,
+            slack=slack_for(tol, target_gap),
+            target_gap=target_gap,
+            key=key_data(self.seed),
+            jumps=np.int32(MAX_STEPS),
             max_sweeps=checks.as_count("max_sweeps", self.max_sweeps),
             search_rounds=checks.as_count("search_rounds", rounds),
             swaps=np.int32(2 * n),
@@ -100,19 +104,17 @@ class Policy:
 
     def start(self, problem: Problem) -> "Start":
         """A warm start is a result of `solve_lp`, a `Solution`, or a permutation."""
-        key, given = key_data(self.seed), self.warm_start
-        if given is None:
-            return Start(key)
+        if (given := self.warm_start) is None:
+            return Start()
         if hasattr(given, "potentials"):
-            return Start(key, warm_from(problem, given)[0])
+            return Start(warm_from(problem, given)[0])
         matching = given.permutation if isinstance(given, Solution) else given
-        return Start(key, None, as_matching(problem.shape, "warm_start", matching))
+        return Start(None, as_matching(problem.shape, "warm_start", matching))
 
 
 class Start(NamedTuple):
-    """The random key's data, and any warm start: duals, or a matching."""
+    """Any warm start: duals, or a matching."""
 
-    key: AnyArray
     duals: Warm | None = None
     matching: AnyArray | None = None
 
@@ -134,6 +136,6 @@ def width_of(
 ) -> Width:
     """How a batch of such problems runs within so many bytes, on all cores or on one ``alone``."""
     n, cpu = square_size(problem), platform() == "cpu"
-    numbers = relaxation.suited(problem).numbers(n) + 8 * problem._extent.numbers
+    numbers = relaxation.for_problem(problem).numbers(n) + 8 * problem._extent.numbers
     lanes = (_CPU_LANES * (2 - alone) if n <= SMALL else 1) if cpu else _ACCELERATOR_LANES
     return Width(lanes, max(int(memory // (numbers * own_dtype(problem).itemsize)), 1))

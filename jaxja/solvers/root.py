@@ -20,16 +20,17 @@ from jaxja.problem.model import Problem, square_size
 from jaxja.problem.statistics import Model, with_allowed
 from jaxja.relaxation import choice
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
-from jaxja.relaxation.progress import SWEEPS_PER_CHECK, Certificate
+from jaxja.relaxation.progress import Certificate
 from jaxja.relaxation.protocol import Relaxation
+from jaxja.relaxation.stopping import SWEEPS_PER_CHECK, Options
 from jaxja.runtime.clock import Clock
 from jaxja.runtime.programs import Programs
 from jaxja.solvers import rounds
 from jaxja.solvers.bounds import first_iterate
 from jaxja.solvers.lp import reduced_warm
 from jaxja.solvers.pace import Pace
-from jaxja.solvers.policy import Policy, Start, key_data
-from jaxja.solvers.rounds import Options, State
+from jaxja.solvers.policy import Policy, Start
+from jaxja.solvers.rounds import State, Variant
 from jaxja.solvers.searcher import Searcher
 from jaxja.status import RUNNING, Status
 
@@ -114,12 +115,12 @@ class Root:
     @property
     def best(self) -> np.ndarray:
         members, costs, _ = self.state.population
-        return np.asarray(members)[np.asarray(costs).argmin()]  # type: ignore[no-any-return]
+        return np.asarray(members)[np.asarray(costs).argmin()]
 
     @property
     def certificate(self) -> Certificate:
         found = jax.device_get((self.known, self.state.iterate.progress.certificate))
-        return jax.tree.map(np.maximum, *found)  # type: ignore[no-any-return]
+        return jax.tree.map(np.maximum, *found)
 
     @property
     def answer(self) -> Answer:
@@ -136,7 +137,7 @@ class Root:
         """The allowed pairs that a best permutation can still use."""
         cost, error, *_ = jax.device_get(self.run.setup(appraise, self.model, self.best))
         too_dear = self.certificate.pair_bounds > np.nextafter(cost + error, np.inf)
-        return np.asarray(self.model.square.allowed) & ~too_dear  # type: ignore[no-any-return]
+        return np.asarray(self.model.square.allowed) & ~too_dear
 
     def scheduled(self, **changes: Any) -> "Root":
         now = self.state.schedule._replace(**changes)
@@ -180,7 +181,7 @@ def presolved_for(
         search = Policy(search_rounds=8 * (rough.n <= 64), cache=policy.cache)
         job = Job(search, Clock(math.inf, math.inf), Searcher())
         with rough.precision.enabled():
-            return advance(begin(job, rough, GilmoreLawler(), Start(key_data(0)))).solution
+            return advance(begin(job, rough, GilmoreLawler(), Start())).solution
 
     return presolve(
         problem,
@@ -196,7 +197,7 @@ def presolved_for(
 def begin(job: Job, presolved: Presolved, wanted: Relaxation, start: Start) -> Root:
     """The root before its first round. Its programs start to compile, side by side."""
     reduced, n = presolved.last.problem, presolved.n
-    wanted = wanted.suited(reduced)
+    wanted = wanted.for_problem(reduced)
     quick = wanted.seconds(n) < _QUICK_SWEEP
     hurried = wanted.lifted and not (quick or job.has_time_for(wanted, n))
     # An expensive relaxation is fitted to the allowed pairs, which only `prepare` finds.
@@ -207,12 +208,12 @@ def begin(job: Job, presolved: Presolved, wanted: Relaxation, start: Start) -> R
     duals = reduced_warm(presolved, start.duals, square_size(problem)) if first.lifted else None
     cutoff = presolved.reduced_cutoff(job.policy.cutoff)
     options = jax.device_put(job.policy.options(reduced)._replace(cutoff=cutoff))
-    arguments = rounds.begin, problem, start.key, duals, options
-    static: dict[str, Any] = {"relaxation": first, "dtype": presolved.precision.sweeps}
-    if not (wanted.expensive or run.has_setup(*arguments, **static)):
-        model, state, _ = (rehearsal := run.but(rehearsal=True)).setup(*arguments, **static)
-        rounds.step(rehearsal, first, model, state, options)
-    model, state, known = run.setup(*arguments, **static)
+    arguments = rounds.begin, problem, duals, options
+    variant = Variant(first, presolved.precision.sweeps, run.kernels)
+    if not (wanted.expensive or run.has_setup(*arguments, variant=variant)):
+        model, state, _ = (ahead := run.but(compile_only=True)).setup(*arguments, variant=variant)
+        rounds.step(ahead, first, model, state, options)
+    model, state, known = run.setup(*arguments, variant=variant)
     timing = hurried, quick * _SECONDS_AFTER_COMPILING
     root = Root(
         job, presolved, run, first, model, model, options, state, known, first.name, *timing
@@ -227,7 +228,7 @@ def begin(job: Job, presolved: Presolved, wanted: Relaxation, start: Start) -> R
 def switched(root: Root, relaxation: Relaxation) -> Root:
     """Go on with another relaxation, on the `Root.candidates`."""
     allowed, done = root.candidates(), int(root.state.schedule.sweeps)
-    relaxed, relaxation = with_allowed(root.model, allowed), relaxation.fitted(allowed[: root.n])
+    relaxed, relaxation = with_allowed(root.model, allowed), relaxation.for_mask(allowed[: root.n])
     iterate = root.run.setup(first_iterate, relaxed, None, relaxation=relaxation)
     left = int(root.options.max_sweeps) - done
     root = root.but(
@@ -238,7 +239,7 @@ def switched(root: Root, relaxation: Relaxation) -> Root:
         other_sweeps=root.other_sweeps + done,
     ).scheduled(sweeps=np.int32(0), relaxing=np.int32(1))
     root = root.limited(max(left, 1))
-    rounds.step(root.run.but(rehearsal=True), relaxation, relaxed, root.state, root.options)
+    rounds.step(root.run.but(compile_only=True), relaxation, relaxed, root.state, root.options)
     root.search_beside()
     return root
 

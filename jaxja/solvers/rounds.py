@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxja.presolve.verdict import appraise
@@ -12,19 +11,15 @@ from jaxja.problem.model import Problem
 from jaxja.problem.objective import relative_gap
 from jaxja.problem.statistics import Model, prepare
 from jaxja.relaxation import gilmore_lawler
-from jaxja.relaxation.progress import (
-    CLOSING,
-    SWEEPS_PER_CHECK,
-    Certificate,
-    Progress,
-    lp_status,
-    slack_for,
-)
+from jaxja.relaxation.progress import Certificate, Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.relaxation.stopping import CLOSING, Options, first_status, lp_status
 from jaxja.rounding import search
-from jaxja.rounding.frank_wolfe import MAX_STEPS, frank_wolfe
+from jaxja.rounding.frank_wolfe import frank_wolfe
 from jaxja.rounding.search import Population
 from jaxja.runtime.control import Runner, when
+from jaxja.runtime.placement import Kernels
+from jaxja.solvers.bounds import advanced
 from jaxja.status import RUNNING, Status
 
 _SEARCHES_PER_ROUND = 8
@@ -34,26 +29,6 @@ _FIRST_CHECK = 10
 _LEAST_SWEEPS = 3
 
 
-class Options(NamedTuple):
-    """The settings of `solve`, as arrays.
-
-    Attributes:
-        swaps: the most swaps in a walk of the search.
-        jumps: the most steps of Frank-Wolfe in a rounding.
-        keep_searching: go on past ``search_rounds``, for as long as the relaxation does.
-        cutoff: a bound above this is enough.
-    """
-
-    tol: AnyArray
-    target_gap: AnyArray
-    max_sweeps: AnyArray
-    search_rounds: AnyArray
-    swaps: AnyArray
-    keep_searching: AnyArray
-    jumps: Any = np.int32(MAX_STEPS)
-    cutoff: Any = np.float32(np.inf)
-
-
 class Schedule(NamedTuple):
     """What has been done, and what the next round does.
 
@@ -61,7 +36,7 @@ class Schedule(NamedTuple):
         bound: the best on the cost of any permutation.
         sweeps, searched: the sweeps and the rounds of search before this round.
         relaxing: above 0 if the relaxation takes a step. Like values mean like work.
-        allowance, slack: the most sweeps in that step, and how rough it may be.
+        allowance: the most sweeps in that step.
         searches: the rounds of search to run.
         copy: the cost is only the rounding of two copies of one shape.
     """
@@ -72,7 +47,6 @@ class Schedule(NamedTuple):
     searched: Array
     relaxing: AnyArray
     allowance: AnyArray
-    slack: Array
     searches: AnyArray
     copy: AnyArray
 
@@ -83,19 +57,38 @@ class State(NamedTuple):
     schedule: Schedule
 
 
+class Variant(NamedTuple):
+    """What a program of rounds is compiled for.
+
+    Attributes:
+        dtype: that of the sweeps.
+        cheap_bound: the options leave it open that the Gilmore-Lawler bound is of use.
+    """
+
+    relaxation: Relaxation
+    dtype: Any
+    kernels: Kernels
+    cheap_bound: bool = True
+
+
+def needs_cheap_bound(options: Options, fewer_points: bool = False) -> Any:
+    """That bound takes as long as several sweeps of a short solve, which soon pass it."""
+    short = (options.target_gap > 0) | fewer_points
+    return options.keep_searching | ~short | (options.max_sweeps < _AMPLE_SWEEPS)
+
+
 def begin(
-    problem: Problem, key: Array, warm: Any, options: Options, relaxation: Relaxation, dtype: Any
+    problem: Problem, warm: Any, options: Options, variant: Variant
 ) -> tuple[Model, State, Certificate]:
     """The model, the state before the first round, and the Gilmore-Lawler bound."""
-    model = prepare(problem, dtype, relaxation.lifted)
-    iterate, zero = relaxation.start(model, warm), jnp.int32(0)
+    relaxation, zero = variant.relaxation, jnp.int32(0)
+    model = prepare(problem, variant.dtype, relaxation.lifted, variant.kernels)
+    iterate = relaxation.init(model, warm)
     cheap = iterate.progress.certificate
-    if relaxation.lifted:
-        # That bound takes as long as several sweeps of a short solve, which soon pass it.
-        short = (options.target_gap > 0) | (model.kept is not None)
-        wanted = options.keep_searching | ~short | (options.max_sweeps < _AMPLE_SWEEPS)
+    if relaxation.lifted and variant.cheap_bound:
+        wanted = needs_cheap_bound(options, model.kept is not None)
         cheap = when(wanted, lambda _: gilmore_lawler.certify(model)[0], cheap)
-    first = jnp.where(options.target_gap > 0, _FIRST_CHECK, SWEEPS_PER_CHECK)
+    first = jnp.where(options.target_gap > 0, _FIRST_CHECK, options.every)
     valid = (options.tol >= 0) & (options.target_gap >= 0)
     status = jnp.where(valid, model.stats.status, Status.INVALID_INPUT).astype(jnp.int32)
     schedule = Schedule(
@@ -105,18 +98,17 @@ def begin(
         searched=zero,
         relaxing=(status == RUNNING).astype(jnp.int32),
         allowance=jnp.minimum(first, options.max_sweeps),
-        slack=slack_for(options.tol, options.target_gap),
         searches=zero,
         copy=jnp.bool_(False),
     )
-    population = search.first_population(model.square, model.stats, key)
+    population = search.first_population(model.square, model.stats, options.key)
     return model, State(iterate, population, schedule), cheap
 
 
 def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Options) -> State:
     """Let the permutation that a soft matching leads to join the population."""
     arguments = state.population, state.schedule, x, state.iterate.progress, options
-    return State(state.iterate, *run.brief(_round, model, *arguments))
+    return State(state.iterate, *run(_round, model, *arguments))
 
 
 def _round(
@@ -152,16 +144,17 @@ def step(
     """One round. While the relaxation runs, the search takes about a sixth of the time."""
 
     def relax(run: Runner, state: State, model: Model, options: Options) -> State:
-        now = state.schedule
-        iterate = relaxation.step(run, model, state.iterate, now.allowance, now.slack)
+        sweeps = state.schedule.allowance
+        iterate = advanced(run, state.iterate, model, sweeps, options.slack, relaxation)
         return with_rounding(run, model, state._replace(iterate=iterate), iterate.x, options)
 
     def improve(run: Runner, population: Population, model: Model, *effort: Array) -> Population:
         return run(search.improve, model, population, *effort)
 
     iterate, population, now = run.when(state.schedule.relaxing, relax, state, model, options)
-    population = run.when(now.searches, improve, population, model, now.searches, options.swaps)
-    now = run.check(decide, model, iterate.progress, population, now, options)
+    if options.swaps is not None:
+        population = run.when(now.searches, improve, population, model, now.searches, options.swaps)
+    now = run(decide, model, iterate.progress, population, now, options)
     return State(iterate, population, now)
 
 
@@ -180,31 +173,30 @@ def decide(
     reach = jnp.where(stats.integral, progress.ceiling + 1, progress.ceiling)
     within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost + stats.constant))
     tol = jnp.where(within_reach, options.tol * CLOSING, options.tol)
-    relaxing = lp_status(progress, stats, tol, options.max_sweeps) == RUNNING
-    status = jnp.select(
-        [
-            now.status != RUNNING,
+    relaxing = lp_status(progress, stats, options._replace(tol=tol)) == RUNNING
+    status = first_status(
+        (now.status != RUNNING, now.status),
+        (
             copy & ~(provable & (bound >= level)),
-            jnp.isfinite(cost) & (bound >= level),
-            ((target > 0) & (gap <= target)) | (bound > options.cutoff.astype(bound.dtype)),
-            relaxing | (searched < options.search_rounds),
-            # The optimum of the relaxation lies within the gap.
-            gap <= options.tol.astype(gap.dtype),
-        ],
-        [
-            now.status,
             jnp.where(unrivalled, Status.OPTIMAL, Status.GAP_REACHED),
+        ),
+        (
+            jnp.isfinite(cost) & (bound >= level),
             jnp.where(provable, Status.OPTIMAL, Status.STALLED),
-            Status.GAP_REACHED,
-            RUNNING,
+        ),
+        (((target > 0) & (gap <= target)) | options.is_enough(bound), Status.GAP_REACHED),
+        (relaxing | (searched < options.search_rounds), RUNNING),
+        # The optimum of the relaxation lies within the gap.
+        (
+            gap <= options.tol.astype(gap.dtype),
             jnp.where(provable, Status.CONVERGED, Status.STALLED),
-        ],
-        lp_status(progress, stats, options.tol, options.max_sweeps),
-    ).astype(jnp.int32)
+        ),
+        otherwise=lp_status(progress, stats, options),
+    )
     # Look again when the gap should have closed.
     needed = progress.sweeps.astype(gap.dtype) * jnp.maximum(jnp.sqrt(gap / target) - 1, 1 / 8)
-    allowance = jnp.fmin(needed + 1, SWEEPS_PER_CHECK).astype(jnp.int32)
-    allowance = jnp.minimum(jnp.maximum(allowance, _LEAST_SWEEPS), SWEEPS_PER_CHECK)
+    allowance = jnp.fmin(needed + 1, options.every).astype(jnp.int32)
+    allowance = jnp.minimum(jnp.maximum(allowance, _LEAST_SWEEPS), options.every)
     point = 1 + 2 * progress.stages + (progress.sweeps > progress.stage_sweeps).astype(jnp.int32)
     searches = jnp.clip(options.search_rounds - searched, 0, _SEARCHES_PER_ROUND)
     return now._replace(
@@ -220,16 +212,16 @@ def decide(
 
 
 def solved(
-    run: Runner, problem: Problem, start: Any, options: Options, relaxation: Relaxation, dtype: Any
+    run: Runner, problem: Problem, start: Any, options: Options, variant: Variant
 ) -> tuple[Array, Schedule, Iterate, Array]:
     """All rounds in one program: the best permutation, how they ended, and the allowed pairs."""
-    model, state, _ = begin(problem, start.key, start.duals, options, relaxation, dtype)
+    model, state, _ = begin(problem, start.duals, options, variant)
     if start.matching is not None:
         x = model.square.indicator(start.matching).astype(state.iterate.x.dtype)
         state = with_rounding(run, model, state, x, options)
     state = run.loop(
         lambda state: state.schedule.status == RUNNING,
-        lambda state: step(run, relaxation, model, state, options),
+        lambda state: step(run, variant.relaxation, model, state, options),
         state,
     )
     return state.population.best, state.schedule, state.iterate, model.square.allowed

@@ -18,7 +18,7 @@ from jaxja.relaxation.choice import smoothing_of
 from jaxja.relaxation.gradients import without_derivative
 from jaxja.relaxation.implicit import BACKWARD_STEPS, at_optimum
 from jaxja.relaxation.smoothing import Settled, Smoothing, free_energy
-from jaxja.runtime.batching import transformable
+from jaxja.runtime.batching import with_batching_rule
 from jaxja.runtime.control import Runner
 from jaxja.runtime.placement import on_input_device
 from jaxja.runtime.sharding import sharded_like
@@ -97,7 +97,7 @@ def soft_matching(
 def smoothed_optimum(problem: Problem, beta: Any, tol: Any, max_sweeps: Any) -> Array:
     """The least value of what `soft_matching` minimises."""
     problem, smoothing, limits = _checked(problem, beta, tol, max_sweeps)
-    return _smoothed_optimum(problem, beta, *limits, smoothing)  # type: ignore[no-any-return]
+    return _smoothed_optimum(problem, beta, *limits, smoothing)
 
 
 def _checked(problem: Problem, beta: Any, tol: Any, max_sweeps: Any) -> tuple[Problem, Any, Any]:
@@ -132,7 +132,7 @@ def _settled(
 
     beta, width = jnp.asarray(beta, own_dtype(problem)), width_of(problem, smoothing.relaxation)
     warm = jax.tree.map(lambda leaf: leaf.astype(beta.dtype), warm)
-    found, allowed = transformable(settle, width, problem, beta, tol, limit, warm)
+    found, allowed = with_batching_rule(settle, width, problem, beta, tol, limit, warm)
     problem, beta = sharded_like(found.status, (problem, beta))
     return found, (problem, jnp.where(found.beta < beta, found.beta, beta)), allowed
 

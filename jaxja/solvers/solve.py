@@ -9,21 +9,21 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxja.presolve.conversion import in_form
 from jaxja.presolve.verdict import Solution, traced_verdict
-from jaxja.problem.checks import on_host
+from jaxja.problem.checks import on_host, traced
 from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.precision import to_device
 from jaxja.relaxation import choice
 from jaxja.relaxation.gradients import with_envelope
-from jaxja.relaxation.progress import DEFAULT_MAX_SWEEPS
-from jaxja.relaxation.protocol import Relaxation
-from jaxja.runtime.batching import transformable
-from jaxja.runtime.placement import on_input_device
+from jaxja.relaxation.johnson_adams.stepping import LPState
+from jaxja.relaxation.stopping import DEFAULT_MAX_SWEEPS, Options
+from jaxja.runtime.batching import with_batching_rule
+from jaxja.runtime.placement import ANY_JIT, on_input_device
 from jaxja.runtime.sharding import sharded_like
 from jaxja.runtime.writing import PathLike
-from jaxja.solvers import rounds
 from jaxja.solvers.lp import LPResult
 from jaxja.solvers.pipeline import solve_on_host
 from jaxja.solvers.policy import Policy, Start, width_of
+from jaxja.solvers.rounds import Variant, needs_cheap_bound, solved
 
 
 @on_input_device
@@ -35,7 +35,7 @@ def solve(
     target_gap: ArrayLike = 0.0,
     max_sweeps: ArrayLike = DEFAULT_MAX_SWEEPS,
     search_rounds: ArrayLike | None = None,
-    warm_start: ArrayLike | list[int] | Solution | LPResult | None = None,
+    warm_start: ArrayLike | list[int] | Solution | LPResult | LPState | None = None,
     sweep_dtype: DTypeLike | None = None,
     time_limit: float | None = None,
     progress: Callable[[Solution], None] | None = None,
@@ -51,7 +51,7 @@ def solve(
         target_gap: stop once the gap is this small.
         max_sweeps: the most sweeps of the relaxation.
         search_rounds: the rounds of tabu search; by default they depend on n.
-        warm_start: a permutation, a `Solution`, or a result of `solve_lp`.
+        warm_start: a permutation, a `Solution`, or a result of `solve_lp` or `lp_step`.
         sweep_dtype: as in `solve_lp`.
         time_limit: seconds, compiling included. They are spent on a longer search and, with
             ``"auto"``, on the tighter relaxation. Not under ``jit`` or ``vmap``.
@@ -75,21 +75,25 @@ def solve(
     policy = Policy.of(locals())
     if on_host(problem, vars(policy)):
         watcher: Any = progress and (lambda best, *_: progress(to_device(best)))
-        return to_device(solve_on_host(problem, policy, watcher)[0])  # type: ignore[no-any-return]
+        return to_device(solve_on_host(problem, policy, watcher)[0])
     if time_limit is not None or progress is not None:
         raise ValueError("time_limit and progress do not work under jit or vmap: use max_sweeps")
     chosen = choice.chosen(relaxation, problem)
     problem = in_form(problem, chosen.form)
-    return _traced(problem, policy.start(problem), policy.options(problem), chosen, sweep_dtype)  # type: ignore[no-any-return]
+    options = policy.options(problem)
+    # What the options rule out is not traced.
+    if not traced(options.search_rounds) and options.search_rounds == 0:
+        options = options._replace(swaps=None)
+    cheap = traced(options.target_gap, options.max_sweeps) or bool(needs_cheap_bound(options))
+    variant = Variant(chosen, sweep_dtype, ANY_JIT, cheap)
+    return _traced(problem, policy.start(problem), options, variant)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _traced(
-    problem: Problem, start: Start, options: rounds.Options, relaxation: Relaxation, dtype: Any
-) -> Solution:
-    drive = functools.partial(rounds.solved, relaxation=relaxation, dtype=dtype)
+@functools.partial(jax.jit, static_argnums=3)
+def _traced(problem: Problem, start: Start, options: Options, variant: Variant) -> Solution:
+    drive, relaxation = functools.partial(solved, variant=variant), variant.relaxation
     width = width_of(problem, relaxation)
-    best, ending, last, allowed = transformable(drive, width, problem, start, options)
+    best, ending, last, allowed = with_batching_rule(drive, width, problem, start, options)
     problem = sharded_like(ending.status, problem)
     (bound,) = with_envelope(relaxation, (ending.bound,), problem, allowed, last)
     return traced_verdict(problem, best, bound, ending.status, ending.sweeps, ending.copy)

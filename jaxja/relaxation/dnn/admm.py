@@ -97,7 +97,7 @@ def _threshold(values: Array, weights: Array, total: Array, guess: Array) -> Arr
         everything = ((values * weights).sum() - total) / jnp.maximum(weights.sum(), 1)
         return jnp.where(count > 0, ((values * counted).sum() - total) / count, everything)
 
-    return lax.fori_loop(0, _NEWTON_STEPS, step, guess)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, _NEWTON_STEPS, step, guess)
 
 
 class Split(NamedTuple):
@@ -120,7 +120,7 @@ def _positive_part(vectors: Array, values: Array) -> Array:
         return total + product(part * weights[None, :], part.T)
 
     blocks = -(-(values > 0).sum(dtype=jnp.int32) // width)
-    return lax.fori_loop(jnp.int32(0), blocks, add, jnp.zeros_like(vectors))  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int32(0), blocks, add, jnp.zeros_like(vectors))
 
 
 def _iterate(face: Face, compatible: Array, costs: Array, point: Point) -> tuple[Point, Split]:
@@ -161,7 +161,7 @@ def iterate(face: Face, costs: Array, point: Point, count: Array) -> tuple[Point
         return now._replace(penalty=jnp.where(length > 3, penalty, now.penalty)), split
 
     legs, nothing = -(-count // _ITERATIONS_PER_PENALTY), jnp.zeros_like(point.y)
-    return lax.fori_loop(jnp.int32(0), legs, leg, (point, Split(nothing, nothing)))  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int32(0), legs, leg, (point, Split(nothing, nothing)))
 
 
 def lagrangian(face: Face, costs: Array, point: Point, split: Split) -> Array:

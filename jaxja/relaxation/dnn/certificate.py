@@ -63,7 +63,8 @@ def residual_problem(model: Model, face: Face, factor: Array) -> tuple[Model, Ar
         pairs=Stored(table, jnp.zeros((), info.dtype)),
         accuracy=inexact,
     )
-    return model_of(square, model.stats._replace(lowest=table.min()), face.live.dtype), gram
+    residual = model_of(square, model.stats._replace(lowest=table.min()), face.live.dtype)
+    return residual._replace(kernels=model.kernels), gram
 
 
 def potentials_of(residual: Model, face: Face, costs: Array, point: Point) -> Potentials:

@@ -10,18 +10,16 @@ from jax import Array
 
 from jaxja.problem.model import Problem, square_size
 from jaxja.problem.square import Square, in_dtype
-from jaxja.problem.statistics import Model, Statistics
+from jaxja.problem.statistics import Model
 from jaxja.relaxation.dnn import admm, conditioning
 from jaxja.relaxation.dnn.admm import Point
 from jaxja.relaxation.dnn.certificate import potentials_of, residual_problem
 from jaxja.relaxation.dnn.face import as_matrix, cost_matrix, face_of, listed
-from jaxja.relaxation.johnson_adams.annealing import goal_at
+from jaxja.relaxation.johnson_adams.annealing import costs_of, goal_at
 from jaxja.relaxation.johnson_adams.certificate import certify
-from jaxja.relaxation.johnson_adams.passes import sweep_costs
-from jaxja.relaxation.johnson_adams.sweeps import Goal, Run, run_from, sweep_toward
+from jaxja.relaxation.johnson_adams.sweeps import run_from, sweep_toward
 from jaxja.relaxation.progress import Progress, no_progress, record
-from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.runtime.control import Runner
+from jaxja.relaxation.protocol import Iterate, Relaxation, Stepped
 
 MAX_SIZE = 64
 """Largest n. Time grows as n⁶, and memory as n⁴."""
@@ -36,10 +34,8 @@ def _stage_end(progress: Progress) -> Array:
     return progress.stage_sweeps + jnp.maximum(progress.stage_sweeps * 2 // 5 + 4, 6)
 
 
-def _iterations(
-    model: Model, now: Iterate, sweeps: Array
-) -> tuple[Iterate, Model, Run, Goal, Array]:
-    """Iterate, and set up the sweeps on the residual problem. The progress is not yet certified."""
+def _iterations(model: Model, now: Iterate, sweeps: Array) -> Stepped:
+    """Iterate, and set up the sweeps on the residual problem."""
     point, progress = now.inner, now.progress
     count = jnp.clip(_stage_end(progress) - progress.sweeps, 1, jnp.maximum(sweeps, 1))
     face = face_of(model.fast, point.pairs)
@@ -56,29 +52,26 @@ def _iterations(
     beta = _FIRST_BETA / violation
     goal = goal_at(model.stats.scale, _LAST_BETA / violation, jnp.int32(_SWEEPS // 2.5))
     run = run_from(jax.tree.map(lambda leaf: leaf * beta, duals), beta)
-    progress = progress._replace(
-        sweeps=progress.sweeps + count,
-        residual=(distance / admm.norm(point.y)).astype(progress.residual.dtype),
-    )
+    error = (distance / admm.norm(point.y)).astype(progress.residual.dtype)
     energy = admm.lagrangian(face, costs, point, split).astype(progress.energy.dtype)
-    x = as_matrix(face, jnp.diagonal(point.y))
-    return Iterate(progress, x, point), residual, run, goal, energy
+    return (
+        as_matrix(face, jnp.diagonal(point.y)),
+        point,
+        (residual, run, goal, count, error, energy),
+    )
 
 
-def _sweeps(square: Square, run: Run, goal: Goal) -> Run:
-    return sweep_toward(sweep_costs(square), run, goal, jnp.int32(_SWEEPS))  # type: ignore[no-any-return]
-
-
-def _certified(
-    square: Square, stats: Statistics, progress: Progress, runs: tuple[Run, Run], energy: Array
-) -> Progress:
+def _certified(model: Model, progress: Progress, evidence: Any) -> Progress:
     """Once the iterations have converged, the sweeps' entropy can only lower the bound."""
+    residual, run, goal, count, error, energy = evidence
+    runs = run, sweep_toward(costs_of(residual), run, goal, jnp.int32(_SWEEPS))
     starts = jax.tree.map(lambda *both: jnp.stack(both), *((r.potentials, r.beta) for r in runs))
-    both = jax.lax.map(lambda start: certify(square, stats, *start), starts)
+    both = jax.lax.map(lambda start: certify(residual, *start), starts)
+    progress = progress._replace(sweeps=progress.sweeps + count, residual=error)
     ended = progress.sweeps >= _stage_end(progress)
     progress = record(progress, jax.tree.map(lambda leaf: leaf.max(0), both), energy, ended)
     eps = jnp.finfo(runs[0].beta.dtype).eps
-    level = (progress.sweeps > 200) & (progress.rise <= 2 * eps * stats.spread)
+    level = (progress.sweeps > 200) & (progress.rise <= 2 * eps * residual.stats.spread)
     # The energy of a feasible iterate is above the optimum, however fast the bound last rose.
     feasible = (progress.residual <= 20 * eps) & jnp.isfinite(energy)
     return progress._replace(
@@ -97,7 +90,7 @@ class DoublyNonnegative(Relaxation):
     linear: ClassVar[bool] = False
     expensive: ClassVar[bool] = True
 
-    def suited(self, problem: Problem) -> "DoublyNonnegative":
+    def for_problem(self, problem: Problem) -> "DoublyNonnegative":
         if (n := square_size(problem)) > MAX_SIZE:
             raise ValueError(
                 f"n = {n} is past the size limit of {MAX_SIZE} for the dnn relaxation, which "
@@ -105,25 +98,21 @@ class DoublyNonnegative(Relaxation):
             )
         return self
 
-    def fitted(self, allowed: np.ndarray) -> "DoublyNonnegative":
+    def for_mask(self, allowed: np.ndarray) -> "DoublyNonnegative":
         """The sizes are those of nodes with m free points, and nearby counts share one."""
         n, count = int(allowed.any(1).sum()), int(allowed.sum())
         sizes = [m * m + n - m for m in range(n + 1) if m > 11 or m in (6, 9, n)]
         return DoublyNonnegative(next(size for size in sizes if size >= count) or 1)
 
-    def start(self, model: Model, warm: Any) -> Iterate:
+    def init(self, model: Model, warm: Any) -> Iterate:
         n = len(model.square.linear)
         point = admm.first_point(model.fast, listed(model.square, self.capacity or n * n))
         return self.resume(model, point, None, None)
 
-    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Iterate:
-        now, residual, before, goal, energy = run(_iterations, model, now, sweeps)
-        runs = before, run(_sweeps, residual.fast, before, goal)
-        return now._replace(
-            progress=run.check(
-                _certified, residual.square, residual.stats, now.progress, runs, energy
-            )
-        )
+    def step(self, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Stepped:
+        return _iterations(model, now, sweeps)
+
+    certify = staticmethod(_certified)
 
     def value(self, square: Square, now: Iterate) -> Array:
         point, square = now.inner, in_dtype(square, now.x.dtype)
@@ -131,7 +120,7 @@ class DoublyNonnegative(Relaxation):
         return (cost_matrix(square, face, jnp.zeros_like(point.offsets)) * point.y).sum()
 
     def duals(self, now: Iterate) -> Point:
-        return now.inner  # type: ignore[no-any-return]
+        return now.inner
 
     def restricted(
         self, duals: Point, rows: np.ndarray, columns: np.ndarray, allowed: np.ndarray

@@ -51,4 +51,4 @@ def certify(square: Square, stats: Statistics, p: EdgePotentials) -> Certificate
     known = (jnp.isfinite(costs) | ~square.allowed).all()
     certificate = certificate_of(square, stats, jnp.where(known, total, -jnp.inf), reduced)
     none_left = known & ~found.feasible
-    return jax.tree.map(lambda bound: jnp.where(none_left, jnp.inf, bound), certificate)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda bound: jnp.where(none_left, jnp.inf, bound), certificate)

@@ -30,7 +30,7 @@ def _sides(problem: Problem, allowed: Array) -> tuple[EdgeSide, EdgeSide]:
 
 
 def _times(beta: Array, p: EdgePotentials) -> EdgePotentials:
-    return jax.tree.map(lambda leaf: beta * leaf, p)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda leaf: beta * leaf, p)
 
 
 def _stationarity(
@@ -49,7 +49,7 @@ def _stationarity(
 
 def _residual(sides: tuple[EdgeSide, EdgeSide], p: EdgePotentials, beta: Array) -> Array:
     slope, count = _stationarity(sides, _times(beta, p), beta)[2], sides[0].allowed.any(1).sum()
-    return sum(abs(leaf).sum() for leaf in slope) / jnp.square(count.astype(beta.dtype))  # type: ignore[no-any-return]
+    return sum(abs(leaf).sum() for leaf in slope) / jnp.square(count.astype(beta.dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +88,7 @@ class SmoothEdges(Smoothing):
             return now._replace(residual=residual, status=status.astype(jnp.int32)), *rest
 
         def busy(state: Any) -> Array:
-            return (state[0].status == Status.MAX_SWEEPS) & (state[0].sweeps < limit)  # type: ignore[no-any-return]
+            return (state[0].status == Status.MAX_SWEEPS) & (state[0].sweeps < limit)
 
         zero, status = jnp.zeros_like(beta), jnp.int32(Status.MAX_SWEEPS)
         first = Settled(0 * sides[0].linear, *start, zero + jnp.inf, jnp.int32(0), status)
@@ -128,4 +128,4 @@ class SmoothEdges(Smoothing):
     def dual(self, inputs: Any, allowed: Array, potentials: Any) -> Array:
         sides, beta = _sides(inputs[0], allowed), inputs[1]
         p, mass = sweeps.masked(sides, potentials), _stationarity(sides, potentials, beta)[1]
-        return ((p.r + p.s + sides[0].allowed.any(1)).sum() - mass) / beta  # type: ignore[no-any-return]
+        return ((p.r + p.s + sides[0].allowed.any(1)).sum() - mass) / beta

@@ -13,9 +13,8 @@ from jaxja.relaxation.edges import sweeps
 from jaxja.relaxation.edges.certificate import certify
 from jaxja.relaxation.edges.sweeps import EdgePotentials, EdgeSide, sides_of
 from jaxja.relaxation.progress import Progress, no_progress, record
-from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.relaxation.protocol import Iterate, Relaxation, Stepped
 from jaxja.runtime.batching import LEAST_LANES
-from jaxja.runtime.control import Runner
 
 # Where the first stage starts and ends, in units of one over the scale of the costs.
 FIRST_BETA, _FIRST_TARGET = 8.0, 64.0
@@ -64,9 +63,9 @@ def _loop(
             return found
         return jax.tree.map(
             lambda a, b: jnp.where(jnp.broadcast_to(at < count, a.shape), a, b), found, state
-        )  # type: ignore[no-any-return]
+        )
 
-    return lax.fori_loop(jnp.int32(0), count.max(), sweep, (run, jnp.zeros_like(sides[0].linear)))  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int32(0), count.max(), sweep, (run, jnp.zeros_like(sides[0].linear)))
 
 
 _rising = jax.custom_batching.custom_vmap(_loop)
@@ -91,8 +90,9 @@ def _expected_cost(square: Square, run: _Run, x: Array) -> Array:
     return (rows.linear * x).sum() + (rows.costs * y).sum()
 
 
-def _certified(model: Model, progress: Progress, run: _Run, count: Array) -> Progress:
+def _certified(model: Model, progress: Progress, evidence: Any) -> Progress:
     """The error of the bound halves with each stage, so one rise already tells what is left."""
+    run, count = evidence
     certificate, done = certify(model.square, model.stats, run.now), progress.sweeps + count
     ended, noise = run.beta >= run.target, jnp.finfo(run.beta.dtype).eps * run.beta
     progress = progress._replace(rise=jnp.where(progress.rise == jnp.inf, 0, progress.rise))
@@ -125,17 +125,19 @@ class Edges(Relaxation):
     lifted: ClassVar[bool] = False
     sharpens: ClassVar[bool] = True
 
-    def suited(self, problem: Any) -> "Edges":
+    def for_problem(self, problem: Any) -> "Edges":
         return Edges(problem._extent.numbers)
 
-    def start(self, model: Model, warm: Any) -> Iterate:
+    def init(self, model: Model, warm: Any) -> Iterate:
         scale = model.stats.scale.astype(model.fast.linear.dtype)
         p = sweeps.even_shares(sides_of(model.fast), scale)
         return _set_out(model, p, FIRST_BETA / scale, _FIRST_TARGET / scale)
 
-    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Any, slack: Array) -> Iterate:
-        swept, x, *measures = run(_stage, model.fast, model.stats.scale, now.inner, sweeps)
-        return Iterate(run(_certified, model, now.progress, swept, *measures), x, swept)
+    def step(self, model: Model, now: Iterate, sweeps: Any, slack: Array) -> Stepped:
+        run, x, count = _stage(model.fast, model.stats.scale, now.inner, sweeps)
+        return x, run, (run, count)
+
+    certify = staticmethod(_certified)
 
     def sharpened(self, model: Model, now: Iterate, seed: Array) -> Array:
         """Sweep on, while each pair is rewarded more and more for its recent x.
@@ -155,7 +157,7 @@ class Edges(Relaxation):
             return new, p, x + (found - x) / _DIVE_AGE
 
         p = now.inner.now
-        return lax.fori_loop(jnp.int32(0), jnp.int32(_DIVE_SWEEPS), sweep, (p, p, now.x))[2]  # type: ignore[no-any-return]
+        return lax.fori_loop(jnp.int32(0), jnp.int32(_DIVE_SWEEPS), sweep, (p, p, now.x))[2]
 
     def value(self, square: Square, now: Iterate) -> Array:
         return _expected_cost(in_dtype(square, now.x.dtype), now.inner, now.x)

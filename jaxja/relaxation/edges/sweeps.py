@@ -45,7 +45,7 @@ def _product(left: Array, right: Array) -> Array:
         return total + pick(left, at, 1)[:, None] * pick(right, at)[None]
 
     zeros = jnp.zeros_like(right, shape=(len(left), *right.shape[1:]))
-    return lax.fori_loop(0, len(right), add, zeros, unroll=2)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, len(right), add, zeros, unroll=2)
 
 
 class EdgePotentials(NamedTuple):
@@ -218,4 +218,4 @@ def even_shares(sides: tuple[EdgeSide, EdgeSide], reward: Array) -> EdgePotentia
 
 def ahead(now: EdgePotentials, before: EdgePotentials, age: Array) -> EdgePotentials:
     """Nesterov's extrapolation."""
-    return jax.tree.map(lambda new, old: new + _times(age / (age + 3), new - old), now, before)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda new, old: new + _times(age / (age + 3), new - old), now, before)

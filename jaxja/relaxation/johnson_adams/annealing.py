@@ -4,7 +4,7 @@ By the paper's Lemma 2, its product of iterates amounts to doubling β and the p
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,9 @@ from jaxja.relaxation.johnson_adams.passes import (
 )
 from jaxja.relaxation.johnson_adams.sweeps import Goal, Run, run_from, sweep_toward
 from jaxja.relaxation.progress import Certificate, Progress, no_progress, record
-from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.runtime.control import Runner, choose, when
+from jaxja.relaxation.protocol import Iterate, Relaxation, Stepped
+from jaxja.relaxation.stopping import MAX_STAGES
+from jaxja.runtime.control import choose, when
 from jaxja.runtime.placement import platform
 
 Warm = tuple[Potentials, Array]
@@ -93,19 +94,43 @@ def goal_at(scale: Array, beta: Array, patience: Array, slack: Array | float = 1
     return Goal(beta, residual, slack, patience.astype(beta.dtype))
 
 
+def _next_goal(scale: Array, stage: Stage, done: Array, slack: Array) -> tuple[Run, Goal]:
+    """A stage that has ended is followed by one to twice its β."""
+    before = jnp.where(stage.ended, 0, stage.run.sweeps)
+    target = jnp.where(stage.ended, 2 * stage.target, stage.target)
+    # No stage takes much longer than all before it together.
+    goal = goal_at(scale, target, _STAGE_SWEEPS + done - before, slack)
+    return stage.run._replace(sweeps=before), goal
+
+
 def advance(
     costs: Costs, scale: Array, stage: Stage, done: Array, most: Array, slack: Array
 ) -> tuple[Stage, Array, Array]:
     """Sweep to the end of a stage, or ``most`` times. Also returns how often, and the slack."""
-    before = jnp.where(stage.ended, 0, stage.run.sweeps)
-    target = jnp.where(stage.ended, 2 * stage.target, stage.target)
     # Haste pays only if the gap closes soon. Else the potentials fall behind β for good.
     fading = slack * jnp.square(_HASTE / jnp.maximum(done, _HASTE).astype(slack.dtype))
     slack = jnp.maximum(fading, jnp.minimum(slack, 1))
-    # No stage takes much longer than all before it together.
-    goal = goal_at(scale, target, _STAGE_SWEEPS + done - before, slack)
-    run = sweep_toward(costs, stage.run._replace(sweeps=before), goal, most)
-    return Stage(run, target, run.beta >= target, stage.kept), run.sweeps - before, slack
+    start, goal = _next_goal(scale, stage, done, slack)
+    run = sweep_toward(costs, start, goal, most)
+    return (
+        Stage(run, goal.beta, run.beta >= goal.beta, stage.kept),
+        run.sweeps - start.sweeps,
+        slack,
+    )
+
+
+def one_sweep(costs: Costs, scale: Array, stage: Stage, done: Array, beta: Array | None) -> Stage:
+    """At a given β, or as `advance` would take it. β stays once the precision is used up."""
+    run, goal = _next_goal(scale, stage, done, jnp.float32(1))
+    if beta is None:
+        spent = stage.ended & ((run.noise > _NOISE_LIMIT) | (run.beta * scale > 2.0**MAX_STAGES))
+        goal = goal._replace(beta=jnp.where(spent, run.beta, goal.beta))
+    else:
+        goal = goal_at(scale, jnp.asarray(beta, run.beta.dtype), jnp.int32(0))
+    # A run that has arrived sweeps only while it is not settled.
+    run = run._replace(error_ratio=jnp.where(run.beta >= goal.beta, jnp.inf, run.error_ratio))
+    run = sweep_toward(costs, run, goal, jnp.int32(1))
+    return Stage(run, goal.beta, run.beta >= goal.beta, stage.kept)
 
 
 def recorded(
@@ -122,35 +147,8 @@ def recorded(
     )
 
 
-def _sweeps(
-    square: Square, scale: Array, stage: Stage, done: Array, most: Array, slack: Array, always: bool
-) -> tuple[Stage, Array, Array, Array, Array]:
-    """`advance`, with x and the entropy of x and y.
-
-    That takes a pass, and is measured ``always`` or else at the end of a stage alone.
-    """
-    costs = sweep_costs(square, stage.kept)
-    stage, swept, slack = advance(costs, scale, stage, done, most, slack)
-    x = matching(square, run := stage.run)
-
-    def measured(_: Array) -> Array:
-        return entropy(costs, run.potentials, run.beta) - (x * run.log_x).sum()
-
-    spread = when(always | stage.ended, measured, jnp.full_like(run.beta, jnp.inf))
-    return stage, x, swept, slack, spread
-
-
-def _certified(
-    model: Model, progress: Progress, stage: Stage, swept: Array, slack: Array, spread: Array
-) -> Progress:
-    square, run = model.square, stage.run
-    p, dtype = run.potentials, square.linear.dtype
-    # The Lagrangian is off by the square of the residual, and Σθx + Στy by the residual itself.
-    total = (p.r.astype(dtype) + p.s.astype(dtype)).sum() + spread.astype(dtype)
-    energy = jnp.where(spread == jnp.inf, progress.energy, total / run.beta.astype(dtype))
-    rough = _ROUGH_LOSS * jnp.maximum(slack - 1, 0).astype(dtype)
-    certificate = certify(square, model.stats, p, run.beta, model.kept, rough)
-    return recorded(progress, certificate, energy, stage, swept)
+def costs_of(model: Model) -> Costs:
+    return sweep_costs(model.fast, model.kept, model.kernels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +158,7 @@ class JohnsonAdams(Relaxation):
     energy: bool = False
     name: ClassVar[str] = "johnson-adams"
 
-    def start(self, model: Model, warm: Warm | None) -> Iterate:
+    def init(self, model: Model, warm: Warm | None) -> Iterate:
         cold = cold_start(model)
         if warm is None:
             return cold
@@ -169,19 +167,33 @@ class JohnsonAdams(Relaxation):
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in found.inner.run.potentials]).all()
         return choose(finite & (beta > 0), found, cold)
 
-    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Iterate:
-        arguments = model.fast, model.stats.scale, now.inner, now.progress.sweeps, sweeps, slack
-        stage, x, *measures = run(_sweeps, *arguments, always=self.energy)
-        return Iterate(run.check(_certified, model, now.progress, stage, *measures), x, stage)
+    def step(self, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Stepped:
+        costs, scale, done = costs_of(model), model.stats.scale, now.progress.sweeps
+        stage, swept, slack = advance(costs, scale, now.inner, done, sweeps, slack)
+        x = matching(model.fast, run := stage.run)
+
+        def measured(_: Array) -> Array:
+            return entropy(costs, run.potentials, run.beta) - (x * run.log_x).sum()
+
+        # The entropy takes a pass.
+        unknown = jnp.full_like(run.beta, jnp.inf)
+        spread = measured(unknown) if self.energy else when(stage.ended, measured, unknown)
+        return x, stage, (stage, swept, slack, spread)
+
+    @staticmethod
+    def certify(model: Model, progress: Progress, evidence: Any) -> Progress:
+        stage, swept, slack, spread = evidence
+        p, beta, dtype = stage.run.potentials, stage.run.beta, model.square.linear.dtype
+        # The Lagrangian is off by the square of the residual, and Σθx + Στy by the residual itself.
+        total = (p.r.astype(dtype) + p.s.astype(dtype)).sum() + spread.astype(dtype)
+        energy = jnp.where(spread == jnp.inf, progress.energy, total / beta.astype(dtype))
+        rough = _ROUGH_LOSS * jnp.maximum(slack - 1, 0).astype(dtype)
+        return recorded(progress, certify(model, p, beta, rough), energy, stage, swept)
 
     def value(self, square: Square, now: Iterate) -> Array:
         run, square = now.inner.run, in_dtype(square, now.x.dtype)
-        return expected_cost(
-            sweep_costs(square, now.inner.kept, differentiable=True),
-            run.potentials,
-            run.beta,
-            now.x,
-        )
+        costs = sweep_costs(square, now.inner.kept, differentiable=True)
+        return expected_cost(costs, run.potentials, run.beta, now.x)
 
     def warm_start(self, now: Iterate) -> Warm:
         run = now.inner.run

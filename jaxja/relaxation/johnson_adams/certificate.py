@@ -19,17 +19,14 @@ from jax import Array, lax
 from jaxja.problem import budget, dummies
 from jaxja.problem.assignment import assign
 from jaxja.problem.budget import Accuracy
-from jaxja.problem.dummies import Kept
 from jaxja.problem.pairs import Pairs, is_symmetric, pad_to, worst_case
-from jaxja.problem.square import Square
-from jaxja.problem.statistics import Statistics
+from jaxja.problem.statistics import Model
 from jaxja.relaxation.johnson_adams.exponential import clamp
 from jaxja.relaxation.johnson_adams.passes import (
     Costs,
     Potentials,
     live,
     real_pairs,
-    simd_width,
     sweep_costs,
 )
 from jaxja.relaxation.progress import Certificate, certificate_of
@@ -75,17 +72,13 @@ def lattice_for(size: Array) -> Lattice:
 
 
 def certify(
-    square: Square,
-    stats: Statistics,
-    potentials: Potentials,
-    beta: Array,
-    kept: Kept | None = None,
-    rough: Array | float = 0.0,
+    model: Model, potentials: Potentials, beta: Array, rough: Array | float = 0.0
 ) -> Certificate:
     """Bound the optimum. It holds whatever the potentials are, NaN included.
 
     It may give up about the share ``rough`` of itself, to save time.
     """
+    square, stats = model.square, model.stats
     n, dtype = len(square.linear), square.linear.dtype
     eps = jnp.finfo(dtype).eps
     # Everything is doubled here, because S counts each pair of assignments twice.
@@ -94,7 +87,7 @@ def certify(
         jnp.where(jnp.abs(v) < jnp.finfo(dtype).max / n**2 / 16, v, 0) for v in (a, b, r, s)
     )
     # Padding costs nothing, and gets no potentials. Dummy points get the same ones.
-    costs = sweep_costs(square, kept)
+    costs = sweep_costs(square, model.kept, model.kernels)
     live_a, live_b = live(real_pairs(square), square.size)
     a, b = (jnp.where(on, v, 0) for on, v in ((live_a, a), (live_b, b)))
     kept_a, kept_b = costs.sides(Potentials(a, b, r, s))[:2]
@@ -140,7 +133,7 @@ def least_reduced_costs(
     costs: Costs, accuracy: Accuracy, grid: Lattice, a: Array, b: Array, allowance: Array
 ) -> tuple[Array, Array]:
     """(k, i, j): the minimum over l of S less its four potentials; and whether all of S fits."""
-    n, width = len(costs.columns), simd_width(len(costs.columns))
+    n, width = len(costs.columns), costs.simd_width
     live_a = costs.allowed[None] & (costs.others(costs.rows) > 0)[:, :, None]
     live_b = costs.allowed[None] & (costs.others(costs.columns) > 0)[:, None, :]
     # Masks as integers, and a padded axis j, let the compiler vectorise the pass.
@@ -161,7 +154,7 @@ def least_reduced_costs(
             barred = jnp.maximum(pick(barred_a, l)[:, :, None], pick(barred_b, l)[None])
             return jnp.minimum(least, jnp.maximum(cost, barred))
 
-        return lax.fori_loop(jnp.int32(0), count, visit, start)  # type: ignore[no-any-return]
+        return lax.fori_loop(jnp.int32(0), count, visit, start)
 
     least = jnp.full((*a.shape[:2], width), grid.top, a.dtype)
     each = functools.partial(over_l, lambda terms: (terms.value(), terms.error(accuracy)))

@@ -20,9 +20,9 @@ from jaxja.problem.transport import no_plan, transport
 from jaxja.relaxation.johnson_adams import annealing
 from jaxja.relaxation.johnson_adams.certificate import lattice_for, least_reduced_costs
 from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, entropy
-from jaxja.relaxation.progress import Certificate
-from jaxja.relaxation.protocol import Iterate, Relaxation
-from jaxja.runtime.control import Runner, when
+from jaxja.relaxation.progress import Certificate, Progress
+from jaxja.relaxation.protocol import Iterate, Relaxation, Stepped
+from jaxja.runtime.control import when
 from jaxja.status import RUNNING, Status
 
 # The sweeps give every point at least this multiplicity. The certificate has the true weights.
@@ -82,7 +82,7 @@ class Coupled(Relaxation):
 
     name: ClassVar[str] = "couplings"
 
-    def start(self, model: Model, warm: Standard) -> Iterate:
+    def init(self, model: Model, warm: Standard) -> Iterate:
         (m, n), one = model.square.linear.shape, model.stats.scale
         zeros = (jnp.zeros_like(one, shape=shape) for shape in ((m, m, n), (n, m, n), (m,), (n,)))
         betas = one * annealing.FIRST_BETA, one * annealing.FIRST_TARGET
@@ -93,23 +93,28 @@ class Coupled(Relaxation):
         certificate = progress.certificate._replace(bound=floor, rounded=floor)
         return Iterate(progress._replace(certificate=certificate), x, (stage, warm))
 
-    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Iterate:
-        (stage, standard), form, costs = now.inner, model.square, model.fast
+    def step(self, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Stepped:
+        (stage, standard), costs = now.inner, model.fast
         arguments = model.stats.scale, stage, now.progress.sweeps, sweeps, slack
         stage, swept, _ = annealing.advance(costs, *arguments)
+        x = jnp.exp(stage.run.log_x) * jnp.outer(costs.rows, costs.columns)
+        return x / x.size**0.5, (stage, standard), (stage, standard, x, swept)
+
+    @staticmethod
+    def certify(model: Model, progress: Progress, evidence: Any) -> Progress:
+        (stage, standard, x, swept), form, costs = evidence, model.square, model.fast
         p, beta, log_x = stage.run.potentials, stage.run.beta, stage.run.log_x
-        x, dtype = jnp.exp(log_x) * jnp.outer(costs.rows, costs.columns), form.linear.dtype
+        dtype = form.linear.dtype
 
         def energy(_: Array) -> Array:
             total = entropy(costs, p, beta) - (x * log_x).sum()
             total += (costs.rows * p.r).sum() + (costs.columns * p.s).sum()
-            return standard.offset + standard.unit * (total / beta / x.size).astype(dtype)  # type: ignore[no-any-return]
+            return standard.offset + standard.unit * (total / beta / x.size).astype(dtype)
 
         factor = 2 * standard.unit / form.weight / beta.astype(dtype)
         a, b = jax.tree.map(lambda leaf: factor * leaf.astype(dtype), (p.a, p.b))
         first, second = ((side + side.T) / 2 for side in standard.sides)
         bound = certify(form, a + first[:, :, None], b + second[:, None, :])
-        certificate = Certificate(bound, bound, now.progress.certificate.pair_bounds)
-        estimate = when(stage.ended, energy, now.progress.energy)
-        progress = annealing.recorded(now.progress, certificate, estimate, stage, swept)
-        return Iterate(progress, x / x.size**0.5, (stage, standard))
+        certificate = Certificate(bound, bound, progress.certificate.pair_bounds)
+        estimate = when(stage.ended, energy, progress.energy)
+        return annealing.recorded(progress, certificate, estimate, stage, swept)

@@ -55,4 +55,4 @@ def plain_log(value: Array) -> Array:
     z = (rest - 1) / (rest + 1)
     terms: list[Any] = [2 / (2 * at + 1) for at in reversed(range(info.nmant // 5))]
     series = functools.reduce(lambda total, term: total * (z * z) + term, terms)
-    return z * series + power.astype(jnp.int32).astype(value.dtype) * math.log(2)  # type: ignore[no-any-return]
+    return z * series + power.astype(jnp.int32).astype(value.dtype) * math.log(2)

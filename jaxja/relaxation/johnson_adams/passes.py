@@ -29,7 +29,7 @@ from jaxja.relaxation.johnson_adams.exponential import (
     thrice_exp2,
 )
 from jaxja.runtime.control import block, indices, pick
-from jaxja.runtime.placement import kernels, on_device
+from jaxja.runtime.placement import ANY_JIT, Kernels, on_cpu
 
 T = TypeVar("T")
 Term = Callable[[Array, Array, Array], Array]
@@ -72,6 +72,7 @@ class Costs:
     rows: Array
     columns: Array
     symmetric: Array | None = None
+    kernels: Kernels = ANY_JIT
     exact: bool = dataclasses.field(default=False, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
     divisible: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -80,6 +81,12 @@ class Costs:
     def size(self) -> Array:
         """The number of points of the square problem that are not padding."""
         return self.rows.sum(0).astype(jnp.int32)
+
+    @property
+    def simd_width(self) -> int:
+        """The number of columns, rounded up to whole vectors."""
+        n = len(self.columns)
+        return n if n <= 8 else n + -n % self.kernels.lanes
 
     def others(self, counts: Array) -> Array:
         """(k, i): how much of k is left for the other partner, once i has been matched."""
@@ -108,7 +115,7 @@ class Costs:
 
     def widened(self) -> "Costs":
         """Pad j to whole SIMD vectors, with pairs that are forbidden."""
-        width = simd_width(len(self.columns))
+        width = self.simd_width
         linear, allowed = (pad_to(matrix, 1, width, 0) for matrix in (self.linear, self.allowed))
         return dataclasses.replace(
             self, linear=linear, allowed=allowed, pairs=self.pairs.widen(width)
@@ -121,10 +128,6 @@ class Costs:
         return Potentials(a, b, p.r[:m], p.s[:n])
 
 
-def simd_width(n: int) -> int:
-    return n if n <= 8 else n + -n % kernels.get().lanes
-
-
 def real_pairs(square: Square) -> Array:
     """The allowed pairs that are not padding."""
     if square.size is None:
@@ -132,13 +135,17 @@ def real_pairs(square: Square) -> Array:
     return square.allowed & (indices(len(square.allowed)) < square.size)[:, None]
 
 
-def sweep_costs(square: Square, kept: Kept | None = None, **form: bool) -> Costs:
+def sweep_costs(
+    square: Square, kept: Kept | None = None, kernels: Kernels = ANY_JIT, **form: bool
+) -> Costs:
     n, dtype = len(square.linear), square.linear.dtype
     shape = (n, n) if kept is None else (kept.rows, kept.columns)
     linear, allowed = (m[: shape[0], : shape[1]] for m in (square.linear, real_pairs(square)))
     size = n if square.size is None else square.size
     rows, columns = (dummies.multiplicities(count, size, dtype) for count in shape)
-    return Costs(linear, allowed, square.pairs.leading(*shape), rows, columns, None, **form)
+    return Costs(
+        linear, allowed, square.pairs.leading(*shape), rows, columns, None, kernels, **form
+    )
 
 
 def live(allowed: Array, size: Array | None = None) -> tuple[Array, Array]:
@@ -209,17 +216,14 @@ class Pass:
             last = n if costs.symmetric is None else (costs.columns > 0).sum(dtype=jnp.int32)
             steps = (last + np.int32(_SLABS_A_STEP - 1)) // _SLABS_A_STEP
             body = jax.checkpoint(step) if costs.differentiable else step
-            return lax.fori_loop(np.int32(0), steps, body, jnp.zeros_like(own))  # type: ignore[no-any-return]
+            return lax.fori_loop(np.int32(0), steps, body, jnp.zeros_like(own))
 
-        def on_cpu() -> Array:
-            if costs.symmetric is None:
-                return looped(both_terms)
-            return lax.cond(costs.symmetric, lambda: looped(one_term), lambda: looped(both_terms))  # type: ignore[no-any-return]
-
-        if costs.differentiable:
+        if not (on_cpu() or costs.differentiable):
+            # One kernel for an accelerator, in place of n short ones.
+            return jax.vmap(slab)(indices(n)).sum(0)
+        if costs.symmetric is None:
             return looped(both_terms)
-        # One kernel for an accelerator, in place of n short ones.
-        return on_device(on_cpu, lambda: jax.vmap(slab)(indices(n)).sum(0))
+        return lax.cond(costs.symmetric, lambda: looped(one_term), lambda: looped(both_terms))
 
     def log_marginal(self, a: Array, first: Any, log_x: Array) -> Array:
         """``log Σ_l y`` for a block of rows, summed relative to x so that it cannot underflow."""

@@ -19,9 +19,9 @@ from jaxja.relaxation.johnson_adams.projection import (
     gangster_entries,
     start_at,
 )
-from jaxja.relaxation.progress import no_progress, record
-from jaxja.relaxation.protocol import Iterate
-from jaxja.runtime.control import Runner, indices
+from jaxja.relaxation.progress import Progress, no_progress, record
+from jaxja.relaxation.protocol import Iterate, Stepped
+from jaxja.runtime.control import indices
 
 
 class _Products(NamedTuple):
@@ -56,7 +56,7 @@ def tilted(model: Model, point: LogPoint, beta: Array) -> LogPoint:
 class PaperSchedule(JohnsonAdams):
     """A step is one external iteration, and its slack is the inner tolerance."""
 
-    def start(self, model: Model, warm: Any) -> Iterate:
+    def init(self, model: Model, warm: Any) -> Iterate:
         """u₀ is 1 wherever x and y may be positive. β starts at 1 for costs of unit scale."""
         allowed, dtype = model.square.allowed, model.square.linear.dtype
         both = allowed[:, :, None, None] & allowed[None, None] & ~gangster_entries(len(allowed))
@@ -64,16 +64,20 @@ class PaperSchedule(JohnsonAdams):
         inner = _Products(ones, ones, 0.5 / model.stats.scale)
         return Iterate(no_progress(model.square), jnp.exp(ones.log_x), inner)
 
-    def step(self, run: Runner, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Iterate:
+    def step(self, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Stepped:
         """Project ``u₀ · exp(-c)`` until no constraint is off by more than the slack."""
-        square, stats, u, beta = model.square, model.stats, now.inner.product, 2 * now.inner.beta
-        point, residual, sweeps = alternate(tilted(model, u, 1 / stats.scale), slack, sweeps)
-        x = jnp.exp(point.log_x)
-        energy = (x * square.linear).sum() + (jnp.exp(point.log_y) * _tau(model)).sum()
-        certificate = certify(square, stats, potentials(point), beta)
-        progress = record(now.progress, certificate, energy, residual <= slack)
-        progress = progress._replace(residual=residual, sweeps=progress.sweeps + sweeps)
-        return Iterate(progress, x, _Products(point, jax.tree.map(jnp.add, u, point), beta))
+        u, beta = now.inner.product, 2 * now.inner.beta
+        point, residual, sweeps = alternate(tilted(model, u, 1 / model.stats.scale), slack, sweeps)
+        inner = _Products(point, jax.tree.map(jnp.add, u, point), beta)
+        return jnp.exp(point.log_x), inner, (point, beta, residual, residual <= slack, sweeps)
+
+    @staticmethod
+    def certify(model: Model, progress: Progress, evidence: Any) -> Progress:
+        point, beta, residual, settled, sweeps = evidence
+        x, y = jnp.exp(point.log_x), jnp.exp(point.log_y)
+        energy = (x * model.square.linear).sum() + (y * _tau(model)).sum()
+        progress = record(progress, certify(model, potentials(point), beta), energy, settled)
+        return progress._replace(residual=residual, sweeps=progress.sweeps + sweeps)
 
     def value(self, square: Any, now: Iterate) -> Array:
         return expected_cost(

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxja.problem import checks
 from jaxja.relaxation.implicit import BACKWARD_STEPS, at_optimum
-from jaxja.runtime.batching import Width, transformable
+from jaxja.runtime.batching import Width, with_batching_rule
 from jaxja.runtime.control import Runner
 from jaxja.runtime.sharding import sharded_like
 from jaxja.status import Status
@@ -162,7 +162,7 @@ def olp_project(z: Any, w: Any, *, log: bool = False) -> tuple[Array, Array]:
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), Theorem 2.
     """
-    return _olp_project(*_weights(z, w, log), log)  # type: ignore[no-any-return]
+    return _olp_project(*_weights(z, w, log), log)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -207,7 +207,7 @@ def jap_project(
     """
     checks.check_option("tol", tol)
     limit = checks.as_count("max_sweeps", max_sweeps)
-    return _jap_project(*_weights(z, w, log), tol, limit, gangster, log)  # type: ignore[no-any-return]
+    return _jap_project(*_weights(z, w, log), tol, limit, gangster, log)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -245,7 +245,7 @@ def _jap_project(
     barred = gangster_entries(len(z)) & gangster
     logs = _logs(z, log), jnp.where(barred, -jnp.inf, _logs(w, log))
     width = Width(max(2**16 // w.size, 1), max(2**26 // w.size, 1))
-    point, residual, sweeps = transformable(_settled, width, *logs, tol, max_sweeps)
+    point, residual, sweeps = with_batching_rule(_settled, width, *logs, tol, max_sweeps)
     found = point[:2] if log else (jnp.exp(point.log_x), jnp.exp(point.log_y))
     alive = point.log_x > -jnp.inf
     allowed = alive, alive[:, :, None, None] & alive[None, None] & ~barred

@@ -75,7 +75,9 @@ def warm_from(problem: Problem, result: Any) -> tuple[Warm | None, Bookmark]:
     if result is None:
         return None, _blank(own)
     if not hasattr(result, "potentials"):
-        raise TypeError(f"warm_start must be a result of solve_lp, not {type(result).__name__}")
+        raise TypeError(
+            f"warm_start must be a result of solve_lp or lp_step, not {type(result).__name__}"
+        )
     if square_size(problem) <= checks.MAX_SIZE:
         checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
     left, xp = result.bookmark or _blank(own), checks.namespace(own, result)

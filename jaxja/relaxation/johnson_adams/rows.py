@@ -16,7 +16,7 @@ from jaxja.problem.pairs import Stored, pad_to, simple_parts
 from jaxja.relaxation.johnson_adams.passes import Costs, Pass
 from jaxja.relaxation.johnson_adams.projection import closed_form
 from jaxja.runtime.control import block, indices
-from jaxja.runtime.placement import kernels, on_device
+from jaxja.runtime.placement import on_cpu
 
 # A CPU's kernel needs about this many entries to outweigh its call; more to read a stored τ in long
 # runs; and many more to repay the threads that share it.
@@ -39,7 +39,7 @@ def _rows_a_step(costs: Costs) -> int:
     turns = _TURNS if m >= 3 * _TURNS else min(m, entries // _ENTRIES)
     if any(isinstance(part, Stored) for part in parts):
         turns = min(turns, entries // _STORED_ENTRIES)
-    if kernels.get().split:
+    if costs.kernels.split:
         few = min(entries // _STORED_ENTRIES, 2)
         turns = min(turns, max(len(parts) * entries // _SHARED_ENTRIES, few))
     return math.ceil(m / max(turns, 1))
@@ -52,14 +52,10 @@ def project_rows(
 
     The logarithms of y's marginals have to be within about 60 of ``near``.
     """
-    fixed = Pass(costs, b, beta)
     # Rows that move together do not depend on their order, which a network could learn.
-    if costs.differentiable:
-        return _in_turn(fixed, side, near, len(costs.rows))
-    return on_device(
-        lambda: _in_turn(fixed, side, near, _rows_a_step(costs)),
-        lambda: _in_turn(fixed, side, near, len(costs.rows)),
-    )
+    together = costs.differentiable or not on_cpu()
+    count = len(costs.rows) if together else _rows_a_step(costs)
+    return _in_turn(Pass(costs, b, beta), side, near, count)
 
 
 def _in_turn(fixed: Pass, side: Side, near: Array, count: int) -> tuple[Side, Array]:

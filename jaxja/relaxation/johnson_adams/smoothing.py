@@ -116,4 +116,4 @@ class SmoothJohnsonAdams(Smoothing):
         slope = stationarity(costs, potentials, beta)[1]
         # Σx + Σy, less what it is on the polytope.
         excess = costs.rows.sum() * slope.r.sum() + slope.a.sum() / 2
-        return ((costs.rows * (potentials.r + potentials.s)).sum() - excess) / beta  # type: ignore[no-any-return]
+        return ((costs.rows * (potentials.r + potentials.s)).sum() - excess) / beta

@@ -114,7 +114,7 @@ def template_of(source: Any, mesh: Mesh, shape: Shape, landmarks: Any) -> Templa
 
     def distances(points: np.ndarray) -> np.ndarray:
         offsets = offsets_to((points[known] - shape.centre) / shape.scale, subject)
-        return np.linalg.norm(offsets, axis=1)  # type: ignore[no-any-return]
+        return np.linalg.norm(offsets, axis=1)
 
     others = {"they are in the mesh's own unit": given / marks.unit}
     if marks.space is not None:

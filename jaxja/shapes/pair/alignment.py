@@ -60,7 +60,7 @@ def best_rotations(covariances: np.ndarray, hands: np.ndarray | int) -> np.ndarr
     # A flat shape fits as well turned over as mirrored.
     flat = strength[..., 2] < max(1e-12, 8 * np.finfo(u.dtype).eps) * strength[..., 0]
     turn = found * xp.where(hands == 0, xp.where(flat, 1, found), xp.sign(hands)).astype(u.dtype)
-    return xp.concatenate([u[..., :2], u[..., 2:] * turn[..., None, None]], -1) @ vt  # type: ignore[no-any-return]
+    return xp.concatenate([u[..., :2], u[..., 2:] * turn[..., None, None]], -1) @ vt
 
 
 def best_motion(moving: Any, fixed: Any, shares: Any, reflections: Any) -> Motion:
@@ -87,7 +87,7 @@ def offsets_to(points: np.ndarray, surface: Subject) -> np.ndarray:
 
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", first, second)  # type: ignore[no-any-return]
+    return np.einsum("ij,ij->i", first, second)
 
 
 def gauss_newton(

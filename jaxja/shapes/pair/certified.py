@@ -9,10 +9,10 @@ import numpy as np
 from jaxja.formats.files import PathLike
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.precision import high_precision
-from jaxja.runtime.placement import with_kernels
 from jaxja.shapes.pair.energy import Energy
 from jaxja.shapes.settings import Settings
-from jaxja.solvers.batch import solve_batch
+from jaxja.solvers import batch
+from jaxja.solvers.policy import Policy
 from jaxja.solvers.solve import solve, solve_exact
 
 DEFAULT_GAP = 0.01
@@ -57,8 +57,7 @@ def solve_all(
         if settings.partial or settings.metric == "geodesic":
             return [jax.device_get(solve(problem, **options)) for problem in some]
         # Other pairs keep the other cores busy, and a pair's result must not depend on that.
-        with with_kernels(split=False):
-            return list(solve_batch(some, **options))
+        return list(batch.solve_all(some, Policy(**options), crowded=True))
 
     with jax.enable_x64(False):
         solutions = solved(problems)

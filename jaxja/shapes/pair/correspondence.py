@@ -46,7 +46,7 @@ def extend(
     dx: np.ndarray, dy: np.ndarray, rows: np.ndarray, columns: np.ndarray, steps: int = _MAX_STEPS
 ) -> np.ndarray:
     """Match all points, starting from ``rows`` matched with ``columns``, until no step helps."""
-    return descend(  # type: ignore[no-any-return]
+    return descend(
         _best_vertex,
         lambda p: dx @ dy[p],
         lambda p: distortion_of(dx, dy, p),

@@ -122,7 +122,7 @@ def pose(a: Features, b: Features, permutation: Any, reflections: bool | None = 
     """
     shape = len(_cells("a", a).centres), len(_cells("b", b).centres)
     p = as_matching(shape, "permutation", permutation)
-    return _pose(a, b, p, _may_mirror(a, b, reflections))  # type: ignore[no-any-return]
+    return _pose(a, b, p, _may_mirror(a, b, reflections))
 
 
 @jax.jit
@@ -131,4 +131,4 @@ def _pose(a: Features, b: Features, p: Array, reflections: Any) -> Array:
     chosen = jax.nn.one_hot(p, len(b.centres), dtype=a.centres.dtype)
     shares = chosen.sum(1) / jnp.where((p < len(b.centres)).all(), chosen.sum(), jnp.nan)
     with jax.default_matmul_precision("highest"):
-        return best_motion(chosen @ b.centres, a.centres, shares, reflections).between(a, b)  # type: ignore[no-any-return]
+        return best_motion(chosen @ b.centres, a.centres, shares, reflections).between(a, b)

@@ -33,7 +33,7 @@ class Subject:
         owner, key = self._original or self, (function, *arguments)
         if key not in owner._derived:
             owner._derived[key] = function(owner, *arguments)
-        return owner._derived[key]  # type: ignore[no-any-return]
+        return owner._derived[key]
 
     def resized(self, size: float) -> "Subject":
         changes: dict[str, Any] = {name: size * getattr(self.shape, name) for name in _LENGTHS}

@@ -49,8 +49,8 @@ def _solver(vertices: np.ndarray, faces: np.ndarray, first: int) -> Callable[[in
         graph = _across_faces(vertices, faces) if len(faces) else graph
         return lambda source: dijkstra(graph, True, source)[: len(vertices)].copy()
     if len(faces):
-        return potpourri3d.MeshHeatMethodDistanceSolver(vertices, faces).compute_distance  # type: ignore[no-any-return]
-    return potpourri3d.PointCloudHeatSolver(vertices).compute_distance  # type: ignore[no-any-return]
+        return potpourri3d.MeshHeatMethodDistanceSolver(vertices, faces).compute_distance
+    return potpourri3d.PointCloudHeatSolver(vertices).compute_distance
 
 
 def geodesic_points(

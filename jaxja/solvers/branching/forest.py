@@ -17,7 +17,7 @@ from jaxja.relaxation.edges.steps import Edges
 from jaxja.rounding.tabu import tabu_search
 from jaxja.runtime.control import INLINE
 from jaxja.runtime.programs import Programs
-from jaxja.solvers.bounds import Stop, raise_bound
+from jaxja.solvers.bounds import advanced
 from jaxja.solvers.branching.kernel import Evaluation
 
 LANES = 32
@@ -42,7 +42,7 @@ class _Nodes(NamedTuple):
 def planted(problem: Problem) -> tuple[Model, Any]:
     """What `solve_forest` needs of a problem. Map it over a stack."""
     model = prepare(problem)
-    return model, _RELAXATION.duals(_RELAXATION.start(model, None))
+    return model, _RELAXATION.duals(_RELAXATION.init(model, None))
 
 
 def _some(values: Any, which: Any) -> Any:
@@ -61,8 +61,8 @@ def _relaxed(model: Model, allowed: Array, duals: Any, gap: Array) -> Evaluation
     noise = np.random.default_rng(0).random(allowed.shape, np.float32) * _TILT
     tilted = model.square._replace(linear=model.square.linear + model.stats.scale * noise)
     model = model._replace(narrowed=tilted)
-    now, stop = _RELAXATION.resume(model, duals, gap, 0), Stop(np.float32(0), count, count, 1.0)
-    now = raise_bound(INLINE, _RELAXATION, model, now, stop)
+    now = _RELAXATION.resume(model, duals, gap, 0)
+    now = advanced(INLINE, now, model, count, 1.0, _RELAXATION)
     (bound, _, pair_bounds), x = now.progress.certificate, jnp.nan_to_num(now.x)
     p = root.assign(jnp.where(allowed, -x, len(x))).permutation
     barred = root._replace(linear=jnp.where(root.allowed, root.linear, _PENALTY))
@@ -80,7 +80,7 @@ def _evaluated(run: Programs, models: Model, nodes: _Nodes, enough: np.ndarray) 
         wave = _some(nodes, np.minimum(np.arange(first, first + LANES), count - 1))
         gap = (enough[wave.owner] - wave.bound).astype(np.float32)
         found.append(run(_relaxed_all, _some(models, wave.owner), wave.allowed, wave.duals, gap))
-    return _some(joined(jax.device_get(found)), slice(count))  # type: ignore[no-any-return]
+    return _some(joined(jax.device_get(found)), slice(count))
 
 
 def _children(

@@ -52,11 +52,12 @@ def _plant(form: Any, root: Root) -> Tree | None:
         pairs, dummies = square.pairs.leading(n, n), square.dummies[:, :n]
         return square._replace(**tables, pairs=pairs, dummies=dummies, size=None)
 
-    square, stats, narrowed, kept = jax.device_get(root.model)
+    square, stats, narrowed, kept, _ = jax.device_get(root.model)
     stats = stats._replace(floor=stats.floor[:n, :n], start=stats.start[:n])
-    model = jax.device_put(Model(unpadded(square), stats, narrowed and unpadded(narrowed), kept))
+    run, narrowed = root.run.for_size(n), narrowed and unpadded(narrowed)
+    model = jax.device_put(Model(unpadded(square), stats, narrowed, kept, run.kernels))
     sizes = [] if relaxation.expensive else [size for size in _SIZES if size < 0.85 * n]
-    return _planted(Tree, root.but(model=model, run=root.run.for_size(n)), [*sizes, n])
+    return _planted(Tree, root.but(model=model, run=run), [*sizes, n])
 
 
 @_plant.register
@@ -79,7 +80,7 @@ def _planted(kind: type[Tree], root: Root, sizes: list[int]) -> Tree:
     duals = relaxation.restricted(jax.device_get(relaxation.duals(now)), points, points, allowed)
     x, duals = jax.tree.map(lambda leaf: np.nan_to_num(leaf, posinf=0, neginf=0), (x, duals))
     frontier = Frontier(policy.memory, sizes)
-    gap, beyond = float(policy.target_gap), math.nextafter(float(root.options.cutoff), math.inf)
+    gap, beyond = float(policy.target_gap), float(root.options.cutoff)
     tree = kind(root.run, relaxation, root.model, best, gap, frontier, duals, beyond)
     outcome = Evaluation(bound, pair_bounds, x, duals, best, math.inf, 0)
     tree.absorb(points, points, np.full_like(points, -1), outcome, float(root.state.schedule.bound))

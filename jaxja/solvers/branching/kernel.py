@@ -17,11 +17,13 @@ from jaxja.problem.square import Square
 from jaxja.problem.statistics import Model, Statistics, model_of
 from jaxja.relaxation.progress import Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation
+from jaxja.relaxation.stopping import Options
 from jaxja.rounding.frank_wolfe import frank_wolfe
 from jaxja.runtime.control import INLINE, Runner, indices, pick, when
 from jaxja.runtime.programs import Programs
 from jaxja.runtime.workers import cores, in_threads
-from jaxja.solvers.bounds import Stop, raise_bound
+from jaxja.solvers.bounds import raise_bound
+from jaxja.solvers.rounds import Variant
 
 _SWEEPS_PER_CHECK = 16
 _MAX_STAGES = 7
@@ -65,6 +67,10 @@ class Evaluation(NamedTuple):
     sweeps: AnyArray
 
 
+_Parts = tuple[Square, Statistics, Array, Subproblem]
+"""What `cut` gives, and the node that it was for."""
+
+
 @functools.singledispatch
 def cut(root: Any, stats: Statistics, task: Subproblem) -> tuple[Any, Statistics, Array]:
     """The subproblem, and a lower bound on the cost among the folded rows themselves."""
@@ -104,38 +110,32 @@ def narrowed(root: Any, stats: Statistics, task: Subproblem) -> tuple[Any, Stati
     return root._replace(allowed=task.allowed), stats, jnp.zeros_like(task.bound)
 
 
-def _set_out(
-    parts: tuple[Square, Statistics, Array, Subproblem], relaxation: Relaxation, dtype: str
-) -> tuple[Model, Iterate, Stop]:
+def _set_out(parts: _Parts, variant: Variant) -> tuple[Model, Iterate, Options]:
     """Sweeps go on while they may prune the node. An expensive relaxation's stages are shorter."""
-    square, stats, constant, task = parts
-    model, cutoff = model_of(square, stats, dtype), task.cutoff - constant
-    most = jnp.where(square.allowed.any(), task.max_sweeps, 0)
-    stages = _MAX_STAGES * (1 + relaxation.expensive)
-    stop = Stop(
-        jnp.float32(0),
-        most,
-        jnp.int32(_SWEEPS_PER_CHECK),
-        jnp.float32(1),
-        jnp.int32(stages),
-        cutoff,
-        cutoff,
+    (square, stats, constant, task), relaxation = parts, variant.relaxation
+    model = model_of(square, stats, variant.dtype)._replace(kernels=variant.kernels)
+    options = Options(
+        tol=np.float32(0),
+        max_sweeps=jnp.where(square.allowed.any(), task.max_sweeps, 0),
+        every=np.int32(_SWEEPS_PER_CHECK),
+        max_stages=np.int32(_MAX_STAGES * (1 + relaxation.expensive)),
+        cutoff=task.cutoff - constant,
+        abandon_below=task.cutoff - constant,
     )
-    return model, relaxation.resume(model, task.duals, task.cutoff - task.bound, task.lag), stop
+    return model, relaxation.resume(model, task.duals, task.cutoff - task.bound, task.lag), options
 
 
 def _relax(
     run: Runner,
-    parts: tuple[Square, Statistics, Array, Subproblem],
-    relaxation: Relaxation,
-    dtype: str,
+    parts: _Parts,
+    variant: Variant,
     interrupted: Callable[[], Any] = bool,
 ) -> Evaluation:
     import chex  # Slow to import.
 
-    square, _, constant, task = parts
-    model, state, stop = run.setup(_set_out, parts, relaxation=relaxation, dtype=dtype)
-    state = raise_bound(run, relaxation, model, state, stop, interrupted)
+    (square, _, constant, task), relaxation = parts, variant.relaxation
+    model, state, options = run.setup(_set_out, parts, variant=variant)
+    state = raise_bound(run, relaxation, model, state, options, interrupted)
     outcome = run.setup(_outcome, square, constant, state.progress, state.x)
     if relaxation.sharpens:
         wanted = (task.dive > 0) & (outcome.bound < task.cutoff)
@@ -170,22 +170,19 @@ def _outcome(square: Square, constant: Array, progress: Progress, x: Array) -> E
 def _cut_all(
     root: Square, stats: Statistics, tasks: Subproblem
 ) -> tuple[Square, Statistics, Array]:
-    return jax.vmap(cut, (None, None, 0))(root, stats, tasks)  # type: ignore[no-any-return]
+    return jax.vmap(cut, (None, None, 0))(root, stats, tasks)
 
 
-def _relax_all(
-    parts: tuple[Square, Statistics, Array, Subproblem], relaxation: Relaxation, dtype: str
-) -> Evaluation:
-    def relax(parts: tuple[Square, Statistics, Array, Subproblem]) -> Evaluation:
-        return _relax(INLINE, parts, relaxation, dtype)
-
-    return lax.map(relax, parts) if len(parts[2]) == 1 else jax.vmap(relax)(parts)  # type: ignore[no-any-return]
+def _relax_all(parts: _Parts, variant: Variant) -> Evaluation:
+    relax = functools.partial(_relax, INLINE, variant=variant)
+    return lax.map(relax, parts) if len(parts[2]) == 1 else jax.vmap(relax)(parts)
 
 
 def evaluate(
-    programs: Runner, relaxation: Relaxation, model: Model, tasks: list[Subproblem], lanes: int
+    programs: Programs, relaxation: Relaxation, model: Model, tasks: list[Subproblem], lanes: int
 ) -> list[Evaluation]:
     """Evaluate nodes of one size, ``lanes`` to a batch and one batch to a thread."""
+    variant = Variant(relaxation, model.fast.linear.dtype.name, programs.kernels)
 
     def run(first: int) -> Evaluation:
         batch = tasks[first : first + lanes]
@@ -194,10 +191,8 @@ def evaluate(
             lambda *leaves: np.stack(leaves), *batch, *[idle] * (lanes - len(batch))
         )
         cuts = programs(_cut_all, model.square, model.stats, stack)
-        parts, dtype = (*cuts, stack._replace(folded=stack.rows)), model.fast.linear.dtype.name
-        return Evaluation(
-            *jax.device_get(programs(_relax_all, parts, relaxation=relaxation, dtype=dtype))
-        )
+        parts = *cuts, stack._replace(folded=stack.rows)
+        return jax.device_get(programs(_relax_all, parts, variant=variant))
 
     firsts = range(0, len(tasks), lanes)
     batches = dict(in_threads(run, firsts, len(firsts)))
@@ -220,9 +215,9 @@ def evaluate_expensive(
             return None
         relaxation, task = tasks[at]
         parts = programs.setup(cut, model.square, model.stats, task._replace(duals=None))
-        dtype = model.fast.linear.dtype.name
+        variant = Variant(relaxation, model.fast.linear.dtype.name, programs.kernels)
         try:
-            found = _relax(programs.but(stop=stop), (*parts, task), relaxation, dtype, stop)
+            found = _relax(programs.but(stop=stop), (*parts, task), variant, stop)
         except TimeoutError:
             return None
         outcome = jax.device_get(found)

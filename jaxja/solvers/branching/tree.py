@@ -49,7 +49,7 @@ class Tree:
     def offer(self, p: AnyArray) -> float:
         """Keep a permutation if it is the best so far. Returns a lower bound on its cost."""
         cost, error, level, provable = map(
-            float, jax.device_get(self.run.check(appraise, self.model, p.astype(np.int32)))
+            float, jax.device_get(self.run(appraise, self.model, p.astype(np.int32)))
         )
         if cost < self.cost:
             self.cost, self.best, self.level, self.provable = cost, p, level, bool(provable)
@@ -100,7 +100,7 @@ class Tree:
         allowed = allowed[np.ix_(rows, columns)]
         if self.relaxation.expensive:
             propagate(allowed)
-        relaxation = self.relaxation.fitted(allowed)
+        relaxation = self.relaxation.for_mask(allowed)
         duals = relaxation.restricted(family.duals, keep, places, allowed)
         limits = self._limits(node, max_sweeps)
         return relaxation, Subproblem(rows, columns, folded, allowed, duals, *limits)
