@@ -28,7 +28,7 @@ _LEVELS = ("genus", "family", "order")
 
 def _scores(data: Path, names: list[str], distances: np.ndarray) -> Row:
     found = classification.score(distances, read_labels(data / "teeth" / "labels.csv", names))
-    counts = {level: (correct, total) for level, correct, total in found if level in _LEVELS}
+    counts = {one.level: (one.correct, one.total) for one in found if one.level in _LEVELS}
     return {level: 100 * correct / total for level, (correct, total) in counts.items()} | {
         f"{level}, count": f"{correct}/{total}" for level, (correct, total) in counts.items()
     }

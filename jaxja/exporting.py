@@ -15,9 +15,12 @@ from jaxja.problem.layout import Layout
 from jaxja.problem.losses import Loss
 from jaxja.problem.sparse import SparseProblem
 from jaxja.relaxation.edges.sweeps import EdgePotentials
+from jaxja.relaxation.johnson_adams.annealing import Stage
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.projection import Projection
 from jaxja.relaxation.johnson_adams.resuming import Bookmark
+from jaxja.relaxation.johnson_adams.stepping import LPState
+from jaxja.relaxation.johnson_adams.sweeps import Run
 from jaxja.solvers.gromov import Coupling
 from jaxja.solvers.lp import DNNResult, History, LPResult
 from jaxja.solvers.soft import SoftMatching
@@ -42,10 +45,22 @@ _RESULTS = (
     EdgePotentials,
     SoftMatching,
     Projection,
+    Stage,
+    Run,
 )
 for _kind in (*_RESULTS, Origin, Numbers):
     export.register_namedtuple_serialization(_kind, serialized_name=f"jaxja.{_kind.__name__}")
-for _node in (Coupling, DNNResult, DenseProblem, SparseProblem, EdgeProblem, Layout, Links, Loss):
+for _node in (
+    Coupling,
+    DNNResult,
+    LPState,
+    DenseProblem,
+    SparseProblem,
+    EdgeProblem,
+    Layout,
+    Links,
+    Loss,
+):
     export.register_pytree_node_serialization(
         _node,
         serialized_name=f"jaxja.{_node.__name__}",

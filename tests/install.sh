@@ -39,5 +39,5 @@ marks=(landmarks demo/meshes/four-cusp-2.ply --quick
 jaxja "${marks[@]}" --out marked
 needs cluster "${marks[@]}" --out other --scheduler tcp://127.0.0.1:8786
 
-pip install --quiet "$wheel[cluster,examples]"
+pip install --quiet "$wheel[cluster]"
 python -c "import distributed, optax"

@@ -106,7 +106,11 @@ def test_neighbours_exclusion_and_the_record(tmp_path, capsys):
     assert (
         connected_components(measured)[0] == 1 and 13 <= found.computed == found.measured < 14 * 4
     )
-    assert found.scores == shapes.classify(out / "distances.csv", labels) == [("kind", 14, 14)]
+    assert (
+        found.scores
+        == shapes.classify(out / "distances.csv", labels)
+        == [shapes.Score("kind", 14, 14, 14)]
+    )
     assert len(_table(out / "pairs.csv")) == found.measured == (measured.sum() - 14) / 2
 
     command = ["collection", str(folder), "--out", str(out), "--quick", "--points", "12"]

@@ -10,7 +10,7 @@ DISTANCES = (
     "ç.off,1,2,0,2.5\n007.off,3,4,2.5,0\n"
 )
 LABELS = "file,genus,site\na.off,Pan,left\nb.off,,right\nç.off,Pan,left\n007.off,Homo,left\n"
-EXPECTED = [("genus", 2, 3), ("site", 2, 4)]
+EXPECTED = [shapes.Score("genus", 2, 3, 2), shapes.Score("site", 2, 4, 3)]
 
 
 def tables(folder, distances=DISTANCES, labels=LABELS):
@@ -76,4 +76,4 @@ def test_the_published_baseline(data):
     scores = shapes.classify(
         data / "teeth" / "continuous_procrustes.csv", data / "teeth" / "labels.csv"
     )
-    assert scores[:3] == [("genus", 89, 101), ("family", 100, 106), ("order", 114, 116)]
+    assert [(one.correct, one.total) for one in scores] == [(89, 101), (100, 106), (114, 116)]

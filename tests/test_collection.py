@@ -63,7 +63,7 @@ def wait_until(condition):
 
 def test_writes_distances_a_common_frame_and_corresponding_points(reference):
     meshes, out, result = reference
-    assert result.computed == 36 and result.scores == [("kind", 9, 9)]
+    assert result.computed == 36 and result.scores == [shapes.Score("kind", 9, 9, 9)]
     assert shapes.classify(out / "distances.csv", meshes.parent / "labels.csv") == result.scores
     alone = shapes.match(meshes / result.names[0], meshes / result.names[1], **SMALL)
     assert result.distances[0, 1] == pytest.approx(alone.distance, rel=0.02)

@@ -190,7 +190,7 @@ def test_both_commands_name_odd_specimens_and_write_files_for_analysis(study, co
 def test_neighbours_and_scores(study, caplog):
     out, labels = study.parent / "collection", study.parent / "labels.csv"
     (score,) = shapes.match_collection(study, out, labels=labels, **QUICK).scores
-    assert (*score, score.with_relative) == ("kind", 3, 4, 3)
+    assert score == shapes.Score("kind", 3, 4, 3)
     assert caplog.messages[0].endswith("elsewhere 2 or 47 more")
     assert shapes.classify(out / "distances.csv", labels) == [score] and "twice" in caplog.text
     rows = table(out / "neighbours.csv")

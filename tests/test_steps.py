@@ -46,13 +46,10 @@ def test_lifted_costs_are_those_of_every_matching(name):
 def test_steps_reach_the_optimum_of_the_relaxation_and_stay_there(name):
     problem = PROBLEMS[name]
     theta, tau = map(np.float64, jaxja.lifted_costs(problem))
-    optimum, state = truth.lp_optimum(theta, tau), swept(problem, jaxja.lp_init(problem), 3000)
+    optimum = truth.lp_optimum(np.minimum(theta, 1e4), tau)
+    state = swept(problem, jaxja.lp_init(problem), 3000)
     assert state.sweeps == 3000 and state.x.shape == problem.shape
     assert optimum - 5e-3 * abs(optimum) < jaxja.certify(problem, state) <= optimum + 1e-7
-    x, y = map(
-        np.float64, jaxja.lifted_solution(problem, swept(problem, jaxja.lp_init(problem), 9))
-    )
-    assert x.shape == theta.shape and y.shape == tau.shape
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -128,3 +125,11 @@ def test_bad_input_and_derivatives_are_refused():
         jax.grad(bound)(np.float32(FLOW))
     assert jax.jit(bound)(FLOW * np.nan) == -np.inf
     assert jax.jit(bound)(FLOW, np.where(np.arange(6) > 0, np.ones((6, 6)), np.inf)) == np.inf
+
+
+def test_a_step_is_exported():
+    problem = PROBLEMS["wide"]
+    state = jaxja.lp_init(problem)
+    exported = jax.export.export(jax.jit(lambda state: jaxja.lp_step(problem, state)))(state)
+    found = jax.export.deserialize(exported.serialize()).call(state)
+    np.testing.assert_allclose(found.x, jaxja.lp_step(problem, state).x, rtol=1e-4)

@@ -27,12 +27,8 @@ def old(tmp_path):
 
 def assert_same_tables(out):
     for name in ("distances.csv", "procrustes.csv", "pairs.csv"):
-        assert (out / name).read_text() == (FROZEN / "results" / name).read_text()
-    points = (
-        np.loadtxt(folder / "points.csv", delimiter=",", skiprows=1, usecols=range(1, 6))
-        for folder in (out, FROZEN / "results")
-    )
-    np.testing.assert_allclose(*points, atol=1e-12)
+        now, then = ((at / name).read_text().splitlines() for at in (out, FROZEN / "results"))
+        assert all(f"{new},".startswith(f"{old},") for new, old in zip(now, then, strict=True))
 
 
 def test_a_folder_of_release_0_2_opens_with_nothing_computed(old, monkeypatch):

@@ -16,6 +16,7 @@ from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
 from jaxja.runtime import placement
 from jaxja.runtime.control import INLINE
 from jaxja.solvers import rounds
+from jaxja.solvers.bounds import Variant
 from jaxja.solvers.policy import Policy
 from tests import truth
 
@@ -137,7 +138,7 @@ def test_an_accelerators_host_seldom_waits(monkeypatch):
     monkeypatch.setattr(lax, "fori_loop", fori_loop)
     problem = jaxja.koopmans_beckmann(*np.random.default_rng(0).integers(0, 9, (2, 12, 12)))
     arguments, counts = (problem, Policy().start(problem), Policy().options(problem)), []
-    variant = rounds.Variant(JohnsonAdams(), None, placement.ANY_JIT)
+    variant = Variant(JohnsonAdams(), None, placement.ANY_JIT)
     for name in ("cpu", "gpu"):
         monkeypatch.setattr(placement, "platform", lambda name=name: name)
         solve = jax.jit(lambda *given: rounds.solved(INLINE, *given, variant)[:2])

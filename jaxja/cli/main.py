@@ -14,7 +14,6 @@ import jax
 
 import jaxja
 from jaxja.cli import common, demo, devices, graphs, landmarks, shapes, solve
-from jaxja.runtime.saved_programs import prune
 from jaxja.runtime.workers import cores
 
 _COMMANDS = {
@@ -85,9 +84,7 @@ def _cache_folder() -> Path | None:
         return Path(named)
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
     with contextlib.suppress(RuntimeError):  # There may be no home.
-        folder = (base if base.is_absolute() else Path.home() / ".cache") / "jaxja"
-        prune(folder, "*-cache", 0)  # Release 0.2 kept JAX's entries here too.
-        return folder
+        return (base if base.is_absolute() else Path.home() / ".cache") / "jaxja"
     return None
 
 

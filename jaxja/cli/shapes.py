@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxja.cli import common
 from jaxja.cli.common import bounded
 from jaxja.cli.progress import Trace
@@ -134,12 +136,8 @@ def match(args: argparse.Namespace) -> int:
             **settings_of(args),
         )
     if args.json:
-        common.print_json(
-            result._asdict()
-            | {"pairs": result.pairs.tolist(), "transform": result.transform.tolist()}
-            | vars(result)
-            | ({} if result.vertex_map is None else {"vertex_map": result.vertex_map.tolist()})
-        )
+        fields = vars(result).items()
+        common.print_json({k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in fields})
     else:
         rows: dict[str, object] = {
             "verdict": result.verdict,
@@ -214,9 +212,9 @@ def run_collection(folder: Path, out: Path, as_json: bool, **options: Any) -> in
                 "energy": result.energy,
                 "symmetric": result.symmetric,
                 "reference": result.reference,
-                "doubtful": dict(result.doubtful),
+                "doubtful": result.doubtful,
                 "skipped": sorted(result.skipped),
-                "scores": [score._asdict() | vars(score) for score in result.scores],
+                "scores": list(map(vars, result.scores)),
             }
         )
     else:
@@ -248,7 +246,7 @@ def classify(args: argparse.Namespace) -> int:
     scores = shapes.classify(args.distances, args.labels)
     if args.json:
         for score in scores:
-            common.print_json(score._asdict() | vars(score))
+            common.print_json(vars(score))
     else:
         _print_scores(scores)
     return 0

@@ -32,7 +32,7 @@ def parse_dd(text: str) -> dict[str, Problem]:
     """The problems of a file, by their block's ``g-h``; the key is empty without ``gm`` lines."""
     sizes = [(int(n1), int(n2)) for n1, n2 in _SIZES.findall(text)]
     check_points(max(map(max, sizes), default=0), 0)
-    # A file that release 0.2 read keeps its stored τ, which programs may rely on.
+    # A checkpoint names a small file's problem by the digest of its stored τ.
     dense = max(map(sum, sizes), default=0) <= MAX_STORED_SIZE
     dense &= sum((n1 * n2) ** 2 for n1, n2 in sizes) <= 2 * MAX_STORED_SIZE**4
     blocks: dict[str, _Block] = {}

@@ -1,14 +1,12 @@
 """A small population of tabu searches that starts from the relaxation and interbreeds."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem.blocks import Blocks
 from jaxja.problem.checks import AnyArray
 from jaxja.problem.square import Square
 from jaxja.problem.statistics import Model, Statistics
@@ -80,27 +78,16 @@ def _child(square: Square, parent: Array, mate: Array, mutation: Array, noise: A
     return lax.fori_loop(np.int32(0), np.int32(len(parent)), take, parent)
 
 
-def improve(model: Model, population: Population, rounds: AnyArray, swaps: AnyArray) -> Population:
-    """Run some rounds of search, in which a walk has at most so many swaps."""
-
-    def one_round(_: Array, now: Population) -> Population:
-        return _search_round(model.square, model, now, swaps)
-
-    return lax.fori_loop(jnp.int32(0), rounds, one_round, population)
-
-
-@functools.singledispatch
-def _search_round(square: Any, model: Model, population: Population, swaps: Any) -> Population:
+def breed_and_walk(model: Model, population: Population, swaps: AnyArray) -> Population:
     """Breed a child of each member, and walk from it. Many short walks beat few long ones."""
     starts, tenures, linear, chances, key = lax.optimization_barrier(_breed(model, population))
     walk = jax.vmap(tabu_search, (None, 0, 0, None))
     children = walk(model.fast._replace(linear=linear), starts, tenures, swaps)
-    return _select(square, population._replace(key=key), children, chances)
+    return _select(model.square, population._replace(key=key), children, chances)
 
 
-@_search_round.register
-def _(blocks: Blocks, model: Model, population: Population, swaps: Any) -> Population:
-    p, cost, key = sparse.walk(blocks, model.stats.scale, population.best, population.key)
+def walk_on_slots(model: Model, population: Population, swaps: AnyArray) -> Population:
+    p, cost, key = sparse.walk(model.square, model.stats.scale, population.best, population.key)
     return admit(population._replace(key=key), p, cost)
 
 

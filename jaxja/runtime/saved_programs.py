@@ -54,7 +54,7 @@ class Entry(NamedTuple):
             self.path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
             with atomic(self.path) as file:
                 file.write(data)
-            prune(self.path.parent, "*.program", MAX_BYTES)
+            _prune(self.path.parent)
 
 
 def entry(folder: PathLike, key: Hashable) -> Entry | None:
@@ -79,13 +79,12 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.eigh).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
 
 
-def prune(folder: Path, pattern: str, limit: int) -> None:
-    """Delete the oldest files of a pattern until the rest fit a limit."""
-    with contextlib.suppress(OSError):
-        files = [(path.stat(), path) for path in folder.glob(pattern)]
-        for facts, path in sorted(files, key=lambda file: -file[0].st_mtime):
-            if (limit := limit - facts.st_size) < 0:
-                path.unlink(missing_ok=True)
+def _prune(folder: Path) -> None:
+    """Delete the oldest programs until the rest fit."""
+    room, files = MAX_BYTES, [(path.stat(), path) for path in folder.glob("*.program")]
+    for facts, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        if (room := room - facts.st_size) < 0:
+            path.unlink(missing_ok=True)
 
 
 @functools.cache

@@ -26,6 +26,7 @@ from jaxja.runtime.programs import TINY, Programs
 from jaxja.runtime.workers import cores, in_threads, progress_bar
 from jaxja.runtime.writing import PathLike
 from jaxja.solvers import rounds
+from jaxja.solvers.bounds import Variant
 from jaxja.solvers.policy import Policy, Start, width_of
 from jaxja.solvers.root import presolved_for
 from jaxja.status import Status
@@ -177,7 +178,7 @@ def _chunks(
 
 
 def _solve_chunk(
-    members: Any, shared: Any, mesh: Mesh | None, width: Width, variant: rounds.Variant
+    members: Any, shared: Any, mesh: Mesh | None, width: Width, variant: Variant
 ) -> Any:
     """Each device takes an equal share, and never waits for another."""
 
@@ -212,9 +213,7 @@ def _solve_all(
         with first.precision.enabled():
             runner = programs.but(one_core=busy or first.n <= TINY)
             cheap = bool(rounds.needs_cheap_bound(options))
-            variant = rounds.Variant(
-                chunk.relaxation, first.precision.sweeps, runner.kernels, cheap
-            )
+            variant = Variant(chunk.relaxation, first.precision.sweeps, runner.kernels, cheap)
             found = runner(
                 _solve_chunk, stacked, options, mesh=mesh, width=chunk.width, variant=variant
             )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,22 @@ from jaxja.relaxation.progress import Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation
 from jaxja.relaxation.stopping import Options, lp_status
 from jaxja.runtime.control import Runner
+from jaxja.runtime.placement import Kernels
 from jaxja.status import RUNNING
+
+
+class Variant(NamedTuple):
+    """What a solver's program is compiled for.
+
+    Attributes:
+        dtype: that of the sweeps.
+        cheap_bound: the options leave it open that the Gilmore-Lawler bound is of use.
+    """
+
+    relaxation: Relaxation
+    dtype: Any
+    kernels: Kernels
+    cheap_bound: bool = True
 
 
 def first_iterate(model: Model, warm: Any, relaxation: Relaxation) -> Iterate:

@@ -40,9 +40,8 @@ from jaxja.runtime.placement import on_input_device
 from jaxja.runtime.programs import TINY, Programs
 from jaxja.runtime.sharding import sharded_like
 from jaxja.runtime.writing import PathLike
-from jaxja.solvers.bounds import first_iterate, raise_bound
+from jaxja.solvers.bounds import Variant, first_iterate, raise_bound
 from jaxja.solvers.policy import width_of
-from jaxja.solvers.rounds import Variant
 from jaxja.status import RUNNING, Status
 
 _NO_DERIVATIVE = (

@@ -4,6 +4,7 @@ A `Root` never changes: each step takes one, and returns the next.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -25,12 +26,12 @@ from jaxja.relaxation.protocol import Relaxation
 from jaxja.relaxation.stopping import SWEEPS_PER_CHECK, Options
 from jaxja.runtime.clock import Clock
 from jaxja.runtime.programs import Programs
-from jaxja.solvers import rounds
-from jaxja.solvers.bounds import first_iterate
+from jaxja.solvers import forms, rounds
+from jaxja.solvers.bounds import Variant, first_iterate
 from jaxja.solvers.lp import reduced_warm
 from jaxja.solvers.pace import Pace
 from jaxja.solvers.policy import Policy, Start
-from jaxja.solvers.rounds import State, Variant
+from jaxja.solvers.rounds import State
 from jaxja.solvers.searcher import Searcher
 from jaxja.status import RUNNING, Status
 
@@ -169,7 +170,10 @@ class Root:
         """With time to spare, keep a core searching until the solve ends."""
         if self.options.keep_searching:
             size = self.presolved.last.problem._extent.search
-            self.job.searcher.start(self.run, self.model, self.state.population, size)
+            improve = functools.partial(
+                self.run, forms.improve, self.model, form=self.relaxation.form
+            )
+            self.job.searcher.start(improve, self.state.population, size)
 
 
 def presolved_for(

@@ -18,8 +18,8 @@ from jaxja.rounding import search
 from jaxja.rounding.frank_wolfe import frank_wolfe
 from jaxja.rounding.search import Population
 from jaxja.runtime.control import Runner, when
-from jaxja.runtime.placement import Kernels
-from jaxja.solvers.bounds import advanced
+from jaxja.solvers import forms
+from jaxja.solvers.bounds import Variant, advanced
 from jaxja.status import RUNNING, Status
 
 _SEARCHES_PER_ROUND = 8
@@ -55,20 +55,6 @@ class State(NamedTuple):
     iterate: Iterate
     population: Population
     schedule: Schedule
-
-
-class Variant(NamedTuple):
-    """What a program of rounds is compiled for.
-
-    Attributes:
-        dtype: that of the sweeps.
-        cheap_bound: the options leave it open that the Gilmore-Lawler bound is of use.
-    """
-
-    relaxation: Relaxation
-    dtype: Any
-    kernels: Kernels
-    cheap_bound: bool = True
 
 
 def needs_cheap_bound(options: Options, fewer_points: bool = False) -> Any:
@@ -149,7 +135,7 @@ def step(
         return with_rounding(run, model, state._replace(iterate=iterate), iterate.x, options)
 
     def improve(run: Runner, population: Population, model: Model, *effort: Array) -> Population:
-        return run(search.improve, model, population, *effort)
+        return run(forms.improve, model, population, *effort, form=relaxation.form)
 
     iterate, population, now = run.when(state.schedule.relaxing, relax, state, model, options)
     if options.swaps is not None:

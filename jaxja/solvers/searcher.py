@@ -1,14 +1,13 @@
 """The tabu search in a thread of its own, beside a relaxation that cannot use every core."""
 
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxja.problem.statistics import Model
 from jaxja.rounding import search
 from jaxja.rounding.search import Population
 from jaxja.runtime.placement import inheriting_settings
-from jaxja.runtime.programs import Programs
 
 # It ends after this many times the usual search has brought nothing. Small problems get less,
 # since the usual search solves them, and their trees need the core.
@@ -26,10 +25,10 @@ class Searcher:
         self._stopped = threading.Event()
         self.thread: threading.Thread | None = None
 
-    def start(self, run: Programs, model: Model, population: Population, n: int) -> None:
+    def start(self, improve: Callable[..., Population], population: Population, n: int) -> None:
         """Unless it has been started before."""
         if self.thread is None:
-            search = inheriting_settings(lambda: self._search(run, model, population, n))
+            search = inheriting_settings(lambda: self._search(improve, population, n))
             self.thread = threading.Thread(target=search, daemon=True)
             self.thread.start()
 
@@ -43,13 +42,13 @@ class Searcher:
         if self.thread is not None:
             self.thread.join()
 
-    def _search(self, run: Programs, model: Model, population: Population, n: int) -> None:
+    def _search(self, improve: Callable[..., Population], population: Population, n: int) -> None:
         usual, lowest = search.default_rounds(n), np.asarray(population.costs).min()
         swaps = np.int32(np.clip(_SECONDS_PER_ROUND / search.seconds_a_swap(n), 8, 8 * n))
         since_record, since_gain, own = 0, 0, lowest
         patience = _PATIENCE * usual * min(n / _FULL_SIZE, 1) ** 4
         while since_record < patience and not self._stopped.is_set():
-            population = run(search.improve, model, population, np.int32(1), swaps)
+            population = improve(population, np.int32(1), swaps)
             costs = np.asarray(population.costs)
             since_record, since_gain = since_record + 1, since_gain + 1
             if costs.min() < own:

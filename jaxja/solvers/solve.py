@@ -20,10 +20,11 @@ from jaxja.runtime.batching import with_batching_rule
 from jaxja.runtime.placement import ANY_JIT, on_input_device
 from jaxja.runtime.sharding import sharded_like
 from jaxja.runtime.writing import PathLike
+from jaxja.solvers.bounds import Variant
 from jaxja.solvers.lp import LPResult
 from jaxja.solvers.pipeline import solve_on_host
 from jaxja.solvers.policy import Policy, Start, width_of
-from jaxja.solvers.rounds import Variant, needs_cheap_bound, solved
+from jaxja.solvers.rounds import needs_cheap_bound, solved
 
 
 @on_input_device

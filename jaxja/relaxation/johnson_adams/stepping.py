@@ -106,7 +106,7 @@ def _matching(square: Square, stage: Stage) -> Array:
 def _state_of(stage: Stage, x: Array, sweeps: Array, scale: Array, fingerprint: Any) -> LPState:
     run: Any = stage.run
     duals = jax.tree.map(lambda leaf: leaf / run.beta, run.potentials)
-    rest = stage._replace(run=run._replace(potentials=None))
+    rest = stage._replace(run=run._replace(potentials=None), kept=None)
     return LPState(x, run.beta, run.residual, sweeps, duals, rest, scale, fingerprint)
 
 

@@ -1,12 +1,11 @@
 """`match_collection`: all pairs of a folder of meshes, resumably."""
 
+import dataclasses
 import logging
 import operator
 import os
-import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,17 +24,9 @@ from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 _log = logging.getLogger("jaxja")
 
 
-class _Fields(NamedTuple):
-    names: list[str]
-    distances: np.ndarray
-    procrustes: np.ndarray
-    computed: int
-    skipped: dict[str, str]
-    scores: list[Score]
-
-
-class Collection(_Fields):
-    """The result of `match_collection`: a named tuple of six fields, with more attributes.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Collection:
+    """The result of `match_collection`.
 
     Attributes:
         names: the files, in the order of the two matrices.
@@ -51,11 +42,17 @@ class Collection(_Fields):
         doubtful: the files to check, each with the reasons.
     """
 
-    energy: str = "distances"
-    symmetric: tuple[str, ...] = ()
-    reference: str = ""
-    measured: int = 0
-    doubtful: Mapping[str, str] = types.MappingProxyType({})
+    names: list[str]
+    distances: np.ndarray
+    procrustes: np.ndarray
+    computed: int
+    skipped: dict[str, str]
+    scores: list[Score]
+    energy: str
+    symmetric: tuple[str, ...]
+    reference: str
+    measured: int
+    doubtful: dict[str, str]
 
 
 def match_collection(
@@ -154,15 +151,19 @@ def match_collection(
         record = methods.record_of(matched, chosen, frames.reference, neighbours, left_out, labels)
         notes = outputs.Notes(skipped, warnings, record)
         doubtful = outputs.write_all(out, matched, saved, frames, table, chosen, notes, ascii_ply)
-    distances = matched.matrix("distance")
-    scores = [] if table is None else score(distances, table)
-    result = Collection(
-        matched.names, distances, matched.matrix("procrustes"), matcher.computed, skipped, scores
+    return Collection(
+        names=matched.names,
+        distances=(distances := matched.matrix("distance")),
+        procrustes=matched.matrix("procrustes"),
+        computed=matcher.computed,
+        skipped=skipped,
+        scores=[] if table is None else score(distances, table),
+        energy=str(chosen.energy),
+        symmetric=tuple(file.name for file in digests if digests[file] in matched.symmetric),
+        reference=matched.names[frames.reference],
+        measured=len(matched.pairs),
+        doubtful=doubtful,
     )
-    result.energy, result.reference = str(chosen.energy), matched.names[frames.reference]
-    result.symmetric = tuple(file.name for file in digests if digests[file] in matched.symmetric)
-    result.measured, result.doubtful = len(matched.pairs), doubtful
-    return result
 
 
 def _check_neighbours(count: int | None, reference: Path | None, settings: Settings) -> None:

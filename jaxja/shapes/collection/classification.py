@@ -1,9 +1,9 @@
 """Leave-one-out nearest neighbour classification."""
 
 import collections
+import dataclasses
 import logging
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,20 +17,18 @@ from jaxja.shapes.collection.sides import is_side
 _log = logging.getLogger("jaxja")
 
 
-class _Counts(NamedTuple):
-    level: str
-    correct: int
-    total: int
-
-
-class Score(_Counts):
+@dataclasses.dataclass(frozen=True)
+class Score:
     """How many of the specimens with a label in one column share it with their nearest.
 
     Attributes:
         with_relative: how many of them share it with any other, and so could be right.
     """
 
-    with_relative: int = 0
+    level: str
+    correct: int
+    total: int
+    with_relative: int
 
 
 def classify(distances: PathLike, labels: PathLike) -> list[Score]:
@@ -48,7 +46,7 @@ def classify(distances: PathLike, labels: PathLike) -> list[Score]:
     >>> table, labels = (pathlib.Path(tempfile.mkdtemp(), name) for name in "ab")
     >>> _ = table.write_text("file,x,y\\nx,0,1\\ny,1,0"), labels.write_text("file,kind\\nx,a\\ny,a")
     >>> classify(table, labels)
-    [Score(level='kind', correct=2, total=2)]
+    [Score(level='kind', correct=2, total=2, with_relative=2)]
 
     Reference: Kushinsky, Maron, Dym and Lipman (2019), §6.
     """
@@ -91,10 +89,8 @@ def score(distances: np.ndarray, labels: Labels) -> list[Score]:
     for level, column in scored(labels).items():
         pairs = judged(distances, column)
         counts = collections.Counter(column[at] for at in pairs)
-        found.append(
-            Score(level, sum(column[i] == column[j] for i, j in pairs.items()), len(pairs))
-        )
-        found[-1].with_relative = sum(count for count in counts.values() if count > 1)
+        correct = sum(column[i] == column[j] for i, j in pairs.items())
+        found.append(Score(level, correct, len(pairs), sum(n for n in counts.values() if n > 1)))
     return found
 
 

@@ -118,25 +118,16 @@ def _write_pairs(out: Path, matched: Matched, settings: Settings) -> None:
     names = matched.names
     for file, field in (("distances.csv", "distance"), ("procrustes.csv", "procrustes")):
         write_distances(out / file, names, matched.matrix(field))
-    columns = ["distance", "procrustes", "cost", "lower_bound", "gap", "status"]
-    fits = {(i, j): matched.fit(i, j) for i, j in matched.pairs}
-    # A table that holds only the pairs of release 0.2 stays as that release wrote it.
-    new = any(fit.returned_cost is not None for fit in fits.values())
-    added = ["returned_cost", "returned_gap", "overlap"] * new
-    rows = (
-        [
-            names[i],
-            names[j],
-            *(getattr(fit, column) for column in columns),
-            int(fit.motion.mirrors),
-            int(fit.overruled),
-            *(getattr(fit, column) for column in added),
-            *[settings.energy] * new,
-        ]
-        for (i, j), fit in fits.items()
-    )
-    header = ["a", "b", *columns, "reflection", "overruled", *added, *["energy"] * new]
-    write_csv(out / "pairs.csv", [header, *rows])
+    columns = ["distance", "procrustes", "cost", "lower_bound", "gap", "status", "reflection"]
+    columns += ["overruled", "returned_cost", "returned_gap", "overlap", "energy"]
+
+    def row(i: int, j: int) -> list[Any]:
+        fit = matched.fit(i, j)
+        flags = {"reflection": int(fit.motion.mirrors), "overruled": int(fit.overruled)}
+        values = fit._asdict() | flags | {"energy": settings.energy}
+        return [names[i], names[j], *(values[column] for column in columns)]
+
+    write_csv(out / "pairs.csv", [["a", "b", *columns], *(row(*pair) for pair in matched.pairs)])
 
 
 def _write_aligned(

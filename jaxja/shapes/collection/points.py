@@ -48,9 +48,8 @@ class Superimposition:
             if fit and self._named
             else self._chained[index]
         )
-        # No warp follows a bend, and the distances energy keeps the points that release 0.2 gave.
-        old = settings.energy == "distances" and not (self._named or settings.partial)
-        if old or settings.metric == "geodesic":
+        # No warp follows a bend.
+        if settings.metric == "geodesic":
             return Frame(motion, shape.points[order], shape.indices[order])
         onto, broken = motion.inverse().after(still), fit and fit.reversed().broken
         broken = "target" if matched.digests[index] in matched.parts else broken

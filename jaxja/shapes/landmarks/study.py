@@ -96,9 +96,7 @@ def run_study(
         raise ValueError(f"{out}: the results could overwrite the input, so choose another folder")
     out.mkdir(parents=True, exist_ok=True)
     with store.opened(out / "saved.sqlite") as saved:
-        # Landmarks have never taken the distances energy from their folder.
-        first = saved.first_energy(settings.metric)
-        settings = settings.resolved("shape" if first == "distances" else first)
+        settings = settings.resolved(saved.first_energy(settings.metric))
         sources = [mesh for mesh, _ in templates]
         models = preparation.prepare(sources, saved, settings, progress, warn=False)
         if models.skipped:

@@ -1,10 +1,11 @@
 """`match`: two files or meshes in, one result in their own terms out."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,21 +26,9 @@ from jaxja.shapes.surface.shape import Shape, load, without_inner
 from jaxja.shapes.surface.visibility import hollow, inner_share
 
 
-class _Fields(NamedTuple):
-    distance: float
-    procrustes: float
-    cost: float
-    lower_bound: float | None
-    gap: float | None
-    reflection: bool
-    pairs: np.ndarray
-    transform: np.ndarray
-    status: str
-    overruled: bool
-
-
-class Match(_Fields):
-    """The result of `match`: a named tuple of ten fields, with seven more attributes.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Match:
+    """The result of `match`.
 
     Lengths are for unit area: of both shapes, or of the whole one if the other is a fragment.
     With ``scale=False`` they are in the files' units.
@@ -69,13 +58,23 @@ class Match(_Fields):
         verdict: ``ok``, or ``check:`` and the reasons.
     """
 
-    energy: str = "distances"
-    returned_cost: float | None = None
-    returned_gap: float | None = None
-    overlap: float = 1.0
-    symmetric: bool = False
-    vertex_map: np.ndarray | None = None
-    verdict: str = "ok"
+    distance: float
+    procrustes: float
+    cost: float
+    lower_bound: float | None
+    gap: float | None
+    reflection: bool
+    pairs: np.ndarray
+    transform: np.ndarray
+    status: str
+    overruled: bool
+    energy: str
+    returned_cost: float | None
+    returned_gap: float | None
+    overlap: float
+    symmetric: bool
+    vertex_map: np.ndarray | None
+    verdict: str
 
 
 def match(
@@ -153,21 +152,24 @@ def match(
     rows_b = fit.permutation[rows_a]
     pairs = np.column_stack([first.indices[rows_a], second.indices[rows_b]])
     result = Match(
-        fit.distance,
-        fit.procrustes,
-        fit.cost,
-        fit.lower_bound,
-        fit.gap,
-        fit.motion.mirrors,
-        pairs,
-        fit.motion.between(first, second),
-        fit.status,
-        fit.overruled,
+        distance=fit.distance,
+        procrustes=fit.procrustes,
+        cost=fit.cost,
+        lower_bound=fit.lower_bound,
+        gap=fit.gap,
+        reflection=fit.motion.mirrors,
+        pairs=pairs,
+        transform=fit.motion.between(first, second),
+        status=fit.status,
+        overruled=fit.overruled,
+        energy=str(chosen.energy),
+        returned_cost=fit.returned_cost,
+        returned_gap=fit.returned_gap,
+        overlap=fit.overlap,
+        symmetric=any(is_symmetric(one, chosen) for one in subjects),
+        vertex_map=partners,
+        verdict=doubts.verdict_of(reasons),
     )
-    result.energy, result.overlap = str(chosen.energy), fit.overlap
-    result.returned_cost, result.returned_gap = fit.returned_cost, fit.returned_gap
-    result.symmetric = any(is_symmetric(one, chosen) for one in subjects)
-    result.vertex_map, result.verdict = partners, doubts.verdict_of(reasons)
     if out is not None:
         space = space_of(a) if isinstance(a, str | os.PathLike) else "LPS"
         laid = placed(mesh_b, second, fit.motion)

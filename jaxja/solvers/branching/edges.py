@@ -6,19 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.problem.arcs import LinkSquare
 from jaxja.problem.checks import AnyArray
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node
-from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut, narrowed
+from jaxja.solvers.branching.kernel import Evaluation, Subproblem
 from jaxja.solvers.branching.symmetry import symmetries
 from jaxja.solvers.branching.tree import Tree, decided_rows, propagate
 
 # About so many nodes in a row get a dive, after each better matching.
 _EAGER_DIVES = 8
-
-cut.register(LinkSquare, narrowed)
 
 
 def residue(linear: np.ndarray, allowed: np.ndarray, step: int) -> int | None:
@@ -48,6 +45,8 @@ class EdgeTree(Tree):
     Edit costs such as 20 for a node and 3 for an edge leave gaps among the costs of matchings: once
     the nodes' share is settled, only every third integer is one. ``step`` is that 3.
     """
+
+    folds = False
 
     def _look_at_costs(self) -> None:
         square: Any = jax.device_get(self.model.square)

@@ -1,24 +1,20 @@
 """Plant a tree on the root that a solve has reached, and evaluate its nodes in waves."""
 
-import functools
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxja.problem.arcs import LinkSquare
-from jaxja.problem.blocks import Blocks
 from jaxja.problem.square import Square
 from jaxja.problem.statistics import Model
 from jaxja.runtime.clock import Clock
 from jaxja.runtime.workers import cores
 from jaxja.solvers.branching import kernel
-from jaxja.solvers.branching.edges import EdgeTree
 from jaxja.solvers.branching.frontier import Frontier, Node
 from jaxja.solvers.branching.kernel import Evaluation
-from jaxja.solvers.branching.sparse import SparseTree
 from jaxja.solvers.branching.tree import Tree
+from jaxja.solvers.forms import FORMS
 from jaxja.solvers.pace import affordable_sweeps
 from jaxja.solvers.root import Root
 
@@ -35,13 +31,11 @@ _SECONDS_PER_ENTRY = 1e-8
 
 def plant(root: Root) -> Tree | None:
     """A tree whose first node is the root, or None if there is no time for one."""
-    return _plant(root.model.square, root)
-
-
-@functools.singledispatch
-def _plant(form: Any, root: Root) -> Tree | None:
-    """The tree has no padding."""
-    n, relaxation = root.n, root.relaxation
+    kind, n = FORMS[root.relaxation.form].tree, root.n
+    if not kind.folds:
+        # Nodes run side by side, one to a core.
+        root = root.but(run=root.run.but(one_core=True))
+        return _planted(kind, root, [max(n, len(root.model.square.linear))])
     if n > 64 and root.job.clock.remaining < _SECONDS_PER_ENTRY * n**4:
         return None
 
@@ -56,18 +50,8 @@ def _plant(form: Any, root: Root) -> Tree | None:
     stats = stats._replace(floor=stats.floor[:n, :n], start=stats.start[:n])
     run, narrowed = root.run.for_size(n), narrowed and unpadded(narrowed)
     model = jax.device_put(Model(unpadded(square), stats, narrowed, kept, run.kernels))
-    sizes = [] if relaxation.expensive else [size for size in _SIZES if size < 0.85 * n]
-    return _planted(Tree, root.but(model=model, run=run), [*sizes, n])
-
-
-@_plant.register
-def _(form: Blocks, root: Root) -> Tree:
-    return _planted(SparseTree, root, [root.n])
-
-
-@_plant.register
-def _(form: LinkSquare, root: Root) -> Tree:
-    return _planted(EdgeTree, root.but(run=root.run.but(one_core=True)), [len(form.linear)])
+    sizes = [] if root.relaxation.expensive else [size for size in _SIZES if size < 0.85 * n]
+    return _planted(kind, root.but(model=model, run=run), [*sizes, n])
 
 
 def _planted(kind: type[Tree], root: Root, sizes: list[int]) -> Tree:
@@ -102,7 +86,7 @@ def grow(tree: Tree, clock: Clock, most: float) -> tuple[int, int, float]:
         outcomes = kernel.evaluate_expensive(tree.run, tree.model, tasks, clock.stop)
     else:
         batch = [task for _, task in tasks]
-        outcomes = kernel.evaluate(tree.run, tree.relaxation, tree.model, batch, lanes)
+        outcomes = kernel.evaluate(tree.run, tree.relaxation, tree.model, batch, lanes, tree.folds)
     # The most promising node comes last, so that a depth-first search goes on from it.
     for node, (_, task), outcome in reversed(list(zip(wave, tasks, outcomes, strict=True))):
         if outcome is None:

@@ -22,8 +22,7 @@ from jaxja.rounding.frank_wolfe import frank_wolfe
 from jaxja.runtime.control import INLINE, Runner, indices, pick, when
 from jaxja.runtime.programs import Programs
 from jaxja.runtime.workers import cores, in_threads
-from jaxja.solvers.bounds import raise_bound
-from jaxja.solvers.rounds import Variant
+from jaxja.solvers.bounds import Variant, raise_bound
 
 _SWEEPS_PER_CHECK = 16
 _MAX_STAGES = 7
@@ -71,8 +70,7 @@ _Parts = tuple[Square, Statistics, Array, Subproblem]
 """What `cut` gives, and the node that it was for."""
 
 
-@functools.singledispatch
-def cut(root: Any, stats: Statistics, task: Subproblem) -> tuple[Any, Statistics, Array]:
+def cut(root: Square, stats: Statistics, task: Subproblem) -> tuple[Any, Statistics, Array]:
     """The subproblem, and a lower bound on the cost among the folded rows themselves."""
     n, points = len(root.linear), indices(len(root.linear))
 
@@ -167,10 +165,8 @@ def _outcome(square: Square, constant: Array, progress: Progress, x: Array) -> E
 
 
 # Two programs, so that the larger one serves every problem with nodes of its size.
-def _cut_all(
-    root: Square, stats: Statistics, tasks: Subproblem
-) -> tuple[Square, Statistics, Array]:
-    return jax.vmap(cut, (None, None, 0))(root, stats, tasks)
+def _cut_all(root: Any, stats: Statistics, tasks: Subproblem, folds: bool) -> Any:
+    return jax.vmap(cut if folds else narrowed, (None, None, 0))(root, stats, tasks)
 
 
 def _relax_all(parts: _Parts, variant: Variant) -> Evaluation:
@@ -179,7 +175,12 @@ def _relax_all(parts: _Parts, variant: Variant) -> Evaluation:
 
 
 def evaluate(
-    programs: Programs, relaxation: Relaxation, model: Model, tasks: list[Subproblem], lanes: int
+    programs: Programs,
+    relaxation: Relaxation,
+    model: Model,
+    tasks: list[Subproblem],
+    lanes: int,
+    folds: bool,
 ) -> list[Evaluation]:
     """Evaluate nodes of one size, ``lanes`` to a batch and one batch to a thread."""
     variant = Variant(relaxation, model.fast.linear.dtype.name, programs.kernels)
@@ -190,7 +191,7 @@ def evaluate(
         stack = jax.tree.map(
             lambda *leaves: np.stack(leaves), *batch, *[idle] * (lanes - len(batch))
         )
-        cuts = programs(_cut_all, model.square, model.stats, stack)
+        cuts = programs(_cut_all, model.square, model.stats, stack, folds=folds)
         parts = *cuts, stack._replace(folded=stack.rows)
         return jax.device_get(programs(_relax_all, parts, variant=variant))
 

@@ -6,18 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.problem.blocks import Blocks
 from jaxja.problem.checks import AnyArray
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node
-from jaxja.solvers.branching.kernel import Evaluation, Subproblem, cut, narrowed
+from jaxja.solvers.branching.kernel import Evaluation, Subproblem
 from jaxja.solvers.branching.tree import Tree
-
-cut.register(Blocks, narrowed)
 
 
 class SparseTree(Tree):
+    folds = False
+
     def _look_at_costs(self) -> None:
         blocks: Any = self.model.square
         self.unit, self.columns = int(self.model.stats.integral), np.asarray(blocks.columns)

@@ -21,6 +21,9 @@ class Tree:
     """Every permutation is in an open node, or costs at least ``discarded``, or has an equal
     in one of those by symmetry. A bound of ``beyond`` is enough, whatever the best cost is."""
 
+    folds = True
+    """A node leaves out its decided rows. Else it keeps every point, and only forbids pairs."""
+
     def __init__(
         self,
         run: Programs,
