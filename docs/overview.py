@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxja
 from jaxja import shapes
-from jaxja.formats.meshes import Mesh
+from jaxja.formats.meshes.mesh_files import Mesh
 from jaxja.shapes.examples import crown
 from jaxja.shapes.report.picture import Specimen, draw, view_of
 

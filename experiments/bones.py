@@ -13,7 +13,7 @@ import numpy as np
 from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja import shapes
-from jaxja.formats.meshes import Mesh, write_ply
+from jaxja.formats.meshes.mesh_files import Mesh, write_ply
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.pair.agreement import MOST_DEGREES, degrees
 from jaxja.shapes.pair.alignment import procrustes

@@ -18,10 +18,11 @@ import jaxja
 from experiments import harness
 from experiments.harness import Row, Run
 from jaxja import shapes
-from jaxja.formats import qaplib, slicer
-from jaxja.formats.files import naming
-from jaxja.formats.meshes import read_mesh
-from jaxja.formats.ply import ply_bytes
+from jaxja.formats.landmarks import slicer
+from jaxja.formats.meshes.mesh_files import read_mesh
+from jaxja.formats.meshes.ply import ply_bytes
+from jaxja.formats.problems import qaplib
+from jaxja.formats.text.files import naming
 from jaxja.graphs import read_graph
 from jaxja.shapes import read_landmarks
 from jaxja.shapes.surface.cleaning import checked

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import jaxja
-from jaxja.formats.meshes import Mesh, read_mesh
+from jaxja.formats.meshes.mesh_files import Mesh, read_mesh
 from jaxja.shapes import read_landmarks
 from jaxja.shapes.examples import scrambled
 from jaxja.shapes.pair.alignment import procrustes

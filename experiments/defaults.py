@@ -16,7 +16,7 @@ import jaxja
 from experiments import datasets, harness
 from experiments.harness import Row, Run
 from jaxja import shapes
-from jaxja.formats.meshes import Mesh, read_mesh, write_ply
+from jaxja.formats.meshes.mesh_files import Mesh, read_mesh, write_ply
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.examples import broken, cut, hollowed
 from jaxja.shapes.pair.alignment import procrustes

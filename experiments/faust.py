@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 from experiments import datasets, harness
 from experiments.harness import Row, Run, timed
 from jaxja import shapes
-from jaxja.formats.meshes import read_mesh
+from jaxja.formats.meshes.mesh_files import read_mesh
 from jaxja.shapes.surface.cleaning import face_areas
 from jaxja.shapes.surface.geodesics import graph_of
 

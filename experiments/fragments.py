@@ -11,7 +11,7 @@ import numpy as np
 from experiments import harness
 from experiments.harness import Row, Run
 from jaxja import shapes
-from jaxja.formats.meshes import read_mesh
+from jaxja.formats.meshes.mesh_files import read_mesh
 from jaxja.shapes.examples import broken, scrambled
 
 

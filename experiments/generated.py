@@ -9,9 +9,9 @@ import trimesh
 from scipy.spatial import KDTree
 
 from experiments import highs
-from jaxja.formats.landmarks import write_landmarks
-from jaxja.formats.meshes import write_ply
-from jaxja.formats.tables import write_csv
+from jaxja.formats.landmarks.landmark_files import write_landmarks
+from jaxja.formats.meshes.mesh_files import write_ply
+from jaxja.formats.text.tables import write_csv
 from jaxja.shapes.examples import bone, crown, landmarks_of, symmetric_crown
 
 _SCANS = {"skulls": ".mrk.json", "mandibles": ".fcsv"}

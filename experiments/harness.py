@@ -23,8 +23,8 @@ from matplotlib.figure import Figure
 
 import jaxja
 from experiments import generated
-from jaxja.formats.files import save_figure, write_text
-from jaxja.formats.tables import write_csv
+from jaxja.formats.text.files import save_figure, write_text
+from jaxja.formats.text.tables import write_csv
 
 Row = dict[str, Any]
 ROOT = Path(__file__).parents[1]

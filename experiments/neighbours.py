@@ -9,7 +9,7 @@ import numpy as np
 from experiments import harness
 from experiments.harness import Row, Run
 from jaxja import shapes
-from jaxja.formats.meshes import write_ply
+from jaxja.formats.meshes.mesh_files import write_ply
 from jaxja.shapes.examples import crown, scrambled
 
 _KINDS = ("three-cusp", "four-cusp", "ridged")

@@ -13,7 +13,7 @@ from experiments.harness import Row, Run
 from jaxja import shapes
 from jaxja.formats.distances import read_distances
 from jaxja.formats.labels import read_labels
-from jaxja.formats.meshes import read_mesh, write_ply
+from jaxja.formats.meshes.mesh_files import read_mesh, write_ply
 from jaxja.shapes.collection import classification
 from jaxja.shapes.pair.alignment import procrustes
 

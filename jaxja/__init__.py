@@ -5,16 +5,16 @@ The names here are public, and those in `jaxja.compat`, `jaxja.graphs`, `jaxja.l
 """
 
 from jaxja import compat, exporting  # noqa: F401
-from jaxja.formats.problems import read_problem, read_problems
+from jaxja.formats.problems.problem_files import read_problem, read_problems
 from jaxja.presolve.verdict import Solution
-from jaxja.problem.dense import distortion, koopmans_beckmann, lawler
+from jaxja.problem.dense.constructors import distortion, koopmans_beckmann, lawler
+from jaxja.problem.dense.sums import combine
 from jaxja.problem.distances import pairwise_distances
-from jaxja.problem.edges import edge_matching
+from jaxja.problem.edges.constructors import edge_matching
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import objective
-from jaxja.problem.sparse import sparse_lawler
-from jaxja.problem.sums import combine
-from jaxja.relaxation.johnson_adams.projection import Projection, jap_project, olp_project
+from jaxja.problem.sparse.constructors import sparse_lawler
+from jaxja.projections import Projection, jap_project, olp_project
 from jaxja.relaxation.johnson_adams.stepping import (
     LPState,
     certify,

@@ -5,19 +5,19 @@ from typing import Any
 
 from jax import export
 
+from jaxja.numerics.budget import Origin
+from jaxja.numerics.losses import Loss
 from jaxja.presolve.verdict import Solution
-from jaxja.problem.arcs import Links
-from jaxja.problem.budget import Origin
-from jaxja.problem.dense import DenseProblem
-from jaxja.problem.edges import EdgeProblem
+from jaxja.problem.dense.constructors import DenseProblem
+from jaxja.problem.edges.arcs import Links
+from jaxja.problem.edges.constructors import EdgeProblem
 from jaxja.problem.given import Numbers
-from jaxja.problem.layout import Layout
-from jaxja.problem.losses import Loss
-from jaxja.problem.sparse import SparseProblem
+from jaxja.problem.sparse.constructors import SparseProblem
+from jaxja.problem.sparse.layout import Layout
+from jaxja.projections import Projection
 from jaxja.relaxation.edges.sweeps import EdgePotentials
 from jaxja.relaxation.johnson_adams.annealing import Stage
 from jaxja.relaxation.johnson_adams.passes import Potentials
-from jaxja.relaxation.johnson_adams.projection import Projection
 from jaxja.relaxation.johnson_adams.resuming import Bookmark
 from jaxja.relaxation.johnson_adams.stepping import LPState
 from jaxja.relaxation.johnson_adams.sweeps import Run

@@ -38,6 +38,13 @@ def pytest_configure(config):
                 os.environ.update(tried)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("quick")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_programs(pytestconfig):
     """Workers, commands and later runs trace and compile each program once between them."""

@@ -11,7 +11,7 @@ import pytest
 from distributed import LocalCluster
 
 from jaxja.cli.main import main
-from jaxja.formats.meshes import read_mesh, write_ply
+from jaxja.formats.meshes.mesh_files import read_mesh, write_ply
 from jaxja.shapes import write_landmarks
 from jaxja.shapes.examples import crown, landmarks_of
 

@@ -10,6 +10,8 @@ import pytest
 import jaxja
 from jaxja import compat, shapes
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("module", [jaxja, compat, shapes])
 def test_no_public_function_hides_its_options(module):

@@ -10,10 +10,22 @@ import pytest
 
 import jaxja
 
+pytestmark = pytest.mark.quick
+
 ROOT = Path(jaxja.__file__).parent
 LAYERS = [
-    *("status", "extras", "runtime", "problem", "formats", "presolve", "relaxation", "rounding"),
-    *("solvers", "exporting", "learning", "graphs", "shapes", "compat", "cli"),
+    *("status", "extras", "runtime", "numerics", "problem", "projections", "formats", "presolve"),
+    *(
+        "relaxation",
+        "rounding",
+        "solvers",
+        "exporting",
+        "learning",
+        "graphs",
+        "shapes",
+        "compat",
+        "cli",
+    ),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text()
@@ -47,11 +59,12 @@ def test_no_imports_go_in_a_circle():
 @pytest.mark.parametrize(
     ("pattern", "owners"),
     [
-        (r"\._layout\b", ("problem.sparse", "problem.blocks")),
+        (r"\._layout\b", ("problem.sparse.",)),
         (r"isinstance\([^)]*\b(Blocks|Square|LinkSquare|SparseProblem|EdgeProblem)\b", ()),
-        (r"\._links\b", ("problem.edges", "problem.arcs", "relaxation.edges.smoothing")),
+        (r"\._links\b", ("problem.edges.", "relaxation.edges.smoothing")),
         (r"\.inner\b", ("relaxation.",)),
-        (r"relaxation\.step\(", ("solvers.bounds", "solvers.rounds")),
+        (r"relaxation\.(step|certify)\b", ("solvers.bounds",)),
+        (r"ContextVar\(", ("runtime.clock",)),
         (r"(?<!class )\bSolution\((?!\*fields)", ("presolve.verdict",)),
         (r"import distributed", ("runtime.jobs",)),
     ],

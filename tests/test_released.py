@@ -10,6 +10,8 @@ import pytest
 import jaxja
 from jaxja.cli.main import main
 
+pytestmark = pytest.mark.quick
+
 LINES = (Path(__file__).parent / "released.txt").read_text().splitlines()
 PARTS = [line.split(":") for line in LINES if not line.startswith("#")]
 ENTRIES = [(name, words.split()) for name, words in PARTS]

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 
 from jaxja import graphs, shapes
-from jaxja.formats.meshes import read_mesh
+from jaxja.formats.meshes.mesh_files import read_mesh
 from jaxja.shapes.landmarks.study import run_study
+
+pytestmark = pytest.mark.oldest
 
 FROZEN = Path(__file__).parent / "stored" / "0.2.0"
 SIZES = {"points": 8, "refine": 40}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxja.formats.files import describe
+from jaxja.formats.text.files import describe
 
 BAD_INPUT = 2
 INTERRUPTED = 130

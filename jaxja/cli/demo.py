@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxja.cli import common, records, shapes
-from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.dense.constructors import koopmans_beckmann
 from jaxja.problem.model import Problem
 from jaxja.runtime.workers import ticking
 from jaxja.solvers.policy import Policy

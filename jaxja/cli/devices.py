@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxja.cli import common
 from jaxja.presolve.conversion import in_form
-from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.dense.constructors import koopmans_beckmann
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import objective
 from jaxja.relaxation.choice import RELAXATIONS

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxja.cli import common
-from jaxja.formats.files import naming
-from jaxja.formats.numbers import plain
-from jaxja.formats.tables import write_csv
+from jaxja.formats.text.files import naming
+from jaxja.formats.text.numbers import plain
+from jaxja.formats.text.tables import write_csv
 from jaxja.runtime.jobs import Execution
 from jaxja.status import Status
 
@@ -22,7 +22,7 @@ def _read(
     paths: list[Path], directed: bool | None, *check: Any
 ) -> tuple[list[str], list[Any], int]:
     """The names, the graphs, and an exit status that says whether any was skipped."""
-    from jaxja.formats.graph_sets import read_all
+    from jaxja.formats.graphs.graph_sets import read_all
     from jaxja.graphs import inputs
 
     names, graphs, skipped = [], [], [0]
@@ -148,7 +148,7 @@ def _one_pair(
 
 
 def _queries(args: argparse.Namespace) -> tuple[list[str], list[Any], int]:
-    from jaxja.formats.molecules import from_smiles
+    from jaxja.formats.graphs.molecules import from_smiles
 
     if os.path.exists(args.query) or re.search(r"\.[a-z]{3,}$", args.query):
         return _read([Path(args.query)], args.directed)

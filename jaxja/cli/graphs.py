@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxja.cli import common, edit_distances
-from jaxja.formats.files import naming
-from jaxja.formats.numbers import plain
-from jaxja.formats.tables import write_csv
+from jaxja.formats.text.files import naming
+from jaxja.formats.text.numbers import plain
+from jaxja.formats.text.tables import write_csv
 from jaxja.status import Status
 
 
@@ -94,7 +94,7 @@ def _verdict(result: Any) -> str:
 
 
 def _match(args: argparse.Namespace) -> int:
-    from jaxja.formats.graphs import read_seeds
+    from jaxja.formats.graphs.graph_files import read_seeds
     from jaxja.graphs import inputs, match, picture
 
     began, (g, h) = time.monotonic(), inputs.loaded([args.a, args.b], args.directed)

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxja.cli import common
 from jaxja.cli.progress import Trace
-from jaxja.formats.numbers import plain
+from jaxja.formats.text.numbers import plain
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.model import Problem
 from jaxja.solvers.pipeline import solve_on_host

@@ -8,10 +8,10 @@ import numpy as np
 from jaxja.cli import common
 from jaxja.cli.common import bounded
 from jaxja.cli.records import print_record, timed_solve
-from jaxja.formats import qaplib
-from jaxja.formats.convergence import write_convergence
-from jaxja.formats.files import naming, unpacked_name
-from jaxja.formats.problems import read_problem, read_problems
+from jaxja.formats.problems import qaplib
+from jaxja.formats.problems.convergence import write_convergence
+from jaxja.formats.problems.problem_files import read_problem, read_problems
+from jaxja.formats.text.files import naming, unpacked_name
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.model import Problem, square_size
 from jaxja.relaxation import choice

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxja.numerics.tracing import traced
 from jaxja.problem import checks, stacking
-from jaxja.problem.dense import lawler
+from jaxja.problem.dense.constructors import lawler
 from jaxja.problem.model import Problem
 
 
@@ -56,7 +57,7 @@ def from_affinity(
 def _sizes(name: str, given: Any, padded: int | None, count: int) -> tuple[list[int], int]:
     if given is None and padded is None:
         raise ValueError(f"give {name} or {name}max")
-    if checks.traced(given):
+    if traced(given):
         raise ValueError(f"{name} sets a shape, so it must be known when jit traces")
     sizes = np.ravel(checks.as_array(name, padded if given is None else given))
     largest = int(sizes.max(initial=0) if padded is None else padded)

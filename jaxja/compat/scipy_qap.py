@@ -11,7 +11,7 @@ import numpy as np
 from jaxja.presolve.conversion import on_edges_if_sparse
 from jaxja.presolve.verdict import Solution
 from jaxja.problem import checks
-from jaxja.problem.dense import koopmans_beckmann
+from jaxja.problem.dense.constructors import koopmans_beckmann
 from jaxja.problem.model import Problem
 from jaxja.solvers.pipeline import solve_on_host
 from jaxja.solvers.policy import Policy

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxja.formats import matrices, numbers, tables
-from jaxja.formats.files import PathLike, naming, read_text
+from jaxja.formats.text import matrices, numbers, tables
+from jaxja.formats.text.files import PathLike, naming, read_text
 
 _ABSENT = "NA"
 

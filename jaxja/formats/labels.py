@@ -9,10 +9,10 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxja.formats import tables
-from jaxja.formats.files import GRAPH_SUFFIXES, TEXT_SUFFIXES, PathLike, naming, read_text
-from jaxja.formats.meshes import SUFFIXES
-from jaxja.formats.tables import folded
+from jaxja.formats.meshes.mesh_files import SUFFIXES
+from jaxja.formats.text import tables
+from jaxja.formats.text.files import GRAPH_SUFFIXES, TEXT_SUFFIXES, PathLike, naming, read_text
+from jaxja.formats.text.tables import folded
 
 _UNKNOWN = {"", "na", "n/a", "#n/a", "nan", "null", "?", "-"}
 _log = logging.getLogger("jaxja")

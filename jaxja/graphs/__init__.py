@@ -8,8 +8,8 @@ from jaxja.extras import require
 
 require("graphs", "working with graphs", "networkx")
 
-from jaxja.formats.graph_sets import read_graphs
-from jaxja.formats.graphs import read_graph
+from jaxja.formats.graphs.graph_files import read_graph
+from jaxja.formats.graphs.graph_sets import read_graphs
 from jaxja.graphs.all_pairs import EditDistances, edit_distances
 from jaxja.graphs.common import CommonSubgraph, common_subgraph
 from jaxja.graphs.distance import EditDistance, edit_distance

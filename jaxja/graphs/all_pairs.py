@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxja.formats.distances import write_distances
-from jaxja.formats.files import PathLike, naming
-from jaxja.formats.tables import write_csv
+from jaxja.formats.text.files import PathLike, naming
+from jaxja.formats.text.tables import write_csv
 from jaxja.graphs import inputs, saved
 from jaxja.graphs.batches import Pair, methods
 from jaxja.graphs.distance import Function, as_threshold, metric_of

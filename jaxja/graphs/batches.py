@@ -23,7 +23,7 @@ from jaxja.graphs.formulation import (
 from jaxja.graphs.saved import Entry
 from jaxja.presolve.conversion import few_edges
 from jaxja.presolve.verdict import Answer, Solution
-from jaxja.problem.edges import edge_matching
+from jaxja.problem.edges.constructors import edge_matching
 from jaxja.runtime.jobs import Method
 from jaxja.runtime.programs import Programs
 from jaxja.solvers.batch import solve_batch

@@ -12,7 +12,7 @@ from typing import Any
 
 import networkx as nx
 
-from jaxja.formats.files import PathLike
+from jaxja.formats.text.files import PathLike
 from jaxja.graphs import edits, inputs
 from jaxja.graphs.distance import EditDistance, as_threshold, edited
 from jaxja.graphs.edits import Attributes, Metric, Rule, same_label

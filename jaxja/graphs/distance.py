@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from jaxja.formats.files import PathLike
+from jaxja.formats.text.files import PathLike
 from jaxja.graphs import edits, inputs
 from jaxja.graphs.edits import Cost, Edit, EditCosts, Metric, Rule
 from jaxja.graphs.effort import solve_within

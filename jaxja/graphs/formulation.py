@@ -15,10 +15,10 @@ from jaxja.graphs.edits import EditCosts, Prices, edits_of
 from jaxja.graphs.units import GIVEN, Units, in_units
 from jaxja.presolve.conversion import few_edges
 from jaxja.presolve.verdict import Answer, Solution, verdict
-from jaxja.problem.dense import koopmans_beckmann, lawler
-from jaxja.problem.edges import edge_matching
+from jaxja.problem.dense.constructors import koopmans_beckmann, lawler
+from jaxja.problem.dense.sums import combine
+from jaxja.problem.edges.constructors import edge_matching
 from jaxja.problem.model import Problem
-from jaxja.problem.sums import combine
 from jaxja.status import Status
 
 # Up to this size a stored τ is quick, and serves every number of edge classes with one program.

@@ -8,8 +8,8 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from jaxja.formats.graphs import from_matrix, read_graph
-from jaxja.formats.molecules import from_rdkit, is_molecule, is_rdkit
+from jaxja.formats.graphs.graph_files import from_matrix, read_graph
+from jaxja.formats.graphs.molecules import from_rdkit, is_molecule, is_rdkit
 from jaxja.problem import checks
 from jaxja.solvers.large import as_sparse, check_size, from_entries
 

@@ -10,17 +10,17 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from jaxja.formats.files import PathLike
-from jaxja.formats.molecules import is_molecule
+from jaxja.formats.graphs.molecules import is_molecule
+from jaxja.formats.text.files import PathLike
 from jaxja.graphs import inputs
 from jaxja.graphs.effort import solve_within
 from jaxja.presolve.conversion import few_edges, on_edges_if_sparse
 from jaxja.presolve.verdict import Solution
 from jaxja.problem import checks
-from jaxja.problem.dense import koopmans_beckmann
-from jaxja.problem.edges import edge_matching
+from jaxja.problem.dense.constructors import koopmans_beckmann
+from jaxja.problem.dense.sums import combine
+from jaxja.problem.edges.constructors import edge_matching
 from jaxja.problem.model import Problem
-from jaxja.problem.sums import combine
 from jaxja.runtime.clock import countdown
 from jaxja.solvers import large
 from jaxja.solvers.policy import Policy

@@ -13,8 +13,8 @@ from matplotlib.image import imread
 from matplotlib.lines import Line2D
 from scipy.linalg import orthogonal_procrustes
 
-from jaxja.formats.files import PathLike, save_figure
-from jaxja.formats.molecules import is_molecule, to_rdkit
+from jaxja.formats.graphs.molecules import is_molecule, to_rdkit
+from jaxja.formats.text.files import PathLike, save_figure
 from jaxja.graphs.edits import Edit
 
 MAX_NODES = 150

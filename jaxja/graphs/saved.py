@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxja.formats import database
-from jaxja.formats.files import PathLike
+from jaxja.formats.text.files import PathLike
 from jaxja.graphs.edits import EditCosts
 
 Entry = tuple[float, float, bool]

@@ -5,8 +5,8 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxja.formats.files import PathLike
-from jaxja.formats.graph_sets import read_graphs
+from jaxja.formats.graphs.graph_sets import read_graphs
+from jaxja.formats.text.files import PathLike
 from jaxja.graphs import inputs
 from jaxja.graphs.all_pairs import Pairs, named
 from jaxja.graphs.distance import Function, as_threshold, metric_of

@@ -8,7 +8,7 @@ permutation by more than μ/n. For Euclidean distances μ is 0 (Maron and Lipman
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.problem import budget
+from jaxja.numerics import budget
 from jaxja.problem.couplings import Couplings
 
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxja.numerics import exact
+from jaxja.numerics.tracing import on_host
 from jaxja.presolve.shrinking import free_points
-from jaxja.problem import checks, exact, stacking
-from jaxja.problem.edges import MAX_PAIRS, edge_matching
+from jaxja.problem import checks, stacking
+from jaxja.problem.edges.constructors import MAX_PAIRS, edge_matching
 from jaxja.problem.model import Problem, exact_numbers, square_size
-from jaxja.problem.sparse import sparse_lawler
+from jaxja.problem.sparse.constructors import sparse_lawler
 
 # Below this size the dense form is quick anyway, and past this share of edges it is as quick.
 _LEAST_POINTS = 24
@@ -31,7 +33,7 @@ def looks_sparse(problem: Problem) -> bool:
 
 def _is_convertible(problem: Problem) -> bool:
     plain = problem._loss is None or problem._loss.kind == "product"
-    return problem._tabular and plain and not problem._parts and checks.on_host(problem)
+    return problem._tabular and plain and not problem._parts and on_host(problem)
 
 
 def few_edges(*graphs: np.ndarray) -> bool:
@@ -115,7 +117,7 @@ def _products(matrices: Any, most: int) -> tuple[Any, Any, np.ndarray]:
 
 
 def _as_dense(problem: Problem) -> Problem:
-    if not checks.on_host(problem):
+    if not on_host(problem):
         name = problem._relaxation
         raise ValueError(f"under jit, this problem needs solve with the {name} relaxation")
     checks.check_size(square_size(problem), stored=True)

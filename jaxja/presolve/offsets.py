@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxja.problem import exact, given
+from jaxja.numerics import exact
+from jaxja.numerics.losses import Loss
+from jaxja.problem import given
 from jaxja.problem.given import Numbers
-from jaxja.problem.losses import Loss
 from jaxja.problem.objective import exact_cost
 
 

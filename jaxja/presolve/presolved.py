@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxja.numerics import budget, exact
 from jaxja.presolve import conversion
 from jaxja.presolve.reduction import Reduction, converted, reduce
 from jaxja.presolve.scaling import largest_cost
 from jaxja.presolve.verdict import Answer, Solution, verdict
-from jaxja.problem import budget, exact, precision
+from jaxja.problem import precision
 from jaxja.problem.model import Problem, numbers_of, square_size
 from jaxja.problem.precision import Precision
 from jaxja.status import Status

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxja.numerics import budget, exact
 from jaxja.presolve import offsets, scaling, shrinking
-from jaxja.problem import budget, exact, given, stacking
-from jaxja.problem.dense import summed
+from jaxja.problem import given, stacking
+from jaxja.problem.dense.constructors import summed
 from jaxja.problem.given import Numbers
 from jaxja.problem.model import Free, Problem, all_points, exact_numbers, terms_of
 

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.problem import exact, precision
+from jaxja.numerics import exact
+from jaxja.numerics.losses import Loss
+from jaxja.problem import precision
 from jaxja.problem.given import Numbers
-from jaxja.problem.losses import Loss
 
 # Integers under the first need no common factor. Other costs are scaled into the range.
 _SMALL = 2**20

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxja.problem import exact
+from jaxja.numerics import exact
+from jaxja.numerics.losses import Loss
 from jaxja.problem.given import Numbers
-from jaxja.problem.losses import Loss
 from jaxja.problem.model import Free, Problem, terms_of
 from jaxja.problem.objective import exact_cost, user_terms
 

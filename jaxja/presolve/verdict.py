@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem import budget, precision
-from jaxja.problem.checks import AnyArray
+from jaxja.numerics import budget
+from jaxja.numerics.tracing import AnyArray
+from jaxja.problem import precision
+from jaxja.problem.dense.square import to_matching
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import relative_gap, traced_cost
 from jaxja.problem.precision import Precision
-from jaxja.problem.square import to_matching
 from jaxja.problem.statistics import Model
 from jaxja.status import Status
 

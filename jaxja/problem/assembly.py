@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxja.problem import checks, constraints, given, padding, stacking
+from jaxja.numerics.losses import Loss
+from jaxja.numerics.tracing import namespace, traced
+from jaxja.problem import constraints, given, padding, stacking
 from jaxja.problem.given import Numbers
-from jaxja.problem.losses import Loss
 from jaxja.problem.model import Problem
 from jaxja.problem.padding import Sizes
 
@@ -24,7 +25,7 @@ class Arguments(NamedTuple):
 
     def taken_out(self, arrays: Any) -> int:
         """Known fixed pairs do not count toward the size limit, since the solvers take them out."""
-        unknown = self.fixed is None or checks.traced(self.fixed, self.sizes, arrays)
+        unknown = self.fixed is None or traced(self.fixed, self.sizes, arrays)
         return 0 if unknown else len(constraints.as_pairs(self.fixed))
 
 
@@ -67,7 +68,7 @@ def _within(problem: Problem, sizes: Sizes) -> Problem:
 
     problem = stacking.with_numbers(problem, zeroed)
     first, *others = problem.quadratic
-    if checks.traced(sizes.valid):
+    if traced(sizes.valid):
         first = jnp.where(sizes.valid, first, np.nan)
     return dataclasses.replace(problem, quadratic=(first, *others), _size=sizes.counts)
 
@@ -77,5 +78,5 @@ def _negated(numbers: Numbers, loss: Loss | None) -> Numbers:
     linear, unmatched = jax.tree.map(constraints.negated, (numbers.linear, numbers.unmatched))
     first, *others = numbers.quadratic
     if loss is None or loss.kind == "product":
-        first = checks.namespace(first).negative(first)
+        first = namespace(first).negative(first)
     return Numbers(linear, (first, *others), unmatched)

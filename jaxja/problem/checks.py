@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxja.problem import exact
+from jaxja.numerics import exact
+from jaxja.numerics.tracing import AnyArray, namespace, traced
 
 MAX_SIZE = 512
 """Largest n with τ on the fly. The solver holds about twenty arrays of n³ numbers."""
@@ -23,24 +24,6 @@ MAX_STORED_SIZE = 128
 """Largest n with a stored τ, of which the solver holds about three copies."""
 
 _REAL = (int, float, Fraction, np.integer, np.floating, np.bool_)
-
-AnyArray = Any
-"""A NumPy array, a JAX array or a tracer."""
-
-
-def traced(*values: Any) -> bool:
-    """Whether any leaf is a tracer, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def on_host(*values: Any) -> bool:
-    """Whether the values can be read, and a program that is called with them runs at once."""
-    return not traced(values, jax.device_put(np.int32(0)))
-
-
-def namespace(*values: Any) -> Any:
-    """``jax.numpy`` if any leaf is a tracer, else ``numpy``."""
-    return jnp if traced(values) else np
 
 
 def check_size(n: int, *, stored: bool = False) -> None:

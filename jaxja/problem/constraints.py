@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxja.problem.checks import AnyArray, as_array, as_numbers, check_shape, namespace, traced
+from jaxja.numerics.tracing import AnyArray, namespace, traced
+from jaxja.problem.checks import as_array, as_numbers, check_shape
 
 Unmatched = tuple[AnyArray, AnyArray]
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem import budget, checks, given
-from jaxja.problem.budget import Accuracy, Origin
-from jaxja.problem.checks import AnyArray
-from jaxja.problem.transport import no_plan, transport
+from jaxja.numerics import budget
+from jaxja.numerics.budget import Accuracy, Origin
+from jaxja.numerics.tracing import AnyArray, namespace, traced
+from jaxja.numerics.transport import no_plan, transport
+from jaxja.problem import checks, given
 
 MAX_POINTS = 2000
 SAME_SUM = 1e-5
@@ -59,12 +60,12 @@ def checked(C1: Any, C2: Any, p: Any, q: Any, M: Any, alpha: Any) -> Spaces:
         matrix = checks.as_numbers(name, matrix)
         weights = checks.as_numbers(label, np.full(n, 1 / n) if weights is None else weights)
         checks.check_shape(label, weights, (n,))
-        if not checks.traced(weights) and (values := np.asarray(weights)).min() < 0:
+        if not traced(weights) and (values := np.asarray(weights)).min() < 0:
             raise ValueError(f"{label}[{values.argmin()}] is negative")
         return matrix, weights
 
     (C1, p), (C2, q) = side("C1", C1, "p", p), side("C2", C2, "q", q)
-    if not checks.traced(p, q):
+    if not traced(p, q):
         first, second = (np.asarray(weights, float).sum() for weights in (p, q))
         if not first > 0 or abs(first - second) > SAME_SUM * first:
             raise ValueError(
@@ -72,10 +73,10 @@ def checked(C1: Any, C2: Any, p: Any, q: Any, M: Any, alpha: Any) -> Spaces:
             )
     if M is not None:
         checks.check_shape("M", M := checks.as_numbers("M", M, infinite=True), (len(p), len(q)))
-        if not checks.traced(M) and (np.asarray(M) == -np.inf).any():
+        if not traced(M) and (np.asarray(M) == -np.inf).any():
             raise ValueError("M holds -inf. Only +inf has a meaning, which is to ban a pair")
     checks.check_shape("alpha", alpha := checks.as_numbers("alpha", alpha), ())
-    if not checks.traced(alpha) and not 0 <= float(alpha) <= 1:
+    if not traced(alpha) and not 0 <= float(alpha) <= 1:
         raise ValueError(f"alpha must be from 0 to 1, not {alpha}")
     return Spaces(C1, C2, M, np.float32(1) if M is None else alpha, p, q)
 
@@ -84,7 +85,7 @@ def cast(spaces: Spaces, dtype: Any) -> tuple[Spaces, Origin]:
     """In one dtype, with a record of what that does to the matrices."""
     origin = given.origin_of(given.Numbers(spaces.M, (spaces.C1, spaces.C2), None))
     with np.errstate(over="ignore", under="ignore"):
-        return jax.tree.map(lambda a: checks.namespace(a).asarray(a, dtype), spaces), origin
+        return jax.tree.map(lambda a: namespace(a).asarray(a, dtype), spaces), origin
 
 
 class Couplings(NamedTuple):

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem import budget, checks, exact
+from jaxja.numerics import budget, exact
+from jaxja.numerics.tracing import traced
+from jaxja.problem import checks
 
 
 def pairwise_distances(points: Any) -> Array:
@@ -27,7 +29,7 @@ def pairwise_distances(points: Any) -> Array:
     points = checks.as_numbers("points", points)
     if points.ndim != 2:
         raise ValueError(f"points must have shape (n, dimensions), not {points.shape}")
-    if checks.traced(points) or points.dtype in (np.float32, jnp.result_type(float)):
+    if traced(points) or points.dtype in (np.float32, jnp.result_type(float)):
         return _traced(points)
     from scipy.spatial.distance import cdist  # Slow to import.
 

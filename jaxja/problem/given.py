@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxja.problem import exact
-from jaxja.problem.budget import Origin
-from jaxja.problem.checks import AnyArray, namespace, traced
+from jaxja.numerics import exact
+from jaxja.numerics.budget import Origin
+from jaxja.numerics.tracing import AnyArray, namespace, traced
 
 OFFSET_RATIO = 256
 """An offset is taken out when it is this many times the spread of the numbers around it."""

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem import constraints, exact
-from jaxja.problem.budget import Origin
-from jaxja.problem.checks import AnyArray
+from jaxja.numerics import exact
+from jaxja.numerics.budget import Origin
+from jaxja.numerics.losses import Loss
+from jaxja.numerics.tracing import AnyArray
+from jaxja.problem import constraints
 from jaxja.problem.given import Numbers
-from jaxja.problem.losses import Loss
 from jaxja.runtime.placement import device_of
 
 P = ParamSpec("P")

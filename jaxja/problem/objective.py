@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem import budget, checks, exact, precision, stacking
-from jaxja.problem.checks import AnyArray
+from jaxja.numerics import budget, exact
+from jaxja.numerics.losses import Loss
+from jaxja.numerics.tracing import AnyArray, namespace, on_host, traced
+from jaxja.problem import checks, precision, stacking
 from jaxja.problem.given import Numbers
-from jaxja.problem.losses import Loss
 from jaxja.problem.model import Problem, check_problem, true_sizes
 from jaxja.runtime.control import indices
 from jaxja.runtime.placement import on_input_device
@@ -22,7 +23,7 @@ def as_matching(shape: tuple[int, int], name: str, permutation: Any) -> AnyArray
     """Check a matching in the user's numbering, as far as its values are known."""
     matching = checks.as_array(name, permutation)
     checks.check_shape(name, matching, shape[:1])
-    if not checks.traced(matching):
+    if not traced(matching):
         matching = np.asarray(matching)
         used = matching[matching != -1]
         if not np.isin(used, np.arange(shape[1])).all():
@@ -52,7 +53,7 @@ def objective(problem: Problem, permutation: Any) -> Array:
     """
     check_problem(problem)
     p = as_matching(problem.shape, "permutation", permutation)
-    if not checks.on_host(problem, p):
+    if not on_host(problem, p):
         return traced_cost(problem, p)
     problem = stacking.trimmed(problem)
     if (p[problem.n :] >= 0).any() or p.max() >= problem.shape[1]:
@@ -160,7 +161,7 @@ def traced_cost(problem: Problem, permutation: Array) -> Array:
 
 def relative_gap(cost: AnyArray, bound: AnyArray, constant: AnyArray = 0) -> AnyArray:
     """``(cost - bound) / |cost + constant|``; 0 if they are equal, else inf for a cost of 0."""
-    xp, size = checks.namespace(cost, bound), abs(cost + constant)
+    xp, size = namespace(cost, bound), abs(cost + constant)
     plain = (cost != bound) & (size != 0)
     with np.errstate(all="ignore"):
         gap = xp.where(plain, cost - bound, 0) / xp.where(plain, size, 1)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxja.problem.checks import AnyArray, as_array, namespace, traced
+from jaxja.numerics.tracing import AnyArray, namespace, traced
+from jaxja.problem.checks import as_array
 
 
 class Sizes(NamedTuple):

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxja.problem.checks import MAX_SIZE, AnyArray, namespace
+from jaxja.numerics.tracing import AnyArray, namespace
+from jaxja.problem.checks import MAX_SIZE
 from jaxja.problem.given import Numbers
 from jaxja.problem.model import Problem, numbers_of, square_size, terms_of
 

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxja.problem import budget, dummies
-from jaxja.problem.assignment import Assignment, usable_pairs
-from jaxja.problem.dummies import Kept, kept_of
+from jaxja.numerics import budget
+from jaxja.numerics.assignment import Assignment, usable_pairs
+from jaxja.problem.dense import dummies
+from jaxja.problem.dense.dummies import Kept, kept_of
+from jaxja.problem.dense.pairs import Factored, Pairs, Summed, entries, simple_parts
+from jaxja.problem.dense.square import Square, in_dtype
 from jaxja.problem.model import Problem, terms_of
-from jaxja.problem.pairs import Factored, Pairs, Summed, entries, simple_parts
-from jaxja.problem.square import Square, in_dtype
 from jaxja.runtime.control import indices, pick, when
 from jaxja.runtime.placement import ANY_JIT, Kernels
 from jaxja.status import RUNNING, Status

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem import budget
-from jaxja.problem.assignment import assign
-from jaxja.problem.pairs import Factored, Pairs, Summed
-from jaxja.problem.square import Square
+from jaxja.numerics import budget
+from jaxja.numerics.assignment import assign
+from jaxja.problem.dense.pairs import Factored, Pairs, Summed
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import EXHAUSTIVE_SIZE, Model, compatible, least_over_columns
 from jaxja.relaxation.progress import Certificate, certificate_of, no_progress
 from jaxja.relaxation.protocol import Iterate, Relaxation

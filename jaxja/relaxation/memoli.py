@@ -8,9 +8,9 @@ averaged over bins. Reference: Mémoli, Foundations of Computational Mathematics
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.problem import budget
+from jaxja.numerics import budget
+from jaxja.numerics.transport import no_plan, transport
 from jaxja.problem.couplings import Couplings
-from jaxja.problem.transport import no_plan, transport
 
 _BINS_A_POINT, _LEAST_BINS = 3, 512
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.problem import budget
-from jaxja.problem.square import Square
+from jaxja.numerics import budget
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Statistics
 
 SAFETY = 2.0

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxja.numerics.implicit import at_optimum
 from jaxja.problem.model import Problem
 from jaxja.problem.statistics import Model
-from jaxja.relaxation.implicit import at_optimum
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.runtime.control import Runner
 

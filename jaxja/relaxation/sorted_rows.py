@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from jaxja.problem import budget
-from jaxja.problem.assignment import assign
+from jaxja.numerics import budget
+from jaxja.numerics.assignment import assign
 from jaxja.runtime.control import Runner
 
 # Past this size an exact assignment can take minutes, and cheap duals have to serve.

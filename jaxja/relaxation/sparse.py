@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem import budget
-from jaxja.problem.blocks import Blocks
+from jaxja.numerics import budget
+from jaxja.problem.sparse.blocks import Blocks
 from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.progress import Certificate, Progress, certificate_of, no_progress, record
 from jaxja.relaxation.protocol import Iterate, Relaxation, Stepped

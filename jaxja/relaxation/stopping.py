@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem.checks import namespace
+from jaxja.numerics.tracing import namespace
 from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.progress import SAFETY, Progress
 from jaxja.status import RUNNING, Status

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxja.numerics.transport import Vertex, no_plan, transport
 from jaxja.problem.couplings import Couplings, Standard, dust_of
-from jaxja.problem.transport import Vertex, no_plan, transport
 from jaxja.runtime.control import choose
 
 _MAX_STEPS = 100

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem.checks import namespace, traced
-from jaxja.problem.square import Square
+from jaxja.numerics.tracing import namespace, traced
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Form
 from jaxja.runtime.control import indices
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem.checks import AnyArray
-from jaxja.problem.square import Square
+from jaxja.numerics.tracing import AnyArray
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Model, Statistics
 from jaxja.rounding import sparse
 from jaxja.rounding.tabu import swapped, tabu_search

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.blocks import Blocks
+from jaxja.problem.sparse.blocks import Blocks
 
 _STEPS = 8
 _SHAKES = 2

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.checks import AnyArray
-from jaxja.problem.pairs import Pairs, entries, plane
-from jaxja.problem.square import Square
+from jaxja.numerics.tracing import AnyArray
+from jaxja.problem.dense.pairs import Pairs, entries, plane
+from jaxja.problem.dense.square import Square
 from jaxja.runtime.control import first_minimum, in_blocks, indices, pick
 from jaxja.runtime.placement import on_cpu
 

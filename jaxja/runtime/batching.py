@@ -97,7 +97,9 @@ def map_members(function: Callable[..., T], width: Width, members: Any, shared: 
         return lax.map(lambda member: function(INLINE, member, shared), members)
     # The last member fills up the last chunk.
     places = jnp.minimum(jnp.arange(count * chunk), size - 1).reshape(count, chunk)
-    run = jax.vmap(lambda member: function(Grouped(lanes), member, shared))
+    run = jax.vmap(
+        lambda member: function(INLINE if lanes == chunk else Grouped(lanes), member, shared)
+    )
     found = lax.map(lambda at: run(jax.tree.map(lambda leaf: leaf[at], members)), places)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], found)
 

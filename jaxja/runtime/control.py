@@ -1,5 +1,6 @@
 """Control flow and indexing that stay cheap under ``vmap``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -65,6 +66,11 @@ def masked(condition: Callable[[T], Any], update: Callable[[T], T], state: T) ->
     return choose(condition(state), update(state), state)
 
 
+@functools.cache
+def _traced_once(function: Any, static: tuple[str, ...]) -> Any:
+    return jax.jit(function, static_argnames=static)
+
+
 class Runner:
     """Runs the steps of a solver. This one traces them into the program under way.
 
@@ -75,7 +81,7 @@ class Runner:
 
     def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         """Call a function that takes much of the time. Its keyword arguments are hashable."""
-        return function(*arguments, **static)
+        return _traced_once(function, tuple(static))(*arguments, **static)
 
     def setup(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         """Call a function that a solve seldom needs, so that optimising it does not pay."""

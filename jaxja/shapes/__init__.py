@@ -7,7 +7,7 @@ from jaxja.extras import require
 
 require("shapes", "matching shapes", "trimesh", "potpourri3d", "plotly", "vtkmodules")
 
-from jaxja.formats.landmarks import Marks, read_landmarks, write_landmarks
+from jaxja.formats.landmarks.landmark_files import Marks, read_landmarks, write_landmarks
 from jaxja.shapes.collection.all_pairs import Collection, match_collection
 from jaxja.shapes.collection.classification import Score, classify
 from jaxja.shapes.landmarks.transfer import Landmarks, transfer_landmarks

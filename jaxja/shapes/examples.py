@@ -8,9 +8,9 @@ import trimesh
 from scipy.spatial import ConvexHull, Delaunay
 from scipy.stats import ortho_group
 
-from jaxja.formats.landmarks import write_landmarks
-from jaxja.formats.meshes import Mesh, write_ply
-from jaxja.formats.tables import write_csv
+from jaxja.formats.landmarks.landmark_files import write_landmarks
+from jaxja.formats.meshes.mesh_files import Mesh, write_ply
+from jaxja.formats.text.tables import write_csv
 from jaxja.shapes.surface.cleaning import face_areas
 
 # The place (x, y) and height of each cusp.

@@ -11,9 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import DTypeLike
 
+from jaxja.numerics.tracing import on_host
 from jaxja.presolve.presolved import Presolved, densified
 from jaxja.presolve.verdict import Answer, Solution
-from jaxja.problem import checks, stacking
+from jaxja.problem import stacking
 from jaxja.problem.model import Problem, check_problem
 from jaxja.relaxation import choice
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
@@ -237,7 +238,7 @@ def _solve_all(
 def _as_list(problems: Sequence[Problem] | Problem) -> list[Problem]:
     if not isinstance(problems, Problem):
         problems = list(problems)
-    if not checks.on_host(problems):
+    if not on_host(problems):
         raise ValueError("solve_batch does not work under jit: use jax.vmap(jaxja.solve) there")
     if isinstance(problems, list):
         for problem in problems:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxja.numerics import budget
 from jaxja.presolve.concavity import shortfall
 from jaxja.presolve.verdict import Solution
-from jaxja.problem import budget
 from jaxja.problem.couplings import Couplings, Spaces, standard_of
 from jaxja.relaxation import memoli
 from jaxja.relaxation.johnson_adams.couplings import Coupled, model_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxja.problem.checks import AnyArray
+from jaxja.numerics.tracing import AnyArray
 from jaxja.problem.statistics import Model
 from jaxja.rounding import search
 from jaxja.rounding.search import Population

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxja.problem import budget, checks, couplings, precision
-from jaxja.problem.budget import Origin
-from jaxja.problem.checks import AnyArray
+from jaxja.numerics import budget
+from jaxja.numerics.budget import Origin
+from jaxja.numerics.tracing import AnyArray, namespace, on_host, traced
+from jaxja.problem import checks, couplings, precision
 from jaxja.problem.couplings import SAME_SUM, Couplings, Spaces
-from jaxja.problem.dense import distortion
+from jaxja.problem.dense.constructors import distortion
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import relative_gap
 from jaxja.relaxation.gradients import first_order_only
@@ -162,15 +163,15 @@ def gromov_wasserstein(
     )
     alike = False
     if lifted and m == n > 1:
-        xp = checks.namespace(given.p, given.q)
+        xp = namespace(given.p, given.q)
         alike = (xp.sort(xp.asarray(given.p)) == xp.sort(xp.asarray(given.q))).all()
-    fine = not checks.traced(tol) and tol < precision.FINEST_FLOAT32_TOL
+    fine = not traced(tol) and tol < precision.FINEST_FLOAT32_TOL
     tolerance = 2 * precision.Precision(dtype.name, "float32").tolerance
     route = _Route(lifted, relaxation == "auto", fine, max_sweeps is None, tolerance)
-    if checks.on_host(given, options):
+    if on_host(given, options):
         return _on_host(given, options, alike, route, dtype)
     spaces, origin = couplings.cast(given, dtype)
-    problem = _permutations(given) if checks.traced(alike) or alike else None
+    problem = _permutations(given) if traced(alike) or alike else None
     found = _traced(spaces, origin, options, problem, alike, route)
     return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))
 
@@ -182,7 +183,7 @@ def _precisely(function: Any) -> Any:
 
 def _permutations(given: Spaces, linear: Any = None) -> Problem:
     """The plans that send each point whole to one of the same weight."""
-    xp = checks.namespace(given.p, given.q)
+    xp = namespace(given.p, given.q)
     unlike = xp.asarray(given.p)[:, None] != xp.asarray(given.q)[None]
     forbidden = unlike if xp is jnp or unlike.any() else None
     return distortion(given.C1, given.C2, linear=linear, forbidden=forbidden)
@@ -190,7 +191,7 @@ def _permutations(given: Spaces, linear: Any = None) -> Problem:
 
 def _solved(problem: Problem, options: Options, route: _Route, concave: Any) -> Any:
     """Unless it is ``concave``, its permutation alone is of use."""
-    xp, most = checks.namespace(options, concave), options.max_sweeps
+    xp, most = namespace(options, concave), options.max_sweeps
     return solve(
         problem,
         tol=options.tol,

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from jaxja.numerics import exact
+from jaxja.numerics.losses import Loss
 from jaxja.presolve.verdict import Answer, Solution, verdict
-from jaxja.problem import checks, exact, precision
-from jaxja.problem.losses import Loss
+from jaxja.problem import checks, precision
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import loss_total
 from jaxja.problem.precision import Precision

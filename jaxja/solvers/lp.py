@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxja.numerics import budget
+from jaxja.numerics.tracing import AnyArray, on_host
 from jaxja.presolve.conversion import in_form
 from jaxja.presolve.presolved import Presolved, presolve
-from jaxja.problem import budget, checks, precision
-from jaxja.problem.checks import AnyArray
+from jaxja.problem import checks, precision
+from jaxja.problem.dense.square import to_table
 from jaxja.problem.model import Problem, check_problem, square_size
-from jaxja.problem.square import to_table
 from jaxja.problem.statistics import EXHAUSTIVE_SIZE, Model, prepare
 from jaxja.relaxation import gilmore_lawler
 from jaxja.relaxation.dnn.steps import DoublyNonnegative
@@ -203,7 +204,7 @@ def _relaxed(
     cache: PathLike | None = None,
 ) -> LPResult:
     """Presolve, raise the bound, and postsolve."""
-    if not checks.on_host(problem, options, start) or problem._size is not None:
+    if not on_host(problem, options, start) or problem._size is not None:
         return _traced(in_form(problem, relaxation.form), start, options, relaxation, sweep_dtype)
     # The potentials are about all of the points, so fixed pairs stay in while they fit.
     shrink = relaxation.expensive or square_size(problem) > checks.MAX_SIZE

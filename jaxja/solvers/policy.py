@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxja.numerics.tracing import AnyArray, namespace
 from jaxja.presolve.verdict import Solution
 from jaxja.problem import checks
-from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem, square_size
 from jaxja.problem.objective import as_matching
 from jaxja.problem.precision import own_dtype
@@ -127,7 +127,7 @@ def key_data(seed: Any) -> AnyArray:
         raise ValueError(f"seed must be an integer or a JAX random key, not {seed!r}")
     if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
-    xp = checks.namespace(seed)
+    xp = namespace(seed)
     return xp.append(np.zeros(1, np.uint32), xp.asarray(seed).astype(np.uint32))[-2:]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxja.formats.checkpoints import write_checkpoint
+from jaxja.formats.problems.checkpoints import write_checkpoint
 from jaxja.presolve.verdict import Answer
 from jaxja.runtime.workers import blas_threads
 from jaxja.solvers.branching import growth, saving

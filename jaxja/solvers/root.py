@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxja.numerics import budget
 from jaxja.presolve.presolved import Presolved, presolve
 from jaxja.presolve.verdict import Answer, Solution, appraise
-from jaxja.problem import budget
 from jaxja.problem.checks import MAX_SIZE
 from jaxja.problem.model import Problem, square_size
 from jaxja.problem.statistics import Model, with_allowed

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxja.numerics.tracing import AnyArray
 from jaxja.presolve.verdict import appraise
-from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import relative_gap
 from jaxja.problem.statistics import Model, prepare
@@ -201,7 +201,7 @@ def solved(
     run: Runner, problem: Problem, start: Any, options: Options, variant: Variant
 ) -> tuple[Array, Schedule, Iterate, Array]:
     """All rounds in one program: the best permutation, how they ended, and the allowed pairs."""
-    model, state, _ = begin(problem, start.duals, options, variant)
+    model, state, _ = run.setup(begin, problem, start.duals, options, variant=variant)
     if start.matching is not None:
         x = model.square.indicator(start.matching).astype(state.iterate.x.dtype)
         state = with_rounding(run, model, state, x, options)

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxja.numerics.implicit import BACKWARD_STEPS, at_optimum
+from jaxja.numerics.tracing import traced
 from jaxja.presolve.conversion import in_form
 from jaxja.problem import checks
+from jaxja.problem.dense.square import to_table
 from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.precision import own_dtype
-from jaxja.problem.square import to_table
 from jaxja.problem.statistics import prepare
 from jaxja.relaxation.choice import smoothing_of
 from jaxja.relaxation.gradients import without_derivative
-from jaxja.relaxation.implicit import BACKWARD_STEPS, at_optimum
 from jaxja.relaxation.smoothing import Settled, Smoothing, free_energy
 from jaxja.runtime.batching import with_batching_rule
 from jaxja.runtime.control import Runner
@@ -76,7 +77,7 @@ def soft_matching(
     """
     problem, smoothing, limits = _checked(problem, beta, tol, max_sweeps)
     for name, count in (("unroll", unroll), ("backward_steps", backward_steps)):
-        if count is not None and (checks.traced(count) or operator.index(count) < 1):
+        if count is not None and (traced(count) or operator.index(count) < 1):
             raise ValueError(f"{name} must be a known number of at least 1, not {count}")
     warm = getattr(warm_start, "potentials", warm_start)
     if warm is not None:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxja.numerics.tracing import on_host, traced
 from jaxja.presolve.conversion import in_form
 from jaxja.presolve.verdict import Solution, traced_verdict
-from jaxja.problem.checks import on_host, traced
 from jaxja.problem.model import Problem, check_problem
 from jaxja.problem.precision import to_device
 from jaxja.relaxation import choice

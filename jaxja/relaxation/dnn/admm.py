@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.checks import AnyArray
-from jaxja.problem.square import Square
+from jaxja.numerics.tracing import AnyArray
+from jaxja.problem.dense.square import Square
 from jaxja.relaxation.dnn.face import (
     Face,
     cost_matrix,

@@ -8,8 +8,8 @@ solution, the Johnson-Adams bound of the residual problem is the doubly nonnegat
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.problem import budget
-from jaxja.problem.pairs import Stored
+from jaxja.numerics import budget
+from jaxja.problem.dense.pairs import Stored
 from jaxja.problem.statistics import Model, model_of
 from jaxja.relaxation.dnn.admm import Point
 from jaxja.relaxation.dnn.face import Face, as_matrix, multipliers, product

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.square import Square
+from jaxja.problem.dense.square import Square
 from jaxja.relaxation.johnson_adams.passes import real_pairs
 from jaxja.runtime.control import indices
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxja.problem.dense.square import Square, in_dtype
 from jaxja.problem.model import Problem, square_size
-from jaxja.problem.square import Square, in_dtype
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.dnn import admm, conditioning
 from jaxja.relaxation.dnn.admm import Point

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.problem import budget
-from jaxja.problem.pairs import Stored
-from jaxja.problem.square import Square
+from jaxja.numerics import budget
+from jaxja.problem.dense.pairs import Stored
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Statistics
 from jaxja.relaxation.edges.sweeps import EdgePotentials, EdgeSide, Tails, prices, sides_of
 from jaxja.relaxation.progress import Certificate, certificate_of

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.square import Square, in_dtype
+from jaxja.problem.dense.square import Square, in_dtype
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.edges import sweeps
 from jaxja.relaxation.edges.certificate import certify

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.square import Square
+from jaxja.problem.dense.square import Square
+from jaxja.projections import closed_form
 from jaxja.relaxation.johnson_adams.passes import real_pairs
-from jaxja.relaxation.johnson_adams.projection import closed_form
 from jaxja.runtime.control import indices, pick
 
 # Exponents stay within this, so that no sum of them is 0 or infinite.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem.dummies import Kept
-from jaxja.problem.square import Square, in_dtype
+from jaxja.problem.dense.dummies import Kept
+from jaxja.problem.dense.square import Square, in_dtype
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import (

@@ -16,10 +16,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem import budget, dummies
-from jaxja.problem.assignment import assign
-from jaxja.problem.budget import Accuracy
-from jaxja.problem.pairs import Pairs, is_symmetric, pad_to, worst_case
+from jaxja.numerics import budget
+from jaxja.numerics.assignment import assign
+from jaxja.numerics.budget import Accuracy
+from jaxja.problem.dense import dummies
+from jaxja.problem.dense.pairs import Pairs, is_symmetric, pad_to, worst_case
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.johnson_adams.exponential import clamp
 from jaxja.relaxation.johnson_adams.passes import (

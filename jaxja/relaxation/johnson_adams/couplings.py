@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.problem import budget
+from jaxja.numerics import budget
+from jaxja.numerics.losses import Loss
+from jaxja.numerics.transport import no_plan, transport
 from jaxja.problem.couplings import Couplings, Standard
-from jaxja.problem.losses import Loss
-from jaxja.problem.pairs import Factored
+from jaxja.problem.dense.pairs import Factored
 from jaxja.problem.statistics import Model, Statistics
-from jaxja.problem.transport import no_plan, transport
 from jaxja.relaxation.johnson_adams import annealing
 from jaxja.relaxation.johnson_adams.certificate import lattice_for, least_reduced_costs
 from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, entropy

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem import dummies
-from jaxja.problem.dummies import Kept
-from jaxja.problem.pairs import Pairs, pad_to
-from jaxja.problem.square import Square
+from jaxja.problem.dense import dummies
+from jaxja.problem.dense.dummies import Kept
+from jaxja.problem.dense.pairs import Pairs, pad_to
+from jaxja.problem.dense.square import Square
 from jaxja.relaxation.johnson_adams.exponential import (
     LIMIT,
     clamp,

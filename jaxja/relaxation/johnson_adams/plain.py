@@ -8,17 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxja.problem.pairs import entries
+from jaxja.problem.dense.pairs import entries
 from jaxja.problem.statistics import Model
+from jaxja.projections import LogPoint, alternate, gangster_entries, start_at
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Warm
 from jaxja.relaxation.johnson_adams.certificate import certify
 from jaxja.relaxation.johnson_adams.passes import Potentials, expected_cost, sweep_costs
-from jaxja.relaxation.johnson_adams.projection import (
-    LogPoint,
-    alternate,
-    gangster_entries,
-    start_at,
-)
 from jaxja.relaxation.progress import Progress, no_progress, record
 from jaxja.relaxation.protocol import Iterate, Stepped
 from jaxja.runtime.control import indices

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxja.numerics.tracing import AnyArray, namespace, traced
 from jaxja.problem import checks
-from jaxja.problem.checks import AnyArray
 from jaxja.problem.model import Problem, cost_arrays, square_size
 from jaxja.relaxation.johnson_adams.annealing import Warm
 from jaxja.relaxation.protocol import Iterate
@@ -36,8 +36,8 @@ class Bookmark(NamedTuple):
 
 def fingerprint(problem: Problem) -> AnyArray:
     """A hash of the costs in float32, which is the same on the host and under a trace."""
-    arrays = cost_arrays(lax.stop_gradient(problem) if checks.traced(problem) else problem)
-    xp = checks.namespace(arrays)
+    arrays = cost_arrays(lax.stop_gradient(problem) if traced(problem) else problem)
+    xp = namespace(arrays)
     with np.errstate(over="ignore", under="ignore"):
         samples = [xp.ravel(a)[:: 1 + a.size // _SAMPLE].astype(np.float32) for a in arrays]
     bits = xp.concatenate(samples).view(np.uint32)
@@ -80,7 +80,7 @@ def warm_from(problem: Problem, result: Any) -> tuple[Warm | None, Bookmark]:
         )
     if square_size(problem) <= checks.MAX_SIZE:
         checks.check_shape("warm_start.potentials.r", result.potentials.r, (square_size(problem),))
-    left, xp = result.bookmark or _blank(own), checks.namespace(own, result)
+    left, xp = result.bookmark or _blank(own), namespace(own, result)
     same = (xp.asarray(left.problem) == own) & (xp.asarray(left.ahead) >= 1)
     beta, ahead = xp.asarray(result.beta), xp.where(same, xp.asarray(left.ahead), 0)
     rest = (xp.asarray(leaf, np.float32) for leaf in (ahead, *left[2:]))

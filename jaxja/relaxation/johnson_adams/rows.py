@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem.pairs import Stored, pad_to, simple_parts
+from jaxja.problem.dense.pairs import Stored, pad_to, simple_parts
+from jaxja.projections import closed_form
 from jaxja.relaxation.johnson_adams.passes import Costs, Pass
-from jaxja.relaxation.johnson_adams.projection import closed_form
 from jaxja.runtime.control import block, indices
 from jaxja.runtime.placement import on_cpu
 

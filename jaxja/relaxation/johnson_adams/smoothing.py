@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem.dummies import kept_of
+from jaxja.problem.dense.dummies import kept_of
+from jaxja.problem.dense.square import to_square
 from jaxja.problem.model import Problem, square_size
-from jaxja.problem.square import to_square
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.johnson_adams import annealing
 from jaxja.relaxation.johnson_adams.passes import (

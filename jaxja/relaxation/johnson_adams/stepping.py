@@ -12,15 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxja.presolve.conversion import in_form
 from jaxja.problem import checks
-from jaxja.problem.dummies import kept_of
+from jaxja.problem.dense.dummies import kept_of
+from jaxja.problem.dense.square import Square, to_square, to_table
 from jaxja.problem.model import Problem, check_problem, square_size
-from jaxja.problem.square import Square, to_square, to_table
 from jaxja.problem.statistics import examined, prepare
+from jaxja.projections import gangster_entries
 from jaxja.relaxation.gradients import without_derivative
 from jaxja.relaxation.johnson_adams import annealing, certificate, passes
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Stage
 from jaxja.relaxation.johnson_adams.passes import Potentials
-from jaxja.relaxation.johnson_adams.projection import gangster_entries
 from jaxja.relaxation.johnson_adams.resuming import Bookmark, resumed, warm_from
 from jaxja.runtime.control import indices
 from jaxja.runtime.placement import on_input_device

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.problem import dummies
-from jaxja.problem.pairs import Factored, pad_to, simple_parts
+from jaxja.problem.dense import dummies
+from jaxja.problem.dense.pairs import Factored, pad_to, simple_parts
 from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, live, log_x
 from jaxja.relaxation.johnson_adams.rows import Side, project_rows
 from jaxja.runtime.batching import LEAST_LANES

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxja.formats.files import PathLike, unpacked_name
 from jaxja.formats.labels import read_labels
-from jaxja.formats.meshes import SUFFIXES
+from jaxja.formats.meshes.mesh_files import SUFFIXES
+from jaxja.formats.text.files import PathLike, unpacked_name
 from jaxja.runtime import jobs
 from jaxja.shapes.collection import cautions, methods, outputs, store
 from jaxja.shapes.collection.classification import Score, score

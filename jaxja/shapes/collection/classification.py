@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxja.formats.distances import read_distances
-from jaxja.formats.files import PathLike
 from jaxja.formats.labels import Labels, read_labels
-from jaxja.formats.tables import write_csv
+from jaxja.formats.text.files import PathLike
+from jaxja.formats.text.tables import write_csv
 from jaxja.shapes.collection.oddities import twins
 from jaxja.shapes.collection.sides import is_side
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxja.formats.files import PathLike
+from jaxja.formats.text.files import PathLike
 from jaxja.runtime import jobs
 from jaxja.runtime.placement import platform
 from jaxja.runtime.workers import on_cores

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxja
-from jaxja.formats.files import PathLike
+from jaxja.formats.text.files import PathLike
 from jaxja.shapes.collection import store
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.collection.preparation import EMPTIED

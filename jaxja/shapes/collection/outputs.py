@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxja.formats.distances import write_distances
-from jaxja.formats.files import naming, write_text
 from jaxja.formats.labels import Labels
-from jaxja.formats.meshes import Mesh, read_mesh, write_ply
-from jaxja.formats.tables import write_csv
+from jaxja.formats.meshes.mesh_files import Mesh, read_mesh, write_ply
+from jaxja.formats.text.files import naming, write_text
+from jaxja.formats.text.tables import write_csv
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.collection import methods
 from jaxja.shapes.collection.classification import write_neighbours

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxja.formats.files import describe, name_unused, unpacked_name
-from jaxja.formats.meshes import is_mesh, read_mesh
+from jaxja.formats.meshes.mesh_files import is_mesh, read_mesh
+from jaxja.formats.text.files import describe, name_unused, unpacked_name
 from jaxja.runtime.workers import cores, on_cores, progress_bar
 from jaxja.shapes.collection import store
 from jaxja.shapes.collection.isolation import in_processes

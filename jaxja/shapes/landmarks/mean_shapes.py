@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
-from jaxja.formats.meshes import Mesh, write_ply
+from jaxja.formats.meshes.mesh_files import Mesh, write_ply
 from jaxja.shapes.landmarks.space import ShapeSpace
 
 _WRITTEN, _DEVIATIONS = 3, 2

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxja.formats.morphologika import write_morphologika
-from jaxja.formats.tables import write_csv
-from jaxja.formats.tps import write_tps
+from jaxja.formats.landmarks.morphologika import write_morphologika
+from jaxja.formats.landmarks.tps import write_tps
+from jaxja.formats.text.tables import write_csv
 from jaxja.shapes.pair.alignment import best_rotations
 
 _MAX_STEPS = 100

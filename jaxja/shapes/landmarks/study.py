@@ -12,10 +12,10 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from jaxja.formats import database
-from jaxja.formats.files import PathLike, naming, write_text
-from jaxja.formats.landmarks import write_landmarks
-from jaxja.formats.meshes import read_mesh, space_of
-from jaxja.formats.tables import write_csv
+from jaxja.formats.landmarks.landmark_files import write_landmarks
+from jaxja.formats.meshes.mesh_files import read_mesh, space_of
+from jaxja.formats.text.files import PathLike, naming, write_text
+from jaxja.formats.text.tables import write_csv
 from jaxja.runtime.jobs import Execution, Method, resumable_map
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.collection import oddities, preparation, store

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxja.formats.files import PathLike
-from jaxja.formats.landmarks import Marks, marks_of, read_landmarks
-from jaxja.formats.meshes import Mesh, space_of
-from jaxja.formats.slicer import FLIP
+from jaxja.formats.landmarks.landmark_files import Marks, marks_of, read_landmarks
+from jaxja.formats.landmarks.slicer import FLIP
+from jaxja.formats.meshes.mesh_files import Mesh, space_of
+from jaxja.formats.text.files import PathLike
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.landmarks.space import centroid_size
 from jaxja.shapes.landmarks.warp import on_surface, warp

@@ -8,7 +8,7 @@ from scipy.linalg import solve
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from jaxja.formats.meshes import Mesh
+from jaxja.formats.meshes.mesh_files import Mesh
 from jaxja.shapes.pair.alignment import Motion, offsets_to
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.cleaning import clean

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxja.problem.checks import namespace
+from jaxja.numerics.tracing import namespace
 from jaxja.shapes.pair.subject import Subject
 
 _MAX_STEPS = 40

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.formats.files import PathLike
+from jaxja.formats.text.files import PathLike
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.precision import high_precision
 from jaxja.shapes.pair.energy import Energy

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxja.formats.meshes import Mesh
+from jaxja.formats.meshes.mesh_files import Mesh
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.landmarks.warp import warp
 from jaxja.shapes.pair import spectral

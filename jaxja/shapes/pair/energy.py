@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from jaxja.problem.checks import namespace, traced
-from jaxja.problem.dense import distortion
+from jaxja.numerics.tracing import namespace, traced
+from jaxja.problem.dense.constructors import distortion
 from jaxja.problem.model import Problem
 from jaxja.rounding.frank_wolfe import descend
 from jaxja.shapes.pair.alignment import Motion, procrustes

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from jaxja.formats.files import PathLike
+from jaxja.formats.text.files import PathLike
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.objective import relative_gap
 from jaxja.shapes.pair import bending, certified, correspondence, fragments, hands, poses

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxja.problem import checks
+from jaxja.numerics.tracing import traced
 from jaxja.problem.model import Problem
 from jaxja.problem.objective import as_matching
 from jaxja.shapes.pair.alignment import best_motion
@@ -59,7 +59,7 @@ def features(mesh: Any, points: int = 50) -> Features:
 
     Reference: `match`, which describes its shapes in the same way.
     """
-    if checks.traced(mesh):
+    if traced(mesh):
         raise ValueError("features reads a mesh on the host: call it outside jit, and pass it in")
     settings = Settings(points=points, refine=points).resolved()
     shape = load(mesh, settings)[1]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxja.problem.checks import namespace
+from jaxja.numerics.tracing import namespace
 
 
 class IntrinsicWeights(NamedTuple):

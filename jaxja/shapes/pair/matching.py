@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxja.formats.files import PathLike, write_text
-from jaxja.formats.meshes import Mesh, space_of, write_ply
-from jaxja.formats.tables import write_csv
+from jaxja.formats.meshes.mesh_files import Mesh, space_of, write_ply
+from jaxja.formats.text.files import PathLike, write_text
+from jaxja.formats.text.tables import write_csv
 from jaxja.runtime.workers import blas_threads
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.dense import vertex_map

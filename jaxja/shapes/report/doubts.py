@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxja.formats.tables import write_csv
+from jaxja.formats.text.tables import write_csv
 from jaxja.shapes.collection import oddities
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.collection.preparation import EMPTIED

@@ -9,8 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from jaxja.formats.files import save_figure
-from jaxja.formats.meshes import Mesh
+from jaxja.formats.meshes.mesh_files import Mesh
+from jaxja.formats.text.files import save_figure
 from jaxja.shapes.surface.cleaning import face_areas
 
 _MOST_VERTICES = 25_000

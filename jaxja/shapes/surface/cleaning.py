@@ -7,8 +7,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from jaxja.formats.meshes import Mesh
-from jaxja.formats.polygons import check_indices
+from jaxja.formats.meshes.mesh_files import Mesh
+from jaxja.formats.meshes.polygons import check_indices
 from jaxja.shapes.surface.clouds import evened
 
 # A piece is stray if it is under the first share of the whole, and all such are under the second.

@@ -12,8 +12,8 @@ import potpourri3d
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from jaxja.formats.files import naming
-from jaxja.formats.meshes import Mesh, read_mesh
+from jaxja.formats.meshes.mesh_files import Mesh, read_mesh
+from jaxja.formats.text.files import naming
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cleaning import Surface, checked, clean, face_areas
 from jaxja.shapes.surface.clouds import evened, off_lines

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from jaxja.formats.meshes import Mesh
+from jaxja.formats.meshes.mesh_files import Mesh
 from jaxja.shapes.surface.cleaning import Surface, face_areas
 
 _VIEWS, _FEW_VIEWS = 64, 24

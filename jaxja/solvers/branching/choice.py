@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem.square import Square
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import compatible
 from jaxja.runtime.control import Runner, indices
 from jaxja.solvers.branching.symmetry import symmetries

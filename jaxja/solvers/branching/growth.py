@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.problem.square import Square
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Model
 from jaxja.runtime.clock import Clock
 from jaxja.runtime.workers import cores

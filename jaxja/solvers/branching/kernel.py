@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxja.problem import budget
-from jaxja.problem.assignment import usable_pairs
-from jaxja.problem.checks import AnyArray
-from jaxja.problem.square import Square
+from jaxja.numerics import budget
+from jaxja.numerics.assignment import usable_pairs
+from jaxja.numerics.tracing import AnyArray
+from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Model, Statistics, model_of
 from jaxja.relaxation.progress import Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation

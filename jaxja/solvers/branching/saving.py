@@ -8,10 +8,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxja.formats.checkpoints import Checkpoint, read_checkpoint
-from jaxja.formats.files import PathLike
+from jaxja.formats.problems.checkpoints import Checkpoint, read_checkpoint
+from jaxja.formats.text.files import PathLike
+from jaxja.numerics import budget
 from jaxja.presolve.reduction import Reduction
-from jaxja.problem import budget
 from jaxja.problem.model import Problem, exact_numbers
 from jaxja.problem.objective import user_terms
 from jaxja.solvers.branching.choice import Child

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxja.problem.checks import AnyArray
+from jaxja.numerics.tracing import AnyArray
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.solvers.branching.choice import Child
 from jaxja.solvers.branching.frontier import Node

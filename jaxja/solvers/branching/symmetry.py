@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxja.problem.arcs import LinkPairs
-from jaxja.problem.pairs import Factored, simple_parts
-from jaxja.problem.square import Square
+from jaxja.problem.dense.pairs import Factored, simple_parts
+from jaxja.problem.dense.square import Square
+from jaxja.problem.edges.arcs import LinkPairs
 
 _MAX_SEARCH_WORK = 3_000_000
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxja.numerics.tracing import AnyArray
 from jaxja.presolve.verdict import appraise
-from jaxja.problem.checks import AnyArray
 from jaxja.problem.statistics import Model
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.runtime.programs import Programs

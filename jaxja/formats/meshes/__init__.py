@@ -1,0 +1,1 @@
+"""Files of surfaces, point clouds and segmented volumes."""

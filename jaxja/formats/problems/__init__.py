@@ -1,0 +1,1 @@
+"""Files of problems, solutions and unfinished proofs."""

@@ -1,0 +1,1 @@
+"""Problems whose pair costs lie on the edges of two graphs."""

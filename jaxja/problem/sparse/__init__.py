@@ -1,0 +1,1 @@
+"""Problems with a few candidates for each point."""
