@@ -3,10 +3,12 @@
 Only public names are used, so a release can be checked on every form that it has.
 """
 
+import dataclasses
 import decimal
 import functools
 import itertools
 import math
+import types
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -27,9 +29,9 @@ SHAPES |= {"seven": (7, 7), "eight": (8, 8), "nine": (9, 9)}
 SOLVERS = (
     *("solve", "jit", "traced", "lp", "exact", "batch", "cheap"),
     *("dnn", "dnn-jit", "dnn-tree", "sparse", "sparse-jit", "sparse-tree"),
-    *("padded", "padded-host", "edges", "edges-jit", "edges-tree"),
+    *("padded", "padded-host", "edges", "edges-jit", "edges-tree", "steps"),
 )
-_JITTED = ("jit", "traced", "dnn-jit", "sparse-jit", "padded", "edges-jit")
+_JITTED = ("steps", "jit", "traced", "dnn-jit", "sparse-jit", "padded", "edges-jit")
 _SUMMED = ("product", "squared")
 
 
@@ -322,6 +324,25 @@ def _traced(kind: str, maximize: bool, arrays: Any, options: Any, **effort: Any)
     return jaxja.solve(case.build(arrays), **effort)
 
 
+def _stepped(problem: jaxja.Problem, seed: int) -> Any:
+    """The bound of a state whose potentials have noise of any size, and a few wild numbers."""
+    rng = np.random.default_rng(seed)
+    size, wild = rng.choice([0, 1e-6, 1e-2, 1, 1e12]), rng.choice([0, 0, np.nan, np.inf])
+
+    def spoiled(leaf: Any) -> Any:
+        noise = np.where(rng.random(leaf.shape) < 0.05, wild, size * rng.normal(size=leaf.shape))
+        return (np.asarray(leaf) * (1 + noise)).astype(leaf.dtype)
+
+    with np.errstate(all="ignore"):
+        state = jaxja.lp_init(problem)
+        for _ in range(rng.choice([0, 5, 60])):
+            state = jaxja.lp_step(problem, state)
+        state = dataclasses.replace(state, potentials=jax.tree.map(spoiled, state.potentials))
+        bound = jaxja.certify(problem, state)
+    status = {np.inf: Status.INFEASIBLE, -np.inf: Status.INVALID_INPUT}
+    return types.SimpleNamespace(lower_bound=bound, status=status.get(float(bound), Status.STALLED))
+
+
 def _solved(form: Form, case: Case, seed: int) -> Any:
     effort: dict[str, Any] = {
         "max_sweeps": (300, 300, 1, 20)[seed // 2 % 4],
@@ -347,6 +368,8 @@ def _solved(form: Form, case: Case, seed: int) -> Any:
             return _jitted(problem, **effort)
     if form.solver == "lp":
         return jaxja.solve_lp(problem, max_sweeps=effort["max_sweeps"])
+    if form.solver == "steps":
+        return _stepped(problem, seed)
     if form.solver == "dnn":
         return jaxja.solve_dnn(problem, max_iterations=effort["max_sweeps"])
     if form.solver == "dnn-jit":

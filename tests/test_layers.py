@@ -64,7 +64,7 @@ def test_no_imports_go_in_a_circle():
         (r"\._links\b", ("problem.edges.", "relaxation.edges.smoothing")),
         (r"\.inner\b", ("relaxation.",)),
         (r"relaxation\.(step|certify)\b", ("solvers.bounds",)),
-        (r"ContextVar\(", ("runtime.clock",)),
+        ("ContextVar", ("runtime.clock",)),
         (r"(?<!class )\bSolution\((?!\*fields)", ("presolve.verdict",)),
         (r"import distributed", ("runtime.jobs",)),
     ],

@@ -83,7 +83,9 @@ def _in_forest(tasks: list[EditCosts], threshold: float, cache: Any) -> list[Ent
     run = Programs(cache).for_size(16)
     with jax.enable_x64(False):
         parts = [
-            run(_planted, [s[at : at + forest.LANES] for s in stacks], links=links, partial=partial)
+            run.brief(
+                _planted, [s[at : at + forest.LANES] for s in stacks], links=links, partial=partial
+            )
             for at in range(0, len(tasks), forest.LANES)
         ]
         models, duals = jax.tree.map(

@@ -83,6 +83,10 @@ class Runner:
         """Call a function that takes much of the time. Its keyword arguments are hashable."""
         return _traced_once(function, tuple(static))(*arguments, **static)
 
+    def brief(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        """Call a function of small kernels, which a quicker optimiser serves as well."""
+        return self(function, *arguments, **static)
+
     def setup(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         """Call a function that a solve seldom needs, so that optimising it does not pay."""
         return self(function, *arguments, **static)

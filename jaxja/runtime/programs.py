@@ -88,6 +88,9 @@ class Programs(Runner):
     def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         return self._run(_Call(function, arguments, static), _LIGHTLY_OPTIMISED)
 
+    def brief(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        return self._run(_Call(function, arguments, static), (*_LIGHTLY_OPTIMISED, _PLAIN_KERNELS))
+
     def setup(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         return self._run(_Call(function, arguments, static), _UNOPTIMISED)
 

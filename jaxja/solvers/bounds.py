@@ -15,6 +15,9 @@ from jaxja.runtime.control import Runner
 from jaxja.runtime.placement import Kernels
 from jaxja.status import RUNNING
 
+# Up to this n, a Johnson-Adams certificate gains next to nothing from the slower optimiser.
+_FEW_POINTS = 32
+
 
 class Variant(NamedTuple):
     """What a solver's program is compiled for.
@@ -43,7 +46,9 @@ def advanced(
 ) -> Iterate:
     """Take at most so many sweeps, and certify."""
     x, inner, evidence = run(_step, model, now, sweeps, slack, relaxation=relaxation)
-    return Iterate(run(relaxation.certify, model, now.progress, evidence), x, inner)
+    small = relaxation.lifted and not relaxation.expensive and len(x) <= _FEW_POINTS
+    call = run.brief if small else run
+    return Iterate(call(relaxation.certify, model, now.progress, evidence), x, inner)
 
 
 def _allowance(now: Progress, stats: Statistics, options: Options) -> Array:

@@ -17,7 +17,7 @@ from jaxja.relaxation.stopping import CLOSING, Options, first_status, lp_status
 from jaxja.rounding import search
 from jaxja.rounding.frank_wolfe import frank_wolfe
 from jaxja.rounding.search import Population
-from jaxja.runtime.control import Runner, when
+from jaxja.runtime.control import Runner, indices, when
 from jaxja.solvers import forms
 from jaxja.solvers.bounds import Variant, advanced
 from jaxja.status import RUNNING, Status
@@ -94,7 +94,7 @@ def begin(
 def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Options) -> State:
     """Let the permutation that a soft matching leads to join the population."""
     arguments = state.population, state.schedule, x, state.iterate.progress, options
-    return State(state.iterate, *run(_round, model, *arguments))
+    return State(state.iterate, *run.brief(_round, model, *arguments))
 
 
 def _round(
@@ -140,7 +140,7 @@ def step(
     iterate, population, now = run.when(state.schedule.relaxing, relax, state, model, options)
     if options.swaps is not None:
         population = run.when(now.searches, improve, population, model, now.searches, options.swaps)
-    now = run(decide, model, iterate.progress, population, now, options)
+    now = run.brief(decide, model, iterate.progress, population, now, options)
     return State(iterate, population, now)
 
 
@@ -154,7 +154,7 @@ def decide(
     gap, target = relative_gap(cost, bound, stats.constant), options.target_gap.astype(cost.dtype)
     # No bound resolves a cost that is all rounding, but those of all other pairs can lie above it.
     copy = jnp.maximum(abs(cost + stats.constant), cost - bound) < stats.noise
-    kept = population.best[:, None] == jnp.arange(model.square.linear.shape[1])[None]
+    kept = population.best[:, None] == indices(model.square.linear.shape[1])[None]
     unrivalled = (kept | (progress.certificate.pair_bounds > cost + error)).all()
     reach = jnp.where(stats.integral, progress.ceiling + 1, progress.ceiling)
     within_reach = reach > jnp.minimum(level, cost - target * jnp.abs(cost + stats.constant))
@@ -181,7 +181,7 @@ def decide(
     )
     # Look again when the gap should have closed.
     needed = progress.sweeps.astype(gap.dtype) * jnp.maximum(jnp.sqrt(gap / target) - 1, 1 / 8)
-    allowance = jnp.fmin(needed + 1, options.every).astype(jnp.int32)
+    allowance = jnp.fmin(needed + 1, options.every.astype(gap.dtype)).astype(jnp.int32)
     allowance = jnp.minimum(jnp.maximum(allowance, _LEAST_SWEEPS), options.every)
     point = 1 + 2 * progress.stages + (progress.sweeps > progress.stage_sweeps).astype(jnp.int32)
     searches = jnp.clip(options.search_rounds - searched, 0, _SEARCHES_PER_ROUND)

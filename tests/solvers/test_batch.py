@@ -6,6 +6,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import jaxja
 from jaxja import Status
@@ -80,3 +81,24 @@ def test_an_empty_batch_and_wrong_arguments():
     with pytest.raises(ValueError, match="solve_batch"):
         jaxja.solve(jax.tree.map(lambda leaf: leaf[None], problem))
     assert all(status.message for status in Status)
+
+
+def test_a_batch_of_50_point_matchings_is_certified_by_a_program_of_bounded_size():
+    rng = np.random.default_rng(0)
+    clouds, orders = rng.random((3, 50, 3), np.float32), rng.random((3, 50)).argsort(1)
+    copies = np.take_along_axis(clouds, orders[:, :, None], 1) + 0.02 * rng.random((3, 50, 3))
+
+    def match(a, b):
+        distances = jaxja.pairwise_distances(a), jaxja.pairwise_distances(b)
+        return jaxja.solve(jaxja.distortion(*distances), target_gap=0.01)
+
+    program = jax.jit(jax.vmap(match)).lower(copies, clouds).compile()
+    found = jax.device_get(program(copies, clouds))
+    assert (found.permutation == orders).all() and (found.gap <= 0.01).all()
+    for a, b, p, cost, bound in zip(copies, clouds, orders, *found[1:3], strict=True):
+        true = 2 * np.square(pdist(a) - pdist(b[p])).sum()
+        assert bound <= true == pytest.approx(cost, rel=1e-3)
+    # Compiling takes about as long for each kernel, whatever its size.
+    # The emitter of --quick-compile wraps no single operation in one.
+    text = program.as_text()
+    assert text.count(" fusion(") < (760 if "%wrapped_" in text else 460)

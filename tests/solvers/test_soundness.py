@@ -26,6 +26,7 @@ FORMS = [
     Form("product", "five", "exact", False),
     Form("product", "square", "jit", False),
     Form("product", "square", "lp", True),
+    Form("product", "square", "steps", False),
     Form("squared", "square", "solve", False),
     Form("absolute", "unequal", "traced", False),
     Form("lawler", "unmatched", "solve", True),
@@ -57,7 +58,7 @@ def test_exact_arithmetic_refutes_nothing(form, seed):
 def test_the_bounds_that_are_checked_say_something(form):
     found = awkward.check(form, range(20))
     assert found["bounded"] >= 10
-    assert found["proven"] > 0 or form.solver in ("lp", "dnn", "dnn-jit")
+    assert found["proven"] > 0 or form.solver in ("lp", "steps", "dnn", "dnn-jit")
 
 
 @pytest.mark.quick

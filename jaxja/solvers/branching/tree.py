@@ -52,7 +52,7 @@ class Tree:
     def offer(self, p: AnyArray) -> float:
         """Keep a permutation if it is the best so far. Returns a lower bound on its cost."""
         cost, error, level, provable = map(
-            float, jax.device_get(self.run(appraise, self.model, p.astype(np.int32)))
+            float, jax.device_get(self.run.brief(appraise, self.model, p.astype(np.int32)))
         )
         if cost < self.cost:
             self.cost, self.best, self.level, self.provable = cost, p, level, bool(provable)
