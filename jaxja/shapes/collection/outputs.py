@@ -1,6 +1,7 @@
 """What a finished collection writes."""
 
 import json
+import operator
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -118,16 +119,15 @@ def _write_pairs(out: Path, matched: Matched, settings: Settings) -> None:
     names = matched.names
     for file, field in (("distances.csv", "distance"), ("procrustes.csv", "procrustes")):
         write_distances(out / file, names, matched.matrix(field))
-    columns = ["distance", "procrustes", "cost", "lower_bound", "gap", "status", "reflection"]
-    columns += ["overruled", "returned_cost", "returned_gap", "overlap", "energy"]
-
-    def row(i: int, j: int) -> list[Any]:
+    first = ["distance", "procrustes", "cost", "lower_bound", "gap", "status"]
+    last = ["returned_cost", "returned_gap", "overlap"]
+    rows: list[list[Any]] = [["a", "b", *first, "reflection", "overruled", *last, "energy"]]
+    for i, j in matched.pairs:
         fit = matched.fit(i, j)
-        flags = {"reflection": int(fit.motion.mirrors), "overruled": int(fit.overruled)}
-        values = fit._asdict() | flags | {"energy": settings.energy}
-        return [names[i], names[j], *(values[column] for column in columns)]
-
-    write_csv(out / "pairs.csv", [["a", "b", *columns], *(row(*pair) for pair in matched.pairs)])
+        before, after = (operator.attrgetter(*columns)(fit) for columns in (first, last))
+        flags = int(fit.motion.mirrors), int(fit.overruled)
+        rows.append([names[i], names[j], *before, *flags, *after, settings.energy])
+    write_csv(out / "pairs.csv", rows)
 
 
 def _write_aligned(
