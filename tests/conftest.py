@@ -7,7 +7,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxja.runtime import programs, saved_programs
+from jaxja.runtime import placement, programs, saved_programs
 from jaxja.runtime.programs import Programs
 
 settings.register_profile(
@@ -64,6 +64,15 @@ def shared_programs(pytestconfig):
 @pytest.fixture
 def no_saved_programs(monkeypatch):
     monkeypatch.setattr(programs, "entry", lambda folder, key: None)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """What is traced now has an accelerator's loops, and no other test meets those traces."""
+    jax.clear_caches()
+    monkeypatch.setattr(placement, "platform", lambda: "gpu")
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Follow a solver: remember its course, and show it on a terminal."""
 
 import math
+import shutil
 import time
 
 from jaxja.presolve.verdict import Solution
@@ -15,8 +16,16 @@ class Trace:
         self.name, self.began = name, time.monotonic()
         self.points: list[tuple[float, float, float]] = []
         self.pace_from: tuple[float, int] | None = None
+        # tqdm shows nothing on a terminal that gives its size as 0.
+        columns, rows = shutil.get_terminal_size()
         self.line = tqdm(
-            desc=f"{name}: compiling", bar_format="{desc}", disable=None, leave=False, miniters=1
+            desc=f"{name}: compiling",
+            bar_format="{desc}",
+            disable=None,
+            leave=False,
+            miniters=1,
+            ncols=columns - 1,
+            nrows=rows,
         )
 
     def __enter__(self) -> "Trace":

@@ -84,8 +84,8 @@ def test_any_potentials_give_valid_bounds(seed, family, exponent, spoil):
     leaves = [np.float32(10.0**exponent * rng.normal(size=s)) for s in [(4, 4, 4)] * 2 + [4] * 2]
     if spoil:
         leaves[0][1, 0, 2], leaves[2][0] = np.nan, np.inf
-    square, facts, *_ = jax.jit(prepare)(problem)
-    found = jax.jit(certify)(square, facts, Potentials(*leaves), jnp.float32(1))
+    model = jax.jit(prepare)(problem)
+    found = jax.jit(certify)(model, Potentials(*leaves), jnp.float32(1))
     matchings = truth.all_matchings(4, 4)
     costs = truth.costs_of(theta, tau, matchings)
     assert float(found.bound) <= float(found.rounded) <= costs.min()
@@ -132,10 +132,10 @@ def test_any_potentials_give_valid_bounds_with_one_dummy_point_for_all(
     draw = functools.partial(FAMILIES[family], rng)
     problem, theta, tau = truth.build("squared", draw, *shape, unmatched=unmatched)
     leaves = [np.float32(10.0**exponent * rng.normal(size=s)) for s in [(n, n, n)] * 2 + [n] * 2]
-    square, facts, _, kept = jax.jit(prepare)(problem)
-    found = jax.jit(certify)(square, facts, Potentials(*leaves), jnp.float32(1), kept)
+    model = jax.jit(prepare)(problem)
+    found = jax.jit(certify)(model, Potentials(*leaves), jnp.float32(1))
     costs = truth.costs_of(theta, tau, truth.all_matchings(*shape, partial), unmatched or (0, 0))
-    assert kept is not None and -np.inf < float(found.rounded) <= costs.min()
+    assert model.kept is not None and -np.inf < float(found.rounded) <= costs.min()
 
 
 @given(st.integers(0, 2**32), st.sampled_from(sorted(FAMILIES)))

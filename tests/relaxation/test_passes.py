@@ -54,7 +54,7 @@ def expected_marginals(tau, p, beta, allowed):
 )
 def test_marginals_match_numpy_whichever_matrices_are_symmetric(kind, n, accelerator, monkeypatch):
     if accelerator:
-        monkeypatch.setattr(passes, "on_device", lambda cpu, accelerator: accelerator())
+        monkeypatch.setattr(passes, "on_cpu", lambda: False)
     rng = np.random.default_rng(0)
     p = passes.Potentials(*(np.float32(rng.normal(size=s)) for s in [(n, n, n)] * 2 + [n] * 2))
     forbidden = np.eye(n, k=3, dtype=bool)

@@ -109,7 +109,8 @@ def test_only_the_pairs_of_a_fragment_are_matched_again(tmp_path):
     assert "fragment" not in str(intact.doubtful)
     folder = folder_of(tmp_path, {"0": turned(left(cut(tooth(0), 0.25, [1, 1, 0])), 9)})
     found = shapes.match_collection(folder, out, **QUICK)
-    assert found.computed == 5 and found.doubtful == {"0.ply": "it is matched as a fragment"}
+    assert found.computed == 5 and found.doubtful["0.ply"] == "it is matched as a fragment"
+    assert str(found.doubtful).count("fragment") == 1
     assert (found.distances[0] <= 1.25 * intact.distances[0]).all()
     sizes = table(out / "centroid_sizes.csv")["0.ply"]
     assert sizes["centroid_size"] == "" and 14 < int(sizes["missing"]) < 30

@@ -35,7 +35,8 @@ def test_results_do_not_depend_on_pose_and_the_bound_is_below_the_exact_optimum(
     a, b, rng = tooth(0), tooth(1, "ridged"), np.random.default_rng(0)
     plain = shapes.match(a, b, **SMALL)
     moved = shapes.match(scrambled(a, rng)[0], scrambled(b, rng)[0], **SMALL)
-    assert moved[:3] == pytest.approx(plain[:3], rel=2e-3)
+    for name in ("distance", "procrustes", "cost"):
+        assert getattr(moved, name) == pytest.approx(getattr(plain, name), rel=2e-3)
     dx, dy = (
         cdist(*[m.vertices[plain.pairs[:, side]] / trimesh.Trimesh(*m).area ** 0.5] * 2)
         for side, m in enumerate((a, b))

@@ -40,7 +40,7 @@ def test_the_certified_match_alone_finds_the_pose_and_the_hand(cloud):
         copy, order = scrambled(b, np.random.default_rng(seed))
         result = shapes.match(a, copy.vertices if cloud else copy, settings=settings)
         assert np.linalg.norm(moved(result, copy.vertices) - b.vertices[order], axis=1).mean() < 0.1
-        assert (result.energy, result.overruled, len(result)) == ("stretched", False, 10)
+        assert (result.energy, result.overruled) == ("stretched", False)
         assert result.lower_bound <= result.cost == result.returned_cost and result.gap <= 0.01
 
 

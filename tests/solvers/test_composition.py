@@ -26,6 +26,10 @@ def _problem(t):
     return jaxja.koopmans_beckmann(A * t**2, B, C * t)
 
 
+def _stepped(t):
+    return jaxja.lp_step(_problem(t), jaxja.lp_init(_problem(t)))
+
+
 @functools.cache
 def _tooth(seed):
     return shapes.features(crown("ridged", np.random.default_rng(seed), 300), points=6)
@@ -85,6 +89,11 @@ FUNCTIONS = {
     "gromov_wasserstein": lambda t: (
         jaxja.gromov_wasserstein((A + A.T) * t**2, B[:2, :2], M=C[:, :2], relaxation="memoli").cost
     ),
+    "lifted_costs": lambda t: (W * jaxja.lifted_costs(_problem(t))[1]).sum(),
+    "lp_init": lambda t: jaxja.lp_init(_problem(t)).beta,
+    "lp_step": lambda t: _stepped(t).x[0, 0],
+    "certify": lambda t: jaxja.certify(_problem(t), _stepped(t)),
+    "lifted_solution": lambda t: jaxja.lifted_solution(_problem(t), _stepped(t))[1][0, 0, 1, 1],
     "solve_exact": lambda t: jaxja.solve_exact(_problem(t)).cost,
     "solve_batch": lambda t: jaxja.solve_batch([_problem(t)]).cost[0],
     "shapes.features": lambda t: shapes.features(t * W.reshape(-1, 3), 4).scale,
@@ -143,6 +152,9 @@ def test_a_cell_of_the_table(name, column, cell):
             _found(name, column)
         return
     found, t = _found(name, column), POINTS[0]
+    if cell == "NaN":
+        assert np.isnan(found)
+        return
     if (column, cell) == ("grad", "blackbox"):
         moved = jaxja.solve(jaxja.koopmans_beckmann(A * t**2, B, C * t + 10 * D)).permutation
         best = jaxja.solve(_problem(t)).permutation

@@ -73,12 +73,13 @@ def test_only_the_recent_programs_are_kept(monkeypatch, no_saved_programs):
         run(double, np.ones(3, np.float32))
 
 
-def test_saved_programs_stay_within_their_limit(tmp_path):
+def test_saved_programs_stay_within_their_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(saved_programs, "MAX_BYTES", 250)
     for age in range(5):
         (tmp_path / f"{age}.program").write_bytes(bytes(100))
         saved_programs.os.utime(tmp_path / f"{age}.program", (9 - age, 9 - age))
     (tmp_path / "notes.txt").write_bytes(bytes(1000))
-    saved_programs.prune(tmp_path, "*.program", 250)
+    saved_programs._prune(tmp_path)
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["0", "1", "notes"]
 
 

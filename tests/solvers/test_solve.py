@@ -155,7 +155,7 @@ def test_tau_may_be_a_matrix():
 
 
 @pytest.mark.parametrize("name", ["olp_project", "jap_project", "solve_lp", "solve"])
-def test_lowers_for_accelerators_as_pure_float32_programs(name):
+def test_lowers_for_accelerators_as_pure_float32_programs(name, as_on_a_gpu):
     arguments = (
         (np.ones((3, 3)), np.ones((3,) * 4)) if "project" in name else (integer_problem(0)[0],)
     )

@@ -114,9 +114,8 @@ def test_every_form_of_problem_can_be_exported():
 
 
 @pytest.mark.parametrize("n", [1, 2, 9, 30])
-def test_an_accelerators_assignment_is_scipys(n, monkeypatch):
+def test_an_accelerators_assignment_is_scipys(n, as_on_a_gpu):
     costs = np.random.default_rng(n).integers(0, 50, (6, n, n)).astype(np.float32)
-    monkeypatch.setattr(placement, "platform", lambda: "gpu")
     found = jax.jit(jax.vmap(lambda cost: assign(cost).permutation))(costs)
     for cost, p in zip(costs, np.asarray(found), strict=True):
         assert sorted(p) == list(range(n))

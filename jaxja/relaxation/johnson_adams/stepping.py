@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxja.presolve.conversion import in_form
@@ -22,10 +22,13 @@ from jaxja.relaxation.johnson_adams import annealing, certificate, passes
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Stage
 from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.resuming import Bookmark, resumed, warm_from
+from jaxja.relaxation.johnson_adams.sweeps import SMALL
+from jaxja.runtime.batching import Width, with_batching_rule
 from jaxja.runtime.control import indices
-from jaxja.runtime.placement import on_input_device
+from jaxja.runtime.placement import on_cpu, on_input_device
 from jaxja.status import RUNNING, Status
 
+_LANES = 256
 _NO_DERIVATIVE = (
     "the steps of the relaxation have no derivative: use solve_lp for that of the bound and "
     "soft_matching for that of x, or put them through jax.lax.stop_gradient"
@@ -75,13 +78,18 @@ def _dense(problem: Problem, *states: LPState, stored: bool = False) -> Problem:
 
 
 def _constant(function: Any) -> Any:
-    """Compile a function, and refuse its derivative."""
+    """Compile a function of a problem, and refuse its derivative."""
 
     @functools.wraps(function)
     def refusing(*arguments: Any) -> Any:
         floats = [leaf for leaf in jax.tree.leaves(arguments) if leaf.dtype.kind == "f"]
         beside = sum(leaf.sum(dtype=jnp.float32) for leaf in floats)
-        return without_derivative(_NO_DERIVATIVE, function(*lax.stop_gradient(arguments)), beside)
+        # The states of a batch are all in memory anyway. Large problems fill a CPU one by one.
+        lanes = 1 if on_cpu() and square_size(arguments[0]) > SMALL else _LANES
+        found = with_batching_rule(
+            lambda _, *given: function(*given), Width(lanes, lanes), *arguments
+        )
+        return without_derivative(_NO_DERIVATIVE, found, beside)
 
     return jax.jit(refusing)
 
