@@ -7,7 +7,7 @@ OBJ files and accepts truncated OFF files, so those two are read here.
 import io
 import itertools
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -194,12 +194,14 @@ def _glb(data: bytes) -> Mesh:
     return _by_trimesh(data, "glb", skip_materials=True)
 
 
-def _by_trimesh(data: bytes, kind: str, **options: bool) -> Mesh:
+def _by_trimesh(data: bytes, kind: str, **options: Any) -> Mesh:
     import trimesh  # Optional, and slow to import.
 
     try:
         with np.errstate(all="ignore"):
-            shape = trimesh.load_mesh(io.BytesIO(data), kind, process=False, **options)
+            shape: Any = trimesh.load(
+                io.BytesIO(data), kind, force="mesh", process=False, **options
+            )
         return Mesh(np.array(shape.vertices), np.array(shape.faces))
     except Exception as error:  # trimesh has no one class of error for a damaged file.
         cause = str(error)[:80]
