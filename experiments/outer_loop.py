@@ -27,24 +27,24 @@ def _projected(logs: Any, tol: Array, most: Array) -> tuple[Any, Array, Array]:
 
 
 def _plain(problem: jaxja.Problem, case: Row, tol: float, checks: list[int]) -> Iterator[float]:
-    """The energy after each of these numbers of sweeps."""
+    """After each of these numbers of sweeps, the energy of the last projection that has ended."""
     costs = jaxja.lifted_costs(problem)
     step = case["beta"] / costs[1].std()
 
     def tilted(logs: Any) -> Any:
         return jax.tree.map(lambda log, cost: log - step * cost, logs, costs)
 
-    product, done = jax.tree.map(jnp.zeros_like, costs), 0
+    product, done, ended = jax.tree.map(jnp.zeros_like, costs), 0, None
     start, tol = tilted(product), 0.0 if case["method"] == "regularisation" else tol
     for check in checks:
         while done < check:
             point, settled, sweeps = _projected(start, tol, check - done)
-            start, done = point, done + int(sweeps)
+            start, done, ended = point, done + int(sweeps), point if settled else ended
             if settled and case["method"] == "proximal":
                 start = tilted(point)
             elif settled:
                 start = tilted(product := jax.tree.map(jnp.add, product, point))
-        yield _energy(costs, jax.tree.map(jnp.exp, point))
+        yield _energy(costs, jax.tree.map(jnp.exp, ended or point))
 
 
 def _tuned(problem: jaxja.Problem, checks: list[int]) -> Iterator[float]:
