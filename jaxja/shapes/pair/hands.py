@@ -15,8 +15,10 @@ from jaxja.shapes.surface.cells import stretched
 SYMMETRIC = 0.008
 """A shape that is nearer than this to its own mirror image has no handedness that can be told."""
 
-CLEAR = 0.15
-"""The `evidence` that a mirror needs. Nineteen in twenty pairs of unlike teeth have more."""
+CLEAR = 0.13
+"""The `evidence` that a mirror needs. It was set on teeth and on slender bones."""
+
+_WEAK = -0.15, 0.3
 
 # The same limit as SYMMETRIC, for the best part of a shape.
 _PART, _SYMMETRIC_PART = 0.7, 0.0025
@@ -105,4 +107,4 @@ def evidence(a: Subject, b: Subject, known: Motion, settings: Settings) -> float
 
 def is_weak(found: float) -> bool:
     """Whether some `evidence` speaks clearly for neither hand."""
-    return -CLEAR < found < 2 * CLEAR
+    return _WEAK[0] < found < _WEAK[1]
