@@ -40,18 +40,26 @@ class _Search(NamedTuple):
 
 
 def _augmented(
-    costs_of: Callable[[Array], Array], rows: Array, count: Array, owner: Array, duals: Array
+    costs_of: Callable[[Array], Array], wanted: Array, duals: Array
 ) -> tuple[Array, Array]:
-    """The row of each column, and the column duals, once the first ``count`` rows are added."""
-    n = len(owner)
+    """The row of each column, and the column duals. Rows go one by one, by Dijkstra's algorithm.
+
+    ``wanted`` has each row's cheapest column under the duals. Most rows simply get it.
+    """
+    n, rows = len(duals), indices(len(wanted))
     points, largest = indices(n), jnp.finfo(duals.dtype).max
+    owner = jnp.full(n, -1, jnp.int32).at[wanted].max(rows, mode="drop")
+    waiting = owner.at[wanted].get(mode="fill", fill_value=-1) != rows
+
+    def next_after(row: Array) -> Array:
+        return first_minimum(jnp.append(~waiting | (rows <= row), False))
 
     def nearest(s: _Search) -> _Search:
         column = first_minimum(jnp.where(s.reached, jnp.inf, jnp.fmin(s.distance, largest)))
         return s._replace(column=column, back=column)
 
     def begun(at: Array, owner: Array, duals: Array) -> _Search:
-        direct, zero = costs_of(pick(rows, at)) - duals, jnp.int32(0)
+        direct, zero = costs_of(at) - duals, jnp.int32(0)
         parent, reached = jnp.full(n, -1, jnp.int32), jnp.zeros(n, bool)
         return nearest(_Search(at, owner, duals, direct, parent, reached, zero, zero, zero))
 
@@ -72,37 +80,84 @@ def _augmented(
     # A parent was reached before its child, so this walk ends within n steps.
     def hand_over(s: _Search) -> _Search:
         parent = pick(s.parent, s.back)
-        new_owner = jnp.where(parent < 0, pick(rows, s.at), pick(s.owner, jnp.maximum(parent, 0)))
+        new_owner = jnp.where(parent < 0, s.at, pick(s.owner, jnp.maximum(parent, 0)))
         return s._replace(owner=jnp.where(points == s.back, new_owner, s.owner), back=parent)
 
     def shifted(s: _Search) -> Array:
         shift = s.distance - pick(s.distance, s.column)
         return s.duals + jnp.where(s.reached & jnp.isfinite(shift), shift, 0)
 
-    def add_row(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = lax.while_loop(searching, extend, begun(at, *state))
-        return lax.while_loop(lambda s: s.back >= 0, hand_over, found).owner, shifted(found)
+    def add_row(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        found = lax.while_loop(searching, extend, begun(*state))
+        owner = lax.while_loop(lambda s: s.back >= 0, hand_over, found).owner
+        return next_after(state[0]), owner, shifted(found)
 
     def one_step(s: _Search) -> _Search:
         """The three loops as one, since an accelerator's host would wait for each."""
         s = masked(lambda s: ~searching(s), hand_over, masked(searching, extend, s))
-        return masked(lambda s: s.back < 0, lambda s: begun(s.at + 1, s.owner, shifted(s)), s)
+        return masked(
+            lambda s: s.back < 0, lambda s: begun(next_after(s.at), s.owner, shifted(s)), s
+        )
 
+    start = next_after(jnp.int32(-1)), owner, duals
     if on_cpu():
-        return lax.fori_loop(jnp.int32(0), count, add_row, (owner, duals))
-    first = begun(jnp.int32(0), owner, duals)
-    return in_blocks(lambda s: s.at < count, one_step, first, len(rows))[1:3]
+        return lax.while_loop(lambda state: state[0] < len(rows), add_row, start)[1:]
+    return in_blocks(lambda s: s.at < len(rows), one_step, begun(*start), len(rows))[1:3]
+
+
+def _augmented_together(cost: Array, duals: Array) -> tuple[Array, Array]:
+    """The column of each row, and the column duals. All free rows search at once, by Bellman-Ford.
+
+    A step takes n² operations where Dijkstra's takes n, but the steps are far fewer.
+    """
+    n, largest = len(cost), jnp.finfo(cost.dtype).max
+    points = indices(n)
+    # Of rows that tie for a column, each column prefers another, so that more paths stay apart.
+    turn = (points[:, None] - points[None]) % n
+
+    def phase(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        held, duals = state
+        reduced = cost - duals[None]
+        reduced -= reduced.min(1, keepdims=True)
+
+        def extend(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """``paths[j, i]`` is the column that row i takes on the best path to j, or -1."""
+            distance, paths, steps = search
+            through = jnp.fmin(jnp.where(held < 0, 0, distance[held])[:, None] + reduced, largest)
+            least = through.min(0)
+            parent = (jnp.where(through == least[None], turn, n).min(0) + points) % n
+            before = jnp.where(held[parent, None] < 0, -1, paths[held[parent]])
+            longer = jnp.where(points[None] == parent[:, None], points[:, None], before)
+            shorter = least < distance
+            paths = jnp.where(shorter[:, None], longer, paths)
+            return jnp.minimum(least, distance), paths, jnp.where(shorter.any(), steps + 1, n)
+
+        first = jnp.full_like(duals, jnp.inf), jnp.full((n, n), -1, jnp.int32), jnp.int32(0)
+        distance, paths, _ = lax.while_loop(lambda search: search[2] < n, extend, first)
+        # Of paths to free columns that share a row, the first is taken.
+        free = (held[:, None] != points[None]).all(0)
+        uses = free[:, None] & (paths >= 0)
+        taken = free & (~uses | (uses.argmax(0)[None] == points[:, None])).all(1)
+        moved = jnp.where(taken[:, None], paths, -1).max(0)
+        farthest = jnp.where(taken & (distance < largest), distance, 0).max()
+        return jnp.where(moved < 0, held, moved), duals + jnp.minimum(distance - farthest, 0)
+
+    # Each phase matches at least one more row.
+    return lax.while_loop(lambda s: (s[0] < 0).any(), phase, (jnp.full(n, -1, jnp.int32), duals))
 
 
 def assign(cost: Array) -> Assignment:
     """Minimise ``Σ cost[i, p[i]]``, where ``inf`` and NaN forbid a pair."""
-    n = len(cost)
-    points, cost = indices(n), jnp.where(jnp.isfinite(cost), cost, jnp.inf)
+    points, cost = indices(len(cost)), jnp.where(jnp.isfinite(cost), cost, jnp.inf)
     # Any duals will do to start with. Those that take out the offsets shorten the paths.
     offsets = jnp.where(jnp.isfinite(cost), cost - cost.min(1, keepdims=True), jnp.inf).min(0)
-    start = jnp.full(n, -1, jnp.int32), jnp.where(jnp.isfinite(offsets), offsets, 0)
-    owner, duals = _augmented(lambda row: pick(cost, row), points, jnp.int32(n), *start)
-    permutation = jnp.zeros(n, jnp.int32).at[owner].set(points)
+    duals = jnp.where(jnp.isfinite(offsets), offsets, 0)
+    if on_cpu():
+        wanted = lax.argmin(cost - duals[None], 1, jnp.int32)
+        owner, duals = _augmented(lambda row: pick(cost, row), wanted, duals)
+        permutation = jnp.zeros_like(points).at[owner].set(points)
+    else:
+        permutation, duals = _augmented_together(cost, duals)
     return Assignment(permutation, duals, jnp.isfinite(cost[points, permutation]).all())
 
 
@@ -120,15 +175,7 @@ def assign_slots(cost: Array, columns: Array, count: int) -> Assignment:
         nowhere = jnp.full(size, jnp.inf, cost.dtype)
         return nowhere.at[pick(own, row)].set(pick(cost, row), mode="drop")
 
-    # Most rows simply get their cheapest column.
-    wanted = own[rows, cost.argmin(1)]
-    owner = jnp.full(size + 1, -1, jnp.int32).at[wanted].max(rows).at[size].set(-1)
-    waiting = owner[wanted] != rows
-    order = jnp.zeros_like(rows).at[jnp.where(waiting, waiting.cumsum() - 1, size)]
-    start = owner[:size], jnp.zeros(size, cost.dtype)
-    owner, duals = _augmented(
-        costs_of, order.set(rows, mode="drop"), waiting.sum(dtype=jnp.int32), *start
-    )
+    owner, duals = _augmented(costs_of, own[rows, cost.argmin(1)], jnp.zeros(size, cost.dtype))
     p = jnp.zeros_like(rows).at[jnp.where(owner < 0, size, owner)].set(indices(size), mode="drop")
     feasible = (own == p[:, None]).any(1).all()
     return Assignment(jnp.where(p < count, p, -1), jnp.minimum(duals[:count], 0), feasible)

@@ -25,6 +25,7 @@ from jax import Array, lax
 from jaxja.numerics.intervals import enclose
 from jaxja.numerics.losses import Loss
 from jaxja.numerics.tracing import AnyArray
+from jaxja.runtime.placement import is_ieee
 
 
 class Origin(NamedTuple):
@@ -207,13 +208,18 @@ def slots_bound(
     return total - (lost + 2 * len(terms) * info.tiny), (shifted - u[:, None]) * (1 - 2 * info.eps)
 
 
+def division_error() -> int:
+    """How many ε a quotient or a root is off, beyond the few that every allowance covers."""
+    return 0 if is_ieee() else 256
+
+
 def weighted_error(size: Array, count: int) -> Array:
     """The error of a mean of ``count`` terms, under weights cast and divided by their sum.
 
     ``size`` is that mean of their magnitudes.
     """
     info = jnp.finfo(size.dtype)
-    return (count + 4) * (info.eps * size + info.tiny)
+    return (count + 4 + 4 * division_error()) * (info.eps * size + info.tiny)
 
 
 def transport_bound(cost: Array, p: Array, q: Array, column_duals: Array) -> Array:

@@ -77,7 +77,7 @@ def _step(equation: Any, balls: list[Ball], dtype: Any) -> list[Ball]:
     radius = radii.radius_of(radii.Operation(primitive.name, apply, value, balls, dtype))
     if radius is None:
         warnings.warn(
-            f"the loss calls {primitive.name}, whose rounding error jaxja does not know, "
+            f"the loss calls {primitive.name}, whose rounding error jaxja does not know here, "
             "so it gets no lower bound",
             stacklevel=1,
         )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxja.numerics.elementary import FUNCTIONS, Function
+from jaxja.runtime.placement import is_ieee
 
 Ball = tuple[Any, Any]
 """A value and its radius."""
@@ -45,10 +46,11 @@ class Operation(NamedTuple):
 
 
 def radius_of(op: Operation) -> Any:
-    """None for an operation with no rule, or on complex numbers."""
+    """None for an operation with no rule, on complex numbers, or that a TPU only approximates."""
     if op.name not in _RULES or any(jnp.iscomplexobj(number) for number, _ in op.balls):
         return None
-    return _RULES[op.name](op)
+    inexact = op.name in FUNCTIONS or op.name == "rem" or op.apply.keywords.get("y", 0) < 0
+    return None if inexact and not is_ieee() else _RULES[op.name](op)
 
 
 def selected(index: Ball, cases: list[Ball], dtype: Any) -> Ball:

@@ -35,8 +35,9 @@ def shortfall(form: Couplings) -> Array:
     for matrix in (form.left, form.right):
         # At size 1, no norm underflows.
         size = jnp.maximum(abs(matrix).max(), jnp.finfo(matrix.dtype).tiny)
+        eps = jnp.finfo(size.dtype).eps
         error = n * (budget.input_error(size, form.accuracy) + jnp.finfo(size.dtype).tiny) / size
-        matrix, error = matrix / size, error + 16 * n * jnp.finfo(size.dtype).eps
+        matrix, error = matrix / size, error + (16 + budget.division_error()) * n * eps
         centred = sign * _centred(matrix)
         # A constant lifts the eigenvalue of the vector of ones out of the way.
         least = _least_eigenvalue(centred + abs(jnp.trace(centred)) / n**2)

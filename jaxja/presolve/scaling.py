@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxja.numerics import exact
 from jaxja.numerics.losses import Loss
-from jaxja.problem import precision
 from jaxja.problem.given import Numbers
+from jaxja.runtime.placement import is_ieee
 
 # Integers under the first need no common factor. Other costs are scaled into the range.
 _SMALL = 2**20
@@ -91,7 +91,7 @@ def scaled(numbers: Numbers, loss: Loss | None, whole: bool) -> tuple[Numbers, e
         numbers, factor = _without_common_factor(numbers, loss)
         largest = Fraction(largest, factor)
     # Scaling would hide that integers are integers, so they keep all the range that there is.
-    top = 2.0**960 if whole and precision.has_float64() else _RANGE[1]
+    top = 2.0**960 if whole and is_ieee() else _RANGE[1]
     sizes = [size for size in (largest, *map(_largest, numbers.quadratic)) if size]
     if all(_RANGE[0] < size < top for size in sizes):
         return numbers, factor, False

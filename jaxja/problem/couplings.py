@@ -11,7 +11,7 @@ from jaxja.numerics import budget
 from jaxja.numerics.budget import Accuracy, Origin
 from jaxja.numerics.tracing import AnyArray, namespace, traced
 from jaxja.numerics.transport import no_plan, transport
-from jaxja.problem import checks, given
+from jaxja.problem import checks, given, precision
 
 MAX_POINTS = 2000
 SAME_SUM = 1e-5
@@ -155,6 +155,7 @@ def dust_of(p: Array, q: Array) -> Array:
 def couplings_of(spaces: Spaces, origin: Origin) -> Couplings:
     """Lowering a cost keeps every bound true, so penalties come down to where floats serve."""
     C1, C2, M, alpha, p, q = spaces
+    precision.check_dtype(p.dtype)
     info, (mass, other) = jnp.finfo(p.dtype), (budget.accurate_sum(w)[0] for w in (p, q))
     left, right = (jnp.where(jnp.outer(w > 0, w > 0), C, 0) for C, w in ((C1, p), (C2, q)))
     linear = jnp.zeros_like(p, shape=(len(p), len(q)))

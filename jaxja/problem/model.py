@@ -87,10 +87,10 @@ class Problem:
         """Whatever says where its costs belong."""
         return ()
 
-    def _padded(self, given: int, mixed: bool = False) -> "Problem":
+    def _padded(self, wanted: int, mixed: bool = False) -> "Problem":
         """In arrays that problems of nearby sizes share, and so share their programs.
 
-        ``given`` is its size before presolve, and ``mixed`` asks for a form that other shapes
+        ``wanted`` is its size or a larger one, and ``mixed`` asks for a form that other shapes
         in a batch can take too.
         """
         raise NotImplementedError

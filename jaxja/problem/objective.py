@@ -16,7 +16,7 @@ from jaxja.problem import checks, precision, stacking
 from jaxja.problem.given import Numbers
 from jaxja.problem.model import Problem, check_problem, true_sizes
 from jaxja.runtime.control import indices
-from jaxja.runtime.placement import on_input_device
+from jaxja.runtime.placement import is_ieee, on_input_device
 
 
 def as_matching(shape: tuple[int, int], name: str, permutation: Any) -> AnyArray:
@@ -122,10 +122,11 @@ def loss_total(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[Any, Any]:
 def user_terms(loss: Loss, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A user's loss of two exact arrays in float64, and its errors."""
     # Powers of 16 keep the number of compiled programs small.
-    width, rounded = 16 ** -(-a.size.bit_length() // 4), 2.0 * (object in (a.dtype, b.dtype))
-    with jax.enable_x64(True), jax.default_device(precision.float64_device()):
+    width = 16 ** -(-a.size.bit_length() // 4)
+    with precision.finest_precision():
+        rounded = 2.0 * (object in (a.dtype, b.dtype) or not is_ieee())
         found = _user_terms(loss, *(np.resize(m.astype(float), width) for m in (a, b)), rounded)
-    terms, errors = (np.asarray(values)[: a.size].reshape(a.shape) for values in found)
+    terms, errors = (np.asarray(values, float)[: a.size].reshape(a.shape) for values in found)
     return terms, errors
 
 

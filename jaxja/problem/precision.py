@@ -5,6 +5,7 @@ on in float64 all the same, for this thread and this call alone.
 """
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxja.problem.model import Problem, cost_arrays, numbers_of
-from jaxja.runtime.placement import platform
+from jaxja.runtime.placement import is_ieee, platform
 
 _SAMPLE = 10**6
 FINEST_FLOAT32_TOL = 2e-4
@@ -33,18 +34,28 @@ class Precision(NamedTuple):
         return 1e-5 if self.working == "float32" else 1e-6 if self.sweeps == "float32" else 1e-9
 
 
-def has_float64() -> bool:
-    return platform() in ("cpu", "gpu", "cuda", "rocm")
+def check_dtype(dtype: Any) -> None:
+    if dtype == np.float64 and not is_ieee():
+        raise ValueError(
+            f"float64 is only emulated on a {platform().upper()}, and cannot carry a bound: "
+            "pass float32 arrays, or call this outside jit"
+        )
 
 
-def float64_device() -> Any:
-    """A device that has float64, for `jax.default_device`."""
-    return jax.default_device.value if has_float64() else jax.local_devices(backend="cpu")[0]
+@contextlib.contextmanager
+def finest_precision() -> Iterator[None]:
+    """`high_precision`, on the CPU if the device lacks float64 and JAX has a CPU enabled."""
+    with contextlib.ExitStack() as stack:
+        if not is_ieee():
+            with contextlib.suppress(RuntimeError):
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        with high_precision():
+            yield
 
 
 def high_precision() -> contextlib.AbstractContextManager[Any]:
-    """Enable float64 for this thread and this block alone, unless the device lacks it."""
-    return jax.enable_x64(True) if has_float64() else contextlib.nullcontext()
+    """Enable float64 for this thread and this block alone, or disable it if the device lacks it."""
+    return jax.enable_x64(is_ieee())
 
 
 def own_dtype(problem: Problem) -> np.dtype[Any]:
@@ -111,7 +122,7 @@ def choose(
 
     With a ``tol``, the sweeps run in float32 if that can reach it, whatever the results are in.
     """
-    working = "float64" if has_float64() and (dtype == np.float64 or not resolves) else "float32"
+    working = "float64" if is_ieee() and (dtype == np.float64 or not resolves) else "float32"
     if sweep_dtype is not None:
         return Precision(working, jax.dtypes.canonicalize_dtype(sweep_dtype).name)
     quick = resolves and tol is not None and tol >= FINEST_FLOAT32_TOL

@@ -56,13 +56,10 @@ def bucket(n: int) -> int:
     return n if n > 128 else max(n + -n % (4 if n <= 24 else 8), 8)
 
 
-def bucketed(problem: Problem, given: int, mixed: bool = False) -> Problem:
-    """A dense problem in the one form that serves its size, constraints or not.
-
-    If fixed pairs have shrunk it from size ``given`` by little, it keeps the programs of that size.
-    """
+def bucketed(problem: Problem, wanted: int, mixed: bool = False) -> Problem:
+    """A dense problem in the one form that serves a ``wanted`` size, constraints or not."""
     n, (n1, n2), problem = square_size(problem), problem.shape, with_linear(problem)
-    size = bucket(given if given <= 32 or n > 0.7 * given else n)
+    size = bucket(wanted)
     size = n if size > MAX_SIZE else size
     if problem._partial and mixed:
         return pad(problem, (n1 + -n1 % 4, n2 + -n2 % 4))
@@ -71,7 +68,7 @@ def bucketed(problem: Problem, given: int, mixed: bool = False) -> Problem:
         left = min(max(size // 2, n1), size - n2)
         return pad(problem, (left, size - left))
     # Sides that differ this much repay programs of their own.
-    if size >= 24 and 4 * bucket(min(n1, n2)) <= 3 * size:
+    if 24 <= size == bucket(n) and 4 * bucket(min(n1, n2)) <= 3 * size:
         return pad(problem, (bucket(n1), size) if n1 < n2 else (size, bucket(n2)))
     # Dummy points make no difference to the programs of a product or of a stored τ.
     plain = all(t._loss is None or t._loss.kind == "product" for t in terms_of(problem))

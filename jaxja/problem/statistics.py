@@ -16,7 +16,8 @@ from jaxja.problem.dense.dummies import Kept, kept_of
 from jaxja.problem.dense.pairs import Factored, Pairs, Summed, entries, simple_parts
 from jaxja.problem.dense.square import Square, in_dtype
 from jaxja.problem.model import Problem, terms_of
-from jaxja.runtime.control import indices, pick, when
+from jaxja.problem.precision import check_dtype, own_dtype
+from jaxja.runtime.control import folded, indices, pick, when
 from jaxja.runtime.placement import ANY_JIT, Kernels
 from jaxja.status import RUNNING, Status
 
@@ -47,6 +48,12 @@ class Form(Protocol):
 
     def assign(self, costs: Array) -> Assignment:
         """The allowed matching whose entries cost least."""
+
+    def chosen(self, p: Array) -> Array:
+        """The entries that one of its own matchings uses."""
+
+    def placed(self, mask: Array) -> Array:
+        """The entries of some pairs of real points, from an (n1, n2) mask."""
 
     def indicator(self, matching: Any) -> Any:
         """The entries that a matching of the first points uses, where -1 leaves one out."""
@@ -124,6 +131,7 @@ def prepare(
     No gradient flows through the model. Unless ``lifted``, no pass visits every pair cost.
     """
     problem._check_size()
+    check_dtype(own_dtype(problem))
     return lax.stop_gradient(problem)._model(dtype, lifted)._replace(kernels=kernels)
 
 
@@ -215,14 +223,16 @@ def compatible(allowed: Array, l: Array) -> Array:
 def least_over_columns(square: Square, measure: Callable[[Pairs], Array], stride: Any = 1) -> Array:
     """(..., k, i, j): the minimum over l of a measure of the pair costs that can be paid."""
 
+    n = square.allowed.shape[1]
+
     def visit(at: Array, least: Array) -> Array:
-        value = measure(square.pairs.column(l := at * stride))
+        value = measure(square.pairs.column(l := jnp.minimum(at * stride, n - 1)))
         live = jnp.broadcast_to(compatible(square.allowed, l), value.shape)
         return jnp.minimum(least, jnp.where(live, value, jnp.inf))
 
     shape = jax.eval_shape(lambda: measure(square.pairs.column(jnp.int32(0))))
-    count = (square.allowed.shape[1] + stride - np.int32(1)) // stride
-    return lax.fori_loop(np.int32(0), count, visit, jnp.full_like(shape, jnp.inf))
+    count = (n + stride - np.int32(1)) // stride
+    return folded(visit, count, jnp.full_like(shape, jnp.inf), 1)
 
 
 def _with_user_losses(

@@ -72,6 +72,14 @@ def _unknown_tangents(complaint: str, primals: Any, tangents: Any) -> Any:
     return without_derivative(complaint, *primals), jax.tree.map(tangent, tangents[0])
 
 
+def without_any_derivative(complaint: str, values: Any, *inputs: Any) -> Any:
+    """`without_derivative` for results that move with every float among some inputs."""
+    floats = [leaf for leaf in jax.tree.leaves(inputs) if leaf.dtype.kind == "f"]
+    return without_derivative(
+        complaint, values, sum(leaf.sum(dtype=jnp.float32) for leaf in floats)
+    )
+
+
 def _not_a_number(tangent: Array, complaint: str) -> Array:
     return jnp.full_like(tangent, jnp.nan)
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxja.numerics import budget
+from jaxja.numerics.sums import added_at
 from jaxja.numerics.transport import no_plan, transport
 from jaxja.problem.couplings import Couplings
+from jaxja.runtime.control import indices
 
 _BINS_A_POINT, _LEAST_BINS = 3, 512
 
@@ -19,10 +21,11 @@ def _quantiles(matrix: Array, weights: Array, bins: int) -> Array:
     """For each row, the mean of its quantile function over each bin."""
     values, order = jnp.sort(matrix, 1), jnp.argsort(matrix, 1)
     places = jnp.minimum(bins * weights[order].cumsum(1)[:, :-1], bins)
-    at, rows = places.astype(jnp.int32), jnp.arange(len(matrix))[:, None]
+    at = places.astype(jnp.int32) + (bins + 2) * indices(len(matrix))[:, None]
     jumps, late = jnp.diff(values), places - jnp.floor(places)
-    steps = jnp.zeros_like(values, shape=(len(matrix), bins + 2))
-    steps = steps.at[rows, at].add(jumps * (1 - late)).at[rows, at + 1].add(jumps * late)
+    parts = jnp.stack([at, at + 1]), jnp.stack([jumps * (1 - late), jumps * late])
+    steps = added_at(jnp.zeros_like(values, shape=len(matrix) * (bins + 2)), *parts)
+    steps = steps.reshape(len(matrix), -1)
     return values[:, :1] + steps[:, :bins].cumsum(1)
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxja.numerics.tracing import namespace, traced
 from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Form
-from jaxja.runtime.control import indices
+from jaxja.runtime.control import batch_maximum, indices
 
 MAX_STEPS = 4
 
@@ -34,7 +34,11 @@ def descend(
         new = cost(p)
         xp, better = namespace(new), new < lowest
         steps = xp.where(better, steps + 1, max_steps)
-        return gradient(p), xp.where(better, p, best), xp.where(better, new, lowest), steps
+        if traced(steps):
+            direction = lax.cond(batch_maximum(steps < max_steps), gradient, lambda _: direction, p)
+        elif steps < max_steps:
+            direction = gradient(p)
+        return direction, xp.where(better, p, best), xp.where(better, new, lowest), steps
 
     state = direction, *start, np.int32(0)
     if traced(state):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxja.runtime.control import INLINE, Runner
+from jaxja.runtime.control import INLINE, Runner, batch_maximum, indices, when
 from jaxja.runtime.sharding import on_each_device
 
 T = TypeVar("T")
@@ -21,6 +21,7 @@ T = TypeVar("T")
 _GROUPS_A_CHUNK = 16
 # With fewer members than this to a kernel, a CPU is quicker on them one by one.
 LEAST_LANES = 8
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Width(NamedTuple):
@@ -35,14 +36,6 @@ class Width(NamedTuple):
         return min(self.room, self.lanes * _GROUPS_A_CHUNK) if self.lanes > 1 else 1
 
 
-@custom_vmap
-def _any_member(flag: Array) -> Array:
-    return flag
-
-
-_any_member.def_vmap(lambda size, batched, flags: (flags.any(), False))
-
-
 class Grouped(Runner):
     """Under ``vmap``, it works on the members that need it alone, ``lanes`` of them at a time."""
 
@@ -51,30 +44,35 @@ class Grouped(Runner):
 
     def loop(self, condition: Callable[[T], Any], update: Callable[[T], T], state: T) -> T:
         return lax.while_loop(
-            lambda state: _any_member(condition(state).astype(bool)), update, state
+            lambda state: batch_maximum(condition(state).astype(bool)), update, state
         )
 
     def when(self, need: Array, update: Callable[..., T], state: T, *fixed: Any) -> T:
-        one = jax.jit(lambda need, state, fixed: INLINE.when(need, update, state, *fixed))
-        grouped = custom_vmap(one)
+        one = jax.jit(lambda state, fixed: update(INLINE, state, *fixed))
+        grouped = custom_vmap(
+            lambda need, state, fixed: when(need > 0, lambda s: one(s, fixed), state)
+        )
 
         @grouped.def_vmap
         def rule(size: int, batched: Any, need: Array, state: T, fixed: Any) -> tuple[T, T]:
             need, state = _broadcast(size, tuple(batched[:2]), (need, state))
-            order = jnp.pad(jnp.argsort(-need), (0, -size % self._lanes), constant_values=size)
+            order, count = jnp.argsort(-need), (need > 0).sum()
             axes = jax.tree.map(lambda flag: 0 if flag else None, batched[2])
 
             def advance(group: Array, state: T) -> T:
-                members = order.reshape(-1, self._lanes)[group]
-                needs = need.at[members].get(mode="fill", fill_value=0)
-                take = functools.partial(jnp.take, indices=members, axis=0, mode="clip")
+                # The last member in need fills up the last group.
+                members = order[jnp.minimum(group * self._lanes + indices(self._lanes), count - 1)]
+
+                def take(leaf: Array) -> Array:
+                    return leaf.at[members].get(**_IN_BOUNDS)
+
                 own = jax.tree.map(
                     lambda flag, leaf: take(leaf) if flag else leaf, batched[2], fixed
                 )
-                new = jax.vmap(one, (0, 0, axes))(needs, jax.tree.map(take, state), own)
-                return jax.tree.map(lambda a, b: a.at[members].set(b, mode="drop"), state, new)
+                new = jax.vmap(one, (0, axes))(jax.tree.map(take, state), own)
+                return jax.tree.map(lambda a, b: a.at[members].set(b, **_IN_BOUNDS), state, new)
 
-            state = lax.fori_loop(0, -(-(need > 0).sum() // self._lanes), advance, state)
+            state = lax.fori_loop(0, -(-count // self._lanes), advance, state)
             return state, jax.tree.map(lambda _: True, state)
 
         return grouped(need, state, fixed)
@@ -93,7 +91,7 @@ def map_members(function: Callable[..., T], width: Width, members: Any, shared: 
     count = -(-size // width.chunk)
     chunk = -(-size // max(count, 1))
     lanes = min(width.lanes, chunk)
-    if lanes < LEAST_LANES:
+    if lanes == 1:
         return lax.map(lambda member: function(INLINE, member, shared), members)
     # The last member fills up the last chunk.
     places = jnp.minimum(jnp.arange(count * chunk), size - 1).reshape(count, chunk)

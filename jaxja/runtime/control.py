@@ -6,22 +6,76 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxja.runtime.placement import ANY_JIT, Kernels, on_cpu
 
 T = TypeVar("T")
+
+
+# An accelerator's kernel takes at most so many terms of `folded`.
+_TERMS = 32
+
+
+@custom_vmap
+def batch_maximum(value: Array) -> Array:
+    """Under ``vmap``, the largest of all members' values, so that they share their control flow."""
+    return value
+
+
+batch_maximum.def_vmap(lambda size, batched, values: (batch_maximum(values.max(0)), False))
+
+
+def terms_a_step(n: int, on_a_cpu: int = 1) -> int:
+    """How many of n terms to put in one kernel. More than a few spoil a CPU's vectorisation."""
+    return on_a_cpu if on_cpu() else -(-n // -(-n // _TERMS))
+
+
+def folded(visit: Callable[[Array, T], T], count: Any, start: T, terms: int) -> T:
+    """``lax.fori_loop`` from 0, with so many ``terms`` to a step. The last one may pass ``count``.
+
+    Unlike a reduction over one more axis, it never stores all terms, and a CPU vectorises it.
+    """
+
+    def step(at: Array, total: T) -> T:
+        return lax.scan(
+            lambda total, term: (visit(at * terms + term, total), None),
+            total,
+            np.arange(terms, dtype=np.int32),
+            unroll=True,
+        )[0]
+
+    count = batch_maximum(count) if isinstance(count, Array) else np.int32(count)
+    steps = (count + np.int32(terms - 1)) // terms
+    return lax.fori_loop(np.int32(0), steps, visit if terms == 1 else step, start)
+
+
+@custom_vmap
+def _where_wanted(wanted: Array, new: Any, old: Any) -> Any:
+    return new
+
+
+@_where_wanted.def_vmap
+def _member_by_member(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    found = jax.vmap(choose, axes, axis_size=size)(*arguments)
+    return found, jax.tree.map(lambda _: True, found)
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     """``update(state)`` if the condition holds, else ``state``.
 
-    ``lax.cond`` always runs both branches under ``vmap``. A loop of at most one trip is
-    skipped when no member of the batch needs it.
+    Unlike ``lax.cond``, it skips the update under ``vmap`` if no member needs it. A loop of one
+    trip would not do, since XLA moves work out of a loop, where it always runs.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.bool_(False), update(carry[1])),
-        (condition, state),
-    )[1]
+    return lax.cond(
+        batch_maximum(condition),
+        lambda s: _where_wanted(condition, update(s), s),
+        lambda s: s,
+        state,
+    )
 
 
 def choose(condition: Any, first: T, second: T) -> T:
@@ -29,14 +83,22 @@ def choose(condition: Any, first: T, second: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
+def _slices(array: Array, first: Any, count: int, axis: int, drop: bool) -> Array:
+    """Under ``vmap``, a dynamic slice would take kernels of its own to join its indices."""
+    sizes = (*array.shape[:axis], count, *array.shape[axis + 1 :])
+    axes = lax.GatherDimensionNumbers(tuple(range(array.ndim - drop)), (axis,) * drop, (axis,))
+    first = lax.reshape(first, (1,))
+    return lax.gather(array, first, axes, sizes, unique_indices=True, mode="promise_in_bounds")
+
+
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """One slice at an index that is known not to be negative."""
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    return _slices(array, index, 1, axis, True)
 
 
 def block(array: Array, first: Array, count: int, axis: int = 0) -> Array:
     """``count`` slices from an index that is known not to be negative."""
-    return lax.dynamic_slice_in_dim(array, first, count, axis, allow_negative_indices=False)
+    return _slices(array, first, count, axis, False)
 
 
 def indices(n: int) -> Array:
@@ -78,6 +140,10 @@ class Runner:
     runner calls, is written once. `programs.Programs` runs the same code from the host, and
     `batching.Grouped` runs it on a batch.
     """
+
+    @property
+    def kernels(self) -> Kernels:
+        return ANY_JIT
 
     def __call__(self, function: Callable[..., T], *arguments: Any, **static: Any) -> T:
         """Call a function that takes much of the time. Its keyword arguments are hashable."""

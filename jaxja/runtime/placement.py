@@ -54,6 +54,17 @@ def on_cpu() -> bool:
     return platform() == "cpu"
 
 
+def is_ieee() -> bool:
+    """Whether it has true float64, and functions that are good to a few ε. A TPU has neither."""
+    return platform() in ("cpu", "gpu", "cuda", "rocm")
+
+
+def working_memory() -> float:
+    """The bytes that a batch may take by default: a gigabyte, or a share of an accelerator's."""
+    facts = None if on_cpu() else current_device().memory_stats()
+    return max((facts or {}).get("bytes_limit", 0) / 4, 1e9)
+
+
 def device_of(*values: Any) -> Any:
     """The device that some array was put on, or None. A sharded array has no one device."""
     for leaf in jax.tree.leaves(values):

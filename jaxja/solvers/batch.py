@@ -22,7 +22,7 @@ from jaxja.relaxation.protocol import Relaxation
 from jaxja.relaxation.stopping import DEFAULT_MAX_SWEEPS
 from jaxja.runtime.batching import LEAST_LANES, Width, map_members
 from jaxja.runtime.control import Runner
-from jaxja.runtime.placement import current_device, on_input_device
+from jaxja.runtime.placement import current_device, on_input_device, working_memory
 from jaxja.runtime.programs import TINY, Programs
 from jaxja.runtime.workers import cores, in_threads, progress_bar
 from jaxja.runtime.writing import PathLike
@@ -82,7 +82,7 @@ def solve_batch(
     max_sweeps: int = DEFAULT_MAX_SWEEPS,
     search_rounds: int | None = None,
     sweep_dtype: DTypeLike | None = None,
-    memory: float = 1e9,
+    memory: float | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
     relaxation: str = "auto",
@@ -92,7 +92,8 @@ def solve_batch(
 
     Args:
         problems: a list of problems, or one problem whose arrays have a leading batch axis.
-        memory: bytes of working memory to stay within; one problem a device always runs.
+        memory: bytes of working memory to stay within; one problem a device always runs. By
+            default it is a gigabyte, or a quarter of an accelerator's memory.
         devices: the JAX devices to spread over. By default that is the device that the problems
             are on, or that of `jax.default_device`, or else all of this process's.
         progress: show a progress bar on standard error.
@@ -106,6 +107,7 @@ def solve_batch(
 
     Reference: as for `solve`.
     """
+    memory = working_memory() if memory is None else memory
     return solve_all(_as_list(problems), Policy.of(locals()), devices, progress)
 
 
@@ -212,7 +214,7 @@ def _solve_all(
         # An invalid tolerance ends a member that only fills up before its first round.
         stacked = stack, np.where(places < 0, np.float32(-1), options.tol)
         with first.precision.enabled():
-            runner = programs.but(one_core=busy or first.n <= TINY)
+            runner = programs.but(size=first.n, one_core=busy or first.n <= TINY)
             cheap = bool(rounds.needs_cheap_bound(options))
             variant = Variant(chunk.relaxation, first.precision.sweeps, runner.kernels, cheap)
             found = runner(

@@ -15,7 +15,7 @@ from jaxja.runtime.control import Runner
 from jaxja.runtime.placement import Kernels
 from jaxja.status import RUNNING
 
-# Up to this n, a Johnson-Adams certificate gains next to nothing from the slower optimiser.
+# Up to this n, or twice it if not lifted, a certificate gains little from the slower optimiser.
 _FEW_POINTS = 32
 
 
@@ -46,7 +46,7 @@ def advanced(
 ) -> Iterate:
     """Take at most so many sweeps, and certify."""
     x, inner, evidence = run(_step, model, now, sweeps, slack, relaxation=relaxation)
-    small = relaxation.lifted and not relaxation.expensive and len(x) <= _FEW_POINTS
+    small = not relaxation.expensive and len(x) <= _FEW_POINTS * (1 if relaxation.lifted else 2)
     call = run.brief if small else run
     return Iterate(call(relaxation.certify, model, now.progress, evidence), x, inner)
 

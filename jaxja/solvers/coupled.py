@@ -9,12 +9,15 @@ from jax import Array, lax
 from jaxja.numerics import budget
 from jaxja.presolve.concavity import shortfall
 from jaxja.presolve.verdict import Solution
-from jaxja.problem.couplings import Couplings, Spaces, standard_of
+from jaxja.problem.couplings import Couplings, Spaces, Standard, standard_of
+from jaxja.problem.statistics import Model
 from jaxja.relaxation import memoli
 from jaxja.relaxation.johnson_adams.couplings import Coupled, model_of
-from jaxja.relaxation.stopping import CLOSING, SWEEPS_PER_CHECK, Options, lp_status
+from jaxja.relaxation.protocol import Iterate
+from jaxja.relaxation.stopping import CLOSING, Options, lp_status
 from jaxja.rounding.couplings import Plans, first_plans, improve, on_marginals
-from jaxja.runtime.control import INLINE
+from jaxja.runtime.control import Runner
+from jaxja.runtime.placement import Kernels
 from jaxja.solvers.bounds import raise_bound
 from jaxja.status import RUNNING, Status
 
@@ -23,6 +26,7 @@ KINDS = ("permutations", "couplings", "memoli")
 # The bound over permutations may give up this share of the cost of a random plan.
 _NEGLIGIBLE = 1e-4
 _FIRST_DESCENTS = 4
+_RELAXATION = Coupled()
 
 
 class Attempt(NamedTuple):
@@ -78,48 +82,66 @@ def with_permutation(spaces: Spaces, form: Couplings, attempt: Attempt, p: Array
     return attempt._replace(plan=jnp.where(better, plans[1], plans[0]))
 
 
-def over_couplings(
-    form: Couplings, options: Options, tolerance: float, sweep_dtype: Any
-) -> Attempt:
-    """A few sweeps lead to a first cost, which tells the relaxation when it may stop."""
-    standard, relaxation = standard_of(form), Coupled()
-    model, key = model_of(form, standard, sweep_dtype), jax.random.wrap_key_data(options.key)
+class _Turn(NamedTuple):
+    """The relaxation and the descents take three turns: a first look, the work, and a proof."""
+
+    at: Array
+    now: Iterate
+    plans: Plans
+
+
+def _begin(form: Couplings, dtype: Any, kernels: Kernels) -> tuple[Model, Standard, _Turn]:
+    model = model_of(form, standard := standard_of(form), dtype, kernels)
+    first = _Turn(jnp.int32(0), _RELAXATION.init(model, standard), first_plans(form.p, form.q))
+    return model, standard, first
+
+
+def _goal(
+    form: Couplings, standard: Standard, turn: _Turn, options: Options, tolerance: float
+) -> Options:
+    """The best plan tells the relaxation when it may stop."""
     squares: Any = sum(
         w @ jnp.square(C) @ w for C, w in ((standard.left, form.p), (standard.right, form.q))
     )
-    share = jnp.maximum(options.target_gap, tolerance / 2).astype(squares.dtype)
+    cost = standard.offset + standard.unit * (squares + turn.plans.cost)
+    share = jnp.maximum(options.target_gap, tolerance / 2).astype(cost.dtype)
+    noise = 8 * jnp.finfo(cost.dtype).eps * standard.unit
+    level = jnp.where(turn.plans.made > 0, cost - jnp.maximum(share * abs(cost), noise), jnp.inf)
+    return options._replace(
+        tol=options.tol * jnp.where(turn.at == 2, CLOSING, 1),
+        max_sweeps=jnp.minimum(options.max_sweeps, jnp.where(turn.at == 0, options.every, 2**30)),
+        cutoff=jnp.minimum(level, options.cutoff),
+        abandon_below=jnp.where(turn.at == 2, level, -jnp.inf),
+    )
 
-    def enough(plans: Plans) -> Array:
-        cost = standard.offset + standard.unit * (squares + plans.cost)
-        noise = 8 * jnp.finfo(cost.dtype).eps * standard.unit
-        return jnp.where(plans.made > 0, cost - jnp.maximum(share * abs(cost), noise), jnp.inf)
 
-    def turn(at: Array, state: Any) -> Any:
-        now, plans = state
-        level, closing = enough(plans), at == 2
-        most = jnp.minimum(options.max_sweeps, jnp.where(at == 0, SWEEPS_PER_CHECK, 2**30))
-        present = options._replace(
-            tol=options.tol * jnp.where(closing, CLOSING, 1),
-            max_sweeps=most,
-            cutoff=level,
-            abandon_below=jnp.where(closing, level, -jnp.inf),
-        )
-        now = raise_bound(INLINE, relaxation, model, now, present)
-        count = jnp.where(
-            at == 0,
-            jnp.minimum(_FIRST_DESCENTS, options.search_rounds),
-            options.search_rounds - plans.made,
-        )
-        count = jnp.where(form.valid & (now.progress.certificate.bound < level), count, 0)
-        x = jnp.nan_to_num(now.x.astype(form.p.dtype)) + 1e-6 * jnp.outer(form.p, form.q)
-        return now, improve(standard, plans, x, key, count)
+def _descended(form: Couplings, standard: Standard, turn: _Turn, goal: Options) -> _Turn:
+    (at, now, plans), most = turn, goal.search_rounds
+    count = jnp.where(at == 0, jnp.minimum(_FIRST_DESCENTS, most), most - plans.made)
+    wanted = (at == 0) | (now.progress.certificate.bound < goal.cutoff)
+    x = jnp.nan_to_num(now.x.astype(form.p.dtype)) + 1e-6 * jnp.outer(form.p, form.q)
+    count, key = jnp.where(form.valid & wanted, count, 0), jax.random.wrap_key_data(goal.key)
+    return _Turn(at + 1, now, improve(standard, plans, x, key, count))
 
-    start = relaxation.init(model, standard), first_plans(form.p, form.q)
-    now, plans = lax.fori_loop(jnp.int32(0), jnp.int32(3), turn, start)
-    status = lp_status(now.progress, model.stats, options)
+
+def _ending(model: Model, turn: _Turn, options: Options) -> Attempt:
+    status = lp_status(turn.now.progress, model.stats, options)
     status = jnp.where(status == RUNNING, Status.STALLED, status)
-    plan = on_marginals(plans.best, form)
-    return _attempt(plan, now.progress.certificate.bound, status, "couplings")
+    plan = on_marginals(turn.plans.best, model.square)
+    return _attempt(plan, turn.now.progress.certificate.bound, status, "couplings")
+
+
+def over_couplings(
+    run: Runner, form: Couplings, options: Options, tolerance: float, sweep_dtype: Any
+) -> Attempt:
+    model, standard, first = run.setup(_begin, form, dtype=sweep_dtype, kernels=run.kernels)
+
+    def take(turn: _Turn) -> _Turn:
+        goal = run.setup(_goal, form, standard, turn, options, tolerance=tolerance)
+        now = raise_bound(run, _RELAXATION, model, turn.now, goal)
+        return run.brief(_descended, form, standard, turn._replace(now=now), goal)
+
+    return run.setup(_ending, model, run.loop(lambda turn: turn.at < 3, take, first), options)
 
 
 def by_memoli(form: Couplings, options: Options) -> Attempt:

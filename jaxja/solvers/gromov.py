@@ -21,11 +21,12 @@ from jaxja.problem.objective import relative_gap
 from jaxja.relaxation.gradients import first_order_only
 from jaxja.relaxation.stopping import Options, first_status, slack_for
 from jaxja.runtime.batching import Width, with_batching_rule
-from jaxja.runtime.control import Runner, choose, when
-from jaxja.runtime.placement import on_input_device, platform
+from jaxja.runtime.control import INLINE, Runner, choose, when
+from jaxja.runtime.placement import on_cpu, on_input_device, working_memory
+from jaxja.runtime.programs import Programs
 from jaxja.solvers import coupled
 from jaxja.solvers.coupled import KINDS, Attempt
-from jaxja.solvers.policy import MEMORY, key_data
+from jaxja.solvers.policy import key_data
 from jaxja.solvers.solve import solve, solve_exact
 from jaxja.status import Status
 
@@ -168,17 +169,14 @@ def gromov_wasserstein(
     fine = not traced(tol) and tol < precision.FINEST_FLOAT32_TOL
     tolerance = 2 * precision.Precision(dtype.name, "float32").tolerance
     route = _Route(lifted, relaxation == "auto", fine, max_sweeps is None, tolerance)
-    if on_host(given, options):
-        return _on_host(given, options, alike, route, dtype)
-    spaces, origin = couplings.cast(given, dtype)
-    problem = _permutations(given) if traced(alike) or alike else None
-    found = _traced(spaces, origin, options, problem, alike, route)
+    # An accelerator would else round the factors of a matrix product.
+    with jax.default_matmul_precision("highest"):
+        if on_host(given, options):
+            return _on_host(given, options, alike, route, dtype)
+        spaces, origin = couplings.cast(given, dtype)
+        problem = _permutations(given) if traced(alike) or alike else None
+        found = _traced(spaces, origin, options, problem, alike, route)
     return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))
-
-
-def _precisely(function: Any) -> Any:
-    """An accelerator would else round the factors of a matrix product."""
-    return jax.default_matmul_precision("highest")(function)
 
 
 def _permutations(given: Spaces, linear: Any = None) -> Problem:
@@ -204,23 +202,16 @@ def _solved(problem: Problem, options: Options, route: _Route, concave: Any) -> 
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
-@_precisely
-def _general(spaces: Spaces, form: Couplings, options: Options, route: _Route) -> Attempt:
+def _general(
+    run: Runner, spaces: Spaces, form: Couplings, options: Options, route: _Route
+) -> Attempt:
     if route.lifted:
-        dtype = form.p.dtype if route.fine else jnp.float32
-        return coupled.over_couplings(form, options, route.tolerance, dtype)
-    attempt = coupled.by_memoli(form, options)
+        dtype = form.p.dtype.name if route.fine else "float32"
+        return coupled.over_couplings(run, form, options, route.tolerance, dtype)
+    attempt = run.brief(coupled.by_memoli, form, options)
     if len(form.p) != len(form.q):
         return attempt
-    return coupled.with_permutation(spaces, form, attempt, jnp.arange(len(form.p)))
-
-
-_form_of = jax.jit(_precisely(couplings.couplings_of))
-_is_concave = jax.jit(_precisely(coupled.is_concave))
-_over_permutations = jax.jit(_precisely(coupled.over_permutations))
-_may_be_copies = jax.jit(coupled.may_be_copies)
-_with_permutation = jax.jit(coupled.with_permutation)
+    return run.setup(coupled.with_permutation, spaces, form, attempt, np.arange(len(form.p)))
 
 
 def _branched(problem: Problem, root: Any, options: Options) -> Any:
@@ -237,27 +228,32 @@ def _branched(problem: Problem, root: Any, options: Options) -> Any:
 
 def _on_host(given: Spaces, options: Options, alike: bool, route: _Route, dtype: Any) -> Coupling:
     """Only the route that is taken is compiled, and bounds are in float64 where there is any."""
+    run = Programs().for_size(max(len(given.p), len(given.q)))
     with precision.high_precision():
         spaces, origin = couplings.cast(given, jnp.result_type(float))
-        form = _form_of(spaces, origin)
+        form = run.setup(couplings.couplings_of, spaces, origin)
         if not form.valid:
             if spaces.M is not None and np.isposinf(form.linear).any():
                 raise ValueError("every plan needs a pair that M bans with inf: allow more pairs")
             raise ValueError("the costs or the weights are too large or too small: rescale them")
-        concave = alike and route.automatic and _is_concave(form)
-        attempt = None if concave else _general(spaces, form, options, route)
-        if concave or (alike and form.weight > 0 and _may_be_copies(spaces, attempt)):
-            linear = None if given.M is None else np.asarray(coupled.linear_costs(form))
+        concave = alike and route.automatic and bool(run.setup(coupled.is_concave, form))
+        attempt = None if concave else _general(run, spaces, form, options, route)
+        if concave or (
+            alike and form.weight > 0 and run.setup(coupled.may_be_copies, spaces, attempt)
+        ):
+            linear = None if given.M is None else np.asarray(run.setup(coupled.linear_costs, form))
             problem = _permutations(given, linear)
             solution = _solved(problem, options, route, concave)
             if concave:
                 solution = _branched(problem, solution, options) if route.free else solution
-                attempt = _over_permutations(form, solution)
+                attempt = run.setup(coupled.over_permutations, form, solution)
             else:
-                attempt = _with_permutation(spaces, form, attempt, solution.permutation)
-        found = jax.device_get(_verdict(spaces, form, options, attempt, route, dtype))
+                p = solution.permutation
+                attempt = run.setup(coupled.with_permutation, spaces, form, attempt, p)
+        judge = functools.partial(run.setup, _verdict, spaces, form, options, attempt, route=route)
+        found = jax.device_get(judge(dtype=dtype))
         if (wide := precision.result_dtype(dtype, found.cost)) != dtype:
-            found = jax.device_get(_verdict(spaces, form, options, attempt, route, wide))
+            found = jax.device_get(judge(dtype=wide))
     cost = budget.nearest(found.cost, wide)
     bound = np.fmin(budget.rounded_down(float(found.lower_bound), wide), cost)
     gap = relative_gap(cost, cost if found.gap == 0 else bound)
@@ -272,31 +268,32 @@ def _traced(
     def one(
         _: Runner, spaces: Spaces, origin: Origin, options: Options, problem: Any, alike: Any
     ) -> Coupling:
-        form = _form_of(spaces, origin)
+        form = couplings.couplings_of(spaces, origin)
         if problem is None:
-            attempt = _general(spaces, form, options, route)
+            attempt = _general(INLINE, spaces, form, options, route)
             return _verdict(spaces, form, options, attempt, route, form.p.dtype)
         if spaces.M is not None:
             problem = problem._plus_linear(coupled.linear_costs(form))
-        concave = alike & (_is_concave(form) if route.automatic else False)
+        concave = alike & (coupled.is_concave(form) if route.automatic else False)
 
         def permuted(attempt: Attempt) -> Attempt:
             found = _solved(problem, options, route, concave)
-            other = _with_permutation(spaces, form, attempt, found.permutation)
-            return choose(concave, _over_permutations(form, found), other)
+            other = coupled.with_permutation(spaces, form, attempt, found.permutation)
+            return choose(concave, coupled.over_permutations(form, found), other)
 
         attempt = Attempt(form.linear, form.weight, jnp.int32(0), jnp.int32(0))
-        attempt = when(~concave, lambda _: _general(spaces, form, options, route), attempt)
-        attempt = when(concave | (alike & _may_be_copies(spaces, attempt)), permuted, attempt)
+        attempt = when(~concave, lambda _: _general(INLINE, spaces, form, options, route), attempt)
+        attempt = when(
+            concave | (alike & coupled.may_be_copies(spaces, attempt)), permuted, attempt
+        )
         return _verdict(spaces, form, options, attempt, route, form.p.dtype)
 
     lifted = route.lifted
     size = 160 * len(spaces.p) * len(spaces.q) * (len(spaces.p) + len(spaces.q) if lifted else 1)
-    width = Width(1 if platform() == "cpu" else _ACCELERATOR_LANES, max(int(MEMORY // size), 1))
+    width = Width(1 if on_cpu() else _ACCELERATOR_LANES, max(int(working_memory() // size), 1))
     return with_batching_rule(one, width, spaces, origin, options, problem, alike)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
 def _verdict(
     spaces: Spaces, form: Couplings, options: Options, attempt: Attempt, route: _Route, dtype: Any
 ) -> Coupling:

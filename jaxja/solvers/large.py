@@ -6,7 +6,6 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import sparse
 
@@ -20,6 +19,7 @@ from jaxja.problem.precision import Precision
 from jaxja.relaxation import sorted_rows
 from jaxja.relaxation.gilmore_lawler import GilmoreLawler
 from jaxja.runtime.clock import Clock, running_clock
+from jaxja.runtime.placement import is_ieee
 from jaxja.runtime.programs import Programs
 from jaxja.solvers.annealed import Layers, matchings
 from jaxja.solvers.pipeline import solve_on_host
@@ -125,7 +125,9 @@ def _annealed(layers: Layers, fixed: np.ndarray, policy: Policy, clock: Clock) -
     n, (scaled, factor) = layers[0][0].shape[0], _scaled(layers)
     free, p = np.array([np.setdiff1d(np.arange(n), side) for side in fixed]), np.full(n, -1)
     p[fixed[0]] = fixed[1]
-    with jax.enable_x64(True), jax.default_device(precision.float64_device()):
+    with precision.finest_precision():
+        if not is_ieee():
+            raise ValueError("the bound of a large graph needs float64: add cpu to JAX_PLATFORMS")
         sides = sorted_rows.features(scaled, free, fixed)
         bound = factor * Fraction(sorted_rows.bound(run, *sides, clock.remaining)) - score(
             layers, p

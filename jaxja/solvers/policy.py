@@ -25,11 +25,14 @@ from jaxja.relaxation.stopping import DEFAULT_MAX_SWEEPS, Options, slack_for
 from jaxja.rounding.frank_wolfe import MAX_STEPS
 from jaxja.rounding.search import default_rounds
 from jaxja.runtime.batching import Width
-from jaxja.runtime.placement import platform
+from jaxja.runtime.placement import on_cpu, working_memory
+from jaxja.runtime.workers import cores
 from jaxja.runtime.writing import PathLike
 
 MEMORY = 1e9
-_CPU_LANES, _ACCELERATOR_LANES = 32, 256
+_CPU_LANES, _ACCELERATOR_LANES = 32, 1024
+# XLA shares one member's kernels among this many cores as well as it shares two members'.
+_CORES_A_MEMBER = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,10 +135,14 @@ def key_data(seed: Any) -> AnyArray:
 
 
 def width_of(
-    problem: Problem, relaxation: Relaxation, memory: float = MEMORY, alone: bool = False
+    problem: Problem, relaxation: Relaxation, memory: float | None = None, alone: bool = False
 ) -> Width:
     """How a batch of such problems runs within so many bytes, on all cores or on one ``alone``."""
-    n, cpu = square_size(problem), platform() == "cpu"
+    n = square_size(problem)
     numbers = relaxation.for_problem(problem).numbers(n) + 8 * problem._extent.numbers
-    lanes = (_CPU_LANES * (2 - alone) if n <= SMALL else 1) if cpu else _ACCELERATOR_LANES
-    return Width(lanes, max(int(memory // (numbers * own_dtype(problem).itemsize)), 1))
+    room = max(int((memory or working_memory()) // (numbers * own_dtype(problem).itemsize)), 1)
+    if not on_cpu():
+        return Width(min(_ACCELERATOR_LANES, room), room)
+    if n <= SMALL:
+        return Width(_CPU_LANES * (2 - alone), room)
+    return Width(1 if alone else max(cores() // _CORES_A_MEMBER, 1), room)

@@ -45,6 +45,7 @@ _USEFUL_EXPENSIVE_SWEEPS = 12
 # Compiling alone can use up a short time limit, so where sweeps are quick some always follow.
 _QUICK_SWEEP = 0.1
 _SECONDS_AFTER_COMPILING = 2.0
+_FEW_SIZES = 24, 48
 
 
 class Job(NamedTuple):
@@ -198,6 +199,16 @@ def presolved_for(
     )
 
 
+def _shared_size(presolved: Presolved, policy: Policy) -> int:
+    """The size whose programs to use."""
+    n, given = presolved.n, square_size(presolved.last.given)
+    # A cutoff ends most solves so soon that compiling for each size would take the longest.
+    if policy.cutoff < math.inf and not presolved.last.problem._tabular:
+        return next((size for size in _FEW_SIZES if size >= n), n)
+    # Fixed pairs that shrink a problem by little leave it the programs that it had.
+    return given if given <= 32 or n > 0.7 * given else n
+
+
 def begin(job: Job, presolved: Presolved, wanted: Relaxation, start: Start) -> Root:
     """The root before its first round. Its programs start to compile, side by side."""
     reduced, n = presolved.last.problem, presolved.n
@@ -207,7 +218,7 @@ def begin(job: Job, presolved: Presolved, wanted: Relaxation, start: Start) -> R
     # An expensive relaxation is fitted to the allowed pairs, which only `prepare` finds.
     first = choice.chosen("auto", reduced) if wanted.expensive else wanted
     first = GilmoreLawler() if hurried else first
-    problem = presolved.cast(reduced._padded(square_size(presolved.last.given)))
+    problem = presolved.cast(reduced._padded(_shared_size(presolved, job.policy)))
     run = Programs(job.policy.cache).for_size(problem._extent.kernels)
     duals = reduced_warm(presolved, start.duals, square_size(problem)) if first.lifted else None
     cutoff = presolved.reduced_cutoff(job.policy.cutoff)
@@ -216,7 +227,9 @@ def begin(job: Job, presolved: Presolved, wanted: Relaxation, start: Start) -> R
     variant = Variant(first, presolved.precision.sweeps, run.kernels)
     if not (wanted.expensive or run.has_setup(*arguments, variant=variant)):
         model, state, _ = (ahead := run.but(compile_only=True)).setup(*arguments, variant=variant)
-        rounds.step(ahead, first, model, state, options)
+        # Most other solves end without a search.
+        searches = first.lifted and not job.policy.target_gap
+        rounds.step(ahead, first, model, state, options, searches)
     model, state, known = run.setup(*arguments, variant=variant)
     timing = hurried, quick * _SECONDS_AFTER_COMPILING
     root = Root(

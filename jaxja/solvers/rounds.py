@@ -25,8 +25,9 @@ from jaxja.status import RUNNING, Status
 _SEARCHES_PER_ROUND = 8
 _AMPLE_SWEEPS = 100
 # A tight relaxation has a gap of about 1% after this many sweeps, which falls as their square.
-_FIRST_CHECK = 10
+_FIRST_CHECK = 9
 _LEAST_SWEEPS = 3
+_UNLIKELY = 1e-12
 
 
 class Schedule(NamedTuple):
@@ -67,19 +68,24 @@ def begin(
     problem: Problem, warm: Any, options: Options, variant: Variant
 ) -> tuple[Model, State, Certificate]:
     """The model, the state before the first round, and the Gilmore-Lawler bound."""
-    relaxation, zero = variant.relaxation, jnp.int32(0)
+    relaxation = variant.relaxation
     model = prepare(problem, variant.dtype, relaxation.lifted, variant.kernels)
     iterate = relaxation.init(model, warm)
     cheap = iterate.progress.certificate
     if relaxation.lifted and variant.cheap_bound:
         wanted = needs_cheap_bound(options, model.kept is not None)
         cheap = when(wanted, lambda _: gilmore_lawler.certify(model)[0], cheap)
+    return model, first_state(model, iterate, cheap, options), cheap
+
+
+def first_state(model: Model, iterate: Iterate, known: Certificate, options: Options) -> State:
+    zero = jnp.int32(0)
     first = jnp.where(options.target_gap > 0, _FIRST_CHECK, options.every)
     valid = (options.tol >= 0) & (options.target_gap >= 0)
     status = jnp.where(valid, model.stats.status, Status.INVALID_INPUT).astype(jnp.int32)
     schedule = Schedule(
         status=status,
-        bound=jnp.where(status == RUNNING, cheap.rounded, -jnp.inf),
+        bound=jnp.where(status == RUNNING, known.rounded, -jnp.inf),
         sweeps=zero,
         searched=zero,
         relaxing=(status == RUNNING).astype(jnp.int32),
@@ -88,7 +94,7 @@ def begin(
         copy=jnp.bool_(False),
     )
     population = search.first_population(model.square, model.stats, options.key)
-    return model, State(iterate, population, schedule), cheap
+    return State(iterate, population, schedule)
 
 
 def with_rounding(run: Runner, model: Model, state: State, x: Array, options: Options) -> State:
@@ -105,19 +111,20 @@ def _round(
     progress: Progress,
     options: Options,
 ) -> tuple[Population, Schedule]:
-    population = search.admit(
-        population, *frank_wolfe(model.square, -jnp.nan_to_num(x), options.jumps)
-    )
+    # The likeliest permutation. By x itself, a row whose favourite is taken would go anywhere.
+    surprise = -jnp.log(jnp.fmax(x, _UNLIKELY))
+    population = search.admit(population, *frank_wolfe(model.square, surprise, options.jumps))
     bound, cost = jnp.maximum(now.bound, progress.certificate.rounded), population.cost
     open_ = ~(
         relative_gap(cost, bound, model.stats.constant) <= options.target_gap.astype(cost.dtype)
     )
     # One round of search costs about as much as 100/n sweeps. The first round may be the only
-    # one, so it searches unless there is a gap to stop at and no time limit.
+    # one, so it searches. Where a gap to stop at may soon be reached, the search waits.
     n = model.square.points
     share = (progress.sweeps * n // 600) - (now.sweeps * n // 600)
     eager = options.keep_searching | (options.target_gap == 0)
-    share = jnp.where(now.sweeps == 0, jnp.where(eager, jnp.maximum(share, 1), 0), share)
+    share = jnp.where(now.sweeps == 0, jnp.maximum(share, 1), share)
+    share = jnp.where(eager | (progress.sweeps > 2 * _FIRST_CHECK), share, 0)
     share = jnp.where(
         options.keep_searching, share, jnp.minimum(share, options.search_rounds - now.searched)
     )
@@ -125,7 +132,12 @@ def _round(
 
 
 def step(
-    run: Runner, relaxation: Relaxation, model: Model, state: State, options: Options
+    run: Runner,
+    relaxation: Relaxation,
+    model: Model,
+    state: State,
+    options: Options,
+    searches: bool = True,
 ) -> State:
     """One round. While the relaxation runs, the search takes about a sixth of the time."""
 
@@ -135,10 +147,11 @@ def step(
         return with_rounding(run, model, state._replace(iterate=iterate), iterate.x, options)
 
     def improve(run: Runner, population: Population, model: Model, *effort: Array) -> Population:
-        return run(forms.improve, model, population, *effort, form=relaxation.form)
+        call = run if relaxation.form == "dense" else run.brief
+        return call(forms.improve, model, population, *effort, form=relaxation.form)
 
     iterate, population, now = run.when(state.schedule.relaxing, relax, state, model, options)
-    if options.swaps is not None:
+    if searches and options.swaps is not None:
         population = run.when(now.searches, improve, population, model, now.searches, options.swaps)
     now = run.brief(decide, model, iterate.progress, population, now, options)
     return State(iterate, population, now)
@@ -197,6 +210,16 @@ def decide(
     )
 
 
+def finished(
+    run: Runner, relaxation: Relaxation, model: Model, state: State, options: Options
+) -> State:
+    return run.loop(
+        lambda state: state.schedule.status == RUNNING,
+        lambda state: step(run, relaxation, model, state, options),
+        state,
+    )
+
+
 def solved(
     run: Runner, problem: Problem, start: Any, options: Options, variant: Variant
 ) -> tuple[Array, Schedule, Iterate, Array]:
@@ -205,9 +228,5 @@ def solved(
     if start.matching is not None:
         x = model.square.indicator(start.matching).astype(state.iterate.x.dtype)
         state = with_rounding(run, model, state, x, options)
-    state = run.loop(
-        lambda state: state.schedule.status == RUNNING,
-        lambda state: step(run, variant.relaxation, model, state, options),
-        state,
-    )
+    state = finished(run, variant.relaxation, model, state, options)
     return state.population.best, state.schedule, state.iterate, model.square.allowed

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxja.numerics import budget
 from jaxja.numerics.assignment import Assignment, assign
@@ -18,7 +18,8 @@ from jaxja.numerics.budget import Accuracy
 from jaxja.numerics.tracing import AnyArray, namespace
 from jaxja.problem.dense.pairs import Factored, Pairs, Stored, Summed, entries, plane
 from jaxja.problem.model import Problem, cost_arrays, in_one_dtype, square_size, true_sizes
-from jaxja.runtime.control import indices, pick
+from jaxja.runtime.control import folded, indices, pick
+from jaxja.runtime.placement import on_cpu
 
 
 class Square(NamedTuple):
@@ -77,13 +78,24 @@ class Square(NamedTuple):
         return jnp.where(self.allowed[i, p].all(), cost, jnp.inf), error
 
     def gradient(self, p: Array) -> Array:
-        def add(k: Array, total: Array) -> Array:
-            return total + plane(self.pairs, k, pick(p, k), indices(len(p)))
+        n = len(p)
 
-        return lax.fori_loop(np.int32(0), np.int32(len(p)), add, self.linear)
+        def add(k: Array, total: Array) -> Array:
+            return total + plane(self.pairs, k, pick(p, k), indices(n))
+
+        if on_cpu():
+            return folded(add, n, self.linear, 1)
+        k, i, j = jnp.ix_(*[indices(n)] * 3)
+        return self.linear + entries(self.pairs, k, p[k], i, j).sum(0)
 
     def assign(self, costs: Array) -> Assignment:
         return assign(jnp.where(self.allowed, costs, jnp.inf))
+
+    def chosen(self, p: Array) -> Array:
+        return p[:, None] == indices(len(p))[None]
+
+    def placed(self, mask: Array) -> Array:
+        return _pad(mask, len(self.linear)) & ~(self.dummies[0][:, None] | self.dummies[1][None])
 
     def indicator(self, matching: AnyArray) -> AnyArray:
         """A row that is left unmatched goes to every dummy column."""

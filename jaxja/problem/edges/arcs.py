@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxja.numerics.sums import added_at
 from jaxja.numerics.tracing import AnyArray, namespace, traced
 from jaxja.problem.dense.pairs import Stored, entries, gathered
 from jaxja.problem.dense.square import Square, to_square
@@ -118,7 +119,7 @@ class LinkSquare(Square):
         real, ends, partners = self._laid(p)
         other, columns = (ends[::-1, :, None], partners[::-1, :, None]), indices(len(p))
         lines = entries(self.pairs, *other, ends[:, :, None], columns[None, None])
-        return self.linear.at[ends].add(jnp.where(real[None, :, None], lines, 0))
+        return added_at(self.linear, ends, jnp.where(real[None, :, None], lines, 0))
 
 
 def _link_pairs(problem: Any, n: int) -> LinkPairs:
@@ -131,7 +132,7 @@ def _link_pairs(problem: Any, n: int) -> LinkPairs:
 
     def summed(terms: Array) -> Array:
         zeros = jnp.zeros_like(terms, shape=np.prod(shape))
-        return zeros.at[place].add(terms, mode="drop").reshape(shape)
+        return added_at(zeros, place, terms).reshape(shape)
 
     # S holds a loop that meets a loop twice.
     loops = [low == high for low, high in ends]

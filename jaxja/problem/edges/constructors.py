@@ -63,9 +63,9 @@ class EdgeProblem(Problem):
     def _indices(self) -> tuple[AnyArray, ...]:
         return tuple(np.asarray(graph.edges()) for graph in self._links)
 
-    def _padded(self, given: int, mixed: bool = False) -> Problem:
+    def _padded(self, wanted: int, mixed: bool = False) -> Problem:
         """Graphs with about as many links as nodes, as molecules have, share a program too."""
-        problem = stacking.bucketed(self, given, mixed)
+        problem = stacking.bucketed(self, wanted, mixed)
         n, counts = max(problem.shape), [graph.ends.shape[1] for graph in self._links]
         step = max(n // 8, 2)
         links = [n + step * max(-((n - count) // step), 1) for count in counts]

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxja.numerics import budget
 from jaxja.numerics.assignment import Assignment, assign_slots
 from jaxja.numerics.budget import Accuracy
+from jaxja.numerics.sums import added_at
 from jaxja.numerics.tracing import AnyArray, namespace
 from jaxja.problem.model import Problem, cost_arrays, in_one_dtype
 from jaxja.problem.sparse.layout import SINGLE
@@ -56,7 +57,7 @@ class Blocks(NamedTuple):
     def over_edges(self, values: Array) -> Array:
         """(n1, K): the sums over each row's edges, of values in the shape of `at_ends`."""
         zeros = jnp.zeros((len(self.linear), values.shape[1]), values.dtype)
-        return zeros.at[self.ends].add(values.swapaxes(1, 2), mode="drop")
+        return added_at(zeros, self.ends, values.swapaxes(1, 2))
 
     def at_columns(self, values: Array) -> Array:
         """(n1, K): the value of each slot's right point, or 0."""
@@ -65,7 +66,7 @@ class Blocks(NamedTuple):
     def over_columns(self, values: Array) -> Array:
         """(n2,): the sums over the slots of each right point."""
         zeros = jnp.zeros(len(self.right), values.dtype)
-        return zeros.at[self.columns].add(values, mode="drop", wrap_negative_indices=False)
+        return added_at(zeros, self.columns, values)
 
     def assign(self, costs: Array) -> Assignment:
         """The matching whose allowed slots cost least."""
@@ -101,6 +102,13 @@ class Blocks(NamedTuple):
         lines = jnp.stack([self.pairs[:, second, edges], self.pairs[first, :, edges].T])
         return self.linear - self.at_columns(self.right) + self.over_edges(lines)
 
+    def chosen(self, p: Array) -> Array:
+        return self.columns == p[:, None]
+
+    def placed(self, mask: Array) -> Array:
+        mask = jnp.pad(mask, [(0, len(self.columns) - len(mask)), (0, 0)])
+        return jnp.take_along_axis(mask, self.columns, 1, mode="clip") & (self.columns >= 0)
+
     def indicator(self, matching: AnyArray) -> AnyArray:
         xp = namespace(self.columns, matching)
         matching = matching[: len(self.columns)]
@@ -118,9 +126,9 @@ def to_blocks(problem: Any) -> Blocks:
     accuracy, shape = budget.accuracy_of(given, origin, dtype), (problem.n, layout.width)
 
     def summed(start: Array, paid: Array, *index: Array) -> tuple[Array, Array]:
-        index = (jnp.where(paid, index[0], len(start)), *index[1:])
+        place = jnp.where(paid, jnp.ravel_multi_index(index, start.shape, "clip"), -1)
         total, size, count = (
-            base.at[index].add(terms, mode="drop")
+            added_at(base.ravel(), place, terms).reshape(base.shape)
             for base, terms in (
                 (start, values),
                 (jnp.abs(start), jnp.abs(values)),

@@ -47,7 +47,7 @@ class SparseProblem(Problem):
     def _indices(self) -> tuple[AnyArray, ...]:
         return tuple(map(np.asarray, self._layout.indices()))
 
-    def _padded(self, given: int, mixed: bool = False) -> Problem:
+    def _padded(self, wanted: int, mixed: bool = False) -> Problem:
         wider = layout.bucketed(self._layout)
         lengths = Numbers(wider.candidates.shape[1], (wider.pairs.shape[1],), wider.shape)
         longer = functools.partial(jax.tree.map, lambda n, a: np.pad(a, (0, n - len(a))), lengths)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxja.numerics.sums import added_at
 from jaxja.problem.dense.square import Square
 from jaxja.projections import closed_form
 from jaxja.relaxation.johnson_adams.passes import real_pairs
@@ -92,7 +93,7 @@ class Tails(NamedTuple):
         """For each node, the sum of the rows of its arcs."""
         if self.matrix is not None:
             return _product(_turned(self.matrix), rows)
-        return jax.ops.segment_sum(rows, self.nodes, n, mode="drop")
+        return added_at(jnp.zeros_like(rows, shape=(n, *rows.shape[1:])), self.nodes, rows)
 
     def at_both(self, table: Array) -> Array:
         """(o, v, u): the sum of ``table[j, e]`` over the two arcs e of u, and the j they meet."""

@@ -35,7 +35,7 @@ Warm = tuple[Potentials, Array]
 """Potentials in the units of the costs, and the β to start at."""
 
 # Where the first stage starts and ends, in units of one over the scale of the costs.
-FIRST_BETA = 5.0
+FIRST_BETA = 8.0
 FIRST_TARGET = 256.0
 # The inner tolerance at β = 1 in those units.
 _RESIDUAL = 0.7
@@ -104,14 +104,25 @@ def _next_goal(scale: Array, stage: Stage, done: Array, slack: Array) -> tuple[R
 
 
 def advance(
-    costs: Costs, scale: Array, stage: Stage, done: Array, most: Array, slack: Array
+    costs: Costs,
+    scale: Array,
+    stage: Stage,
+    done: Array,
+    most: Array,
+    slack: Array,
+    hasty: bool = True,
 ) -> tuple[Stage, Array, Array]:
-    """Sweep to the end of a stage, or ``most`` times. Also returns how often, and the slack."""
+    """Sweep to the end of a stage, or ``most`` times. Also returns how often, and the slack.
+
+    Unless it is ``hasty``, the slack is known not to be above 1.
+    """
     # Haste pays only if the gap closes soon. Else the potentials fall behind β for good.
     fading = slack * jnp.square(_HASTE / jnp.maximum(done, _HASTE).astype(slack.dtype))
     slack = jnp.maximum(fading, jnp.minimum(slack, 1))
     start, goal = _next_goal(scale, stage, done, slack)
-    run = sweep_toward(costs, start, goal, most)
+    run = sweep_toward(
+        dataclasses.replace(costs, rough=slack > 1 if hasty else None), start, goal, most
+    )
     return (
         Stage(run, goal.beta, run.beta >= goal.beta, stage.kept),
         run.sweeps - start.sweeps,
@@ -169,15 +180,18 @@ class JohnsonAdams(Relaxation):
 
     def step(self, model: Model, now: Iterate, sweeps: Array, slack: Array) -> Stepped:
         costs, scale, done = costs_of(model), model.stats.scale, now.progress.sweeps
-        stage, swept, slack = advance(costs, scale, now.inner, done, sweeps, slack)
+        stage, swept, slack = advance(costs, scale, now.inner, done, sweeps, slack, not self.energy)
         x = matching(model.fast, run := stage.run)
 
         def measured(_: Array) -> Array:
             return entropy(costs, run.potentials, run.beta) - (x * run.log_x).sum()
 
-        # The entropy takes a pass.
-        unknown = jnp.full_like(run.beta, jnp.inf)
-        spread = measured(unknown) if self.energy else when(stage.ended, measured, unknown)
+        # The entropy takes a pass, and no estimate rests on it before two stages have ended.
+        unknown, wanted = (
+            jnp.full_like(run.beta, jnp.inf),
+            stage.ended & (now.progress.rise < jnp.inf),
+        )
+        spread = measured(unknown) if self.energy else when(wanted, measured, unknown)
         return x, stage, (stage, swept, slack, spread)
 
     @staticmethod

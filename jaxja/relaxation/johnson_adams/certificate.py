@@ -31,7 +31,7 @@ from jaxja.relaxation.johnson_adams.passes import (
     sweep_costs,
 )
 from jaxja.relaxation.progress import Certificate, certificate_of
-from jaxja.runtime.control import pick, when
+from jaxja.runtime.control import batch_maximum, folded, pick, terms_a_step
 
 # Up to this size, a second form of the pass takes longer to compile than it saves.
 _FEW_POINTS = 32
@@ -135,15 +135,15 @@ def least_reduced_costs(
 ) -> tuple[Array, Array]:
     """(k, i, j): the minimum over l of S less its four potentials; and whether all of S fits."""
     n, width = len(costs.columns), costs.simd_width
-    live_a = costs.allowed[None] & (costs.others(costs.rows) > 0)[:, :, None]
-    live_b = costs.allowed[None] & (costs.others(costs.columns) > 0)[:, None, :]
     # Masks as integers, and a padded axis j, let the compiler vectorise the pass.
-    barred_a, barred_b = (
-        jnp.where(on, -grid.top, grid.top).astype(a.dtype) for on in (live_a, live_b)
+    barred_k, barred_j = lax.optimization_barrier(
+        [
+            jnp.where(on, -grid.top, grid.top).astype(a.dtype)
+            for on in (costs.allowed.T, pad_to(costs.others(costs.columns), 1, width, 0) > 0)
+        ]
     )
-    mirror_a, barred_a = a.transpose(2, 1, 0), barred_a.transpose(2, 1, 0)
-    b, mirror_b, barred_b = (pad_to(v, 2, width, 0) for v in (b, b.transpose(2, 1, 0), barred_b))
-    count = jnp.int32(n) if costs.divisible else (costs.columns > 0).sum(dtype=jnp.int32)
+    b, mirror_b = (pad_to(v, 2, width, 0) for v in (b, b.transpose(2, 1, 0)))
+    count = n if costs.divisible else (costs.columns > 0).sum(dtype=jnp.int32)
 
     pairs = costs.pairs.widen(width)
 
@@ -151,11 +151,11 @@ def least_reduced_costs(
         def visit(l: Array, least: Array) -> Array:
             steps = grid.steps_below(*bounded(pairs.column(l)))
             cost = grid.integer(clamp(steps, float(grid.top)))
-            cost -= pick(b, l)[None] + pick(mirror_a, l)[:, :, None] + pick(mirror_b, l)[:, None, :]
-            barred = jnp.maximum(pick(barred_a, l)[:, :, None], pick(barred_b, l)[None])
+            cost -= pick(b, l)[None] + pick(a, l, 2).T[:, :, None] + pick(mirror_b, l)[:, None, :]
+            barred = jnp.maximum(pick(barred_k, l)[:, None, None], pick(barred_j, l)[None, None])
             return jnp.minimum(least, jnp.maximum(cost, barred))
 
-        return lax.fori_loop(jnp.int32(0), count, visit, start)
+        return folded(visit, count, start, terms_a_step(n))
 
     least = jnp.full((*a.shape[:2], width), grid.top, a.dtype)
     each = functools.partial(over_l, lambda terms: (terms.value(), terms.error(accuracy)))
@@ -164,9 +164,10 @@ def least_reduced_costs(
     else:
         # Most of the pass is the error of each cost. One error for all (l, j) often serves.
         error = lax.optimization_barrier(worst.error(accuracy))
-        quick = is_symmetric(costs.pairs) & (error.sum() <= allowance)
+        slow = batch_maximum(~(is_symmetric(costs.pairs) & (error.sum() <= allowance)))
         shared = functools.partial(over_l, lambda t: (2 * t.first_term(), error[:, :, None]))
-        least = when(~quick, each, when(quick, shared, least))
-    least = least[:, :, :n]
+        least = lax.cond(slow, each, shared, least)
+    constrained = costs.allowed[None] & (costs.others(costs.rows) > 0)[:, :, None]
+    least = jnp.where(constrained, least[:, :, :n], grid.top)
     # A cost that was raised to -top is still under -5/8 top after its three potentials.
     return least - a, least.min() > -(grid.top // 8 * 5)

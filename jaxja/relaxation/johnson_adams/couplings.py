@@ -23,6 +23,7 @@ from jaxja.relaxation.johnson_adams.passes import Costs, Potentials, entropy
 from jaxja.relaxation.progress import Certificate, Progress
 from jaxja.relaxation.protocol import Iterate, Relaxation, Stepped
 from jaxja.runtime.control import when
+from jaxja.runtime.placement import Kernels
 from jaxja.status import RUNNING, Status
 
 # The sweeps give every point at least this multiplicity. The certificate has the true weights.
@@ -55,7 +56,7 @@ def certify(form: Couplings, a: Array, b: Array) -> Array:
     return jnp.where(fits, found, form.floor)
 
 
-def model_of(form: Couplings, standard: Standard, dtype: Any) -> Model:
+def model_of(form: Couplings, standard: Standard, dtype: Any, kernels: Kernels) -> Model:
     """The sweeps see about as many points as there are, so their schedule carries over."""
     count = form.linear.size**0.5
     rows, columns = (jnp.maximum(count * weights, _LEAST) for weights in (form.p, form.q))
@@ -73,7 +74,8 @@ def model_of(form: Couplings, standard: Standard, dtype: Any) -> Model:
         start=jnp.int32(0),
         status=jnp.where(form.valid, RUNNING, Status.INVALID_INPUT).astype(jnp.int32),
     )
-    return Model(form, stats, _costs(*(array.astype(dtype) for array in arrays)))  # type: ignore[arg-type]
+    costs: Any = _costs(*(array.astype(dtype) for array in arrays))
+    return Model(form, stats, dataclasses.replace(costs, kernels=kernels))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,9 @@
 
 With t = e + f, it is 2ᵉ·((1 + f)² + 2)/3: within 0.4%, and with a continuous slope. That error
 only bends the regulariser a little, and the bound is certified from the costs themselves.
+
+2ᵉ·(1 + f) is cheaper still, and serves a rough bound. Its slope jumps, so the sweeps on it can
+circle around their goal.
 """
 
 import functools
@@ -13,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+ROUGH_FACTOR = 1.04
 LIMIT = 100
 """Exponents are held to ± this, and NaN counts as the lower end."""
 
@@ -28,13 +32,24 @@ def offset(dtype: DTypeLike) -> int:
     return int(3 * jnp.finfo(dtype).maxexp - 1)
 
 
-def thrice_exp2(raised: Array) -> Array:
-    """3·2ᵗ from ``t + offset``. A caller can keep both constants out of its loop."""
+def _fields(raised: Array) -> Array:
+    """The bits of ±2ᵉ·(1 + f), from ``t + offset``."""
     info, middle = jnp.finfo(raised.dtype), offset(raised.dtype)
-    word, one = jnp.dtype(f"int{info.bits}"), (info.maxexp - 1) << info.nmant
+    word = jnp.dtype(f"int{info.bits}")
     raised = jnp.where(raised > middle - LIMIT, raised, middle - LIMIT)
     highest = np.asarray(middle + LIMIT, raised.dtype).view(word)
-    bits = jnp.minimum(lax.bitcast_convert_type(raised, word), highest) << info.nexp
+    return jnp.minimum(lax.bitcast_convert_type(raised, word), highest) << info.nexp
+
+
+def rough_exp2(raised: Array) -> Array:
+    """2ᵗ times about `ROUGH_FACTOR`, from ``t + offset``. Its sign depends on the dtype."""
+    return lax.bitcast_convert_type(_fields(raised), raised.dtype)
+
+
+def thrice_exp2(raised: Array) -> Array:
+    """3·2ᵗ from ``t + offset``. A caller can keep both constants out of its loop."""
+    info, bits = jnp.finfo(raised.dtype), _fields(raised)
+    one = (info.maxexp - 1) << info.nmant
     power = lax.bitcast_convert_type(bits & ((2 * info.maxexp - 1) << info.nmant), raised.dtype)
     mantissa = lax.bitcast_convert_type(bits & ((1 << info.nmant) - 1) | one, raised.dtype)
     return power * (mantissa * mantissa + 2)

@@ -22,20 +22,21 @@ from jaxja.problem.dense.pairs import Pairs, pad_to
 from jaxja.problem.dense.square import Square
 from jaxja.relaxation.johnson_adams.exponential import (
     LIMIT,
+    ROUGH_FACTOR,
     clamp,
     fast_exp2,
     offset,
     plain_log,
+    rough_exp2,
     thrice_exp2,
 )
-from jaxja.runtime.control import block, indices, pick
-from jaxja.runtime.placement import ANY_JIT, Kernels, on_cpu
+from jaxja.runtime.control import batch_maximum, block, folded, indices, pick, terms_a_step
+from jaxja.runtime.placement import ANY_JIT, Kernels
 
 T = TypeVar("T")
 Term = Callable[[Array, Array, Array], Array]
 """Of ``log₂(c y)``, ``β S/2 · log₂ e`` and ``log₂ c``, where c counts the columns like l."""
 
-_SLABS_A_STEP = 2
 _LOG2_E = math.log2(math.e)
 
 
@@ -60,6 +61,7 @@ class Costs:
     Attributes:
         rows, columns: the multiplicity of each point.
         symmetric: the two terms of S are equal, so the pass needs only one. None if unknown.
+        rough: a pass of one term may use `rough_exp2`. None leaves that form out of the program.
         exact: use the true exponential in place of `fast_exp2`.
         differentiable: use the form of the pass whose gradient stores no n⁴ array.
         divisible: the multiplicities are weights, which may be split among several partners. No
@@ -73,6 +75,7 @@ class Costs:
     columns: Array
     symmetric: Array | None = None
     kernels: Kernels = ANY_JIT
+    rough: Array | None = None
     exact: bool = dataclasses.field(default=False, metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
     divisible: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -104,7 +107,7 @@ class Costs:
         return fast_exp2(t)
 
     def balanced(self) -> "Costs":
-        """Look for symmetry. That speeds a pass up, though not under vmap."""
+        """Look for symmetry. That speeds a pass up, if all members of a batch have it."""
         pairs, symmetric = self.pairs.balanced()
         return dataclasses.replace(self, pairs=pairs, symmetric=symmetric)
 
@@ -136,7 +139,7 @@ def real_pairs(square: Square) -> Array:
 
 
 def sweep_costs(
-    square: Square, kept: Kept | None = None, kernels: Kernels = ANY_JIT, **form: bool
+    square: Square, kept: Kept | None = None, kernels: Kernels = ANY_JIT, **form: Any
 ) -> Costs:
     n, dtype = len(square.linear), square.linear.dtype
     shape = (n, n) if kept is None else (kept.rows, kept.columns)
@@ -177,21 +180,25 @@ class Pass:
         barrier = lax.optimization_barrier(jnp.where(barred, -jnp.inf, 0).astype(b.dtype))
         self._counts = pad_to(lax.optimization_barrier(counts), 1, width, 0)
         own = pad_to(b.swapaxes(1, 2), 2, width, 0) + self._counts[:, None]
-        self._own = pad_to(own, 0, n + -n % _SLABS_A_STEP, -np.inf)
+        self._slabs = terms_a_step(n, 2 if n < 32 else 5 if n % 5 == 0 else 4)
+        self._own = pad_to(own, 0, n + -n % self._slabs, -np.inf)
         self._mirror = pad_to(
             jnp.moveaxis(b, 0, 2) + barrier.swapaxes(0, 1)[:, :, None], 2, width, 0
         )
         self._halved = None if costs.symmetric is None else costs.pairs.scaled(2 * self._weight)
 
-    def total(self, term: Term, a: Array, first: Any, shift: Array) -> Array:
+    def total(
+        self, term: Term, a: Array, first: Any, shift: Array, rough: Array | None = None
+    ) -> Array:
         """(k, i, j): the sum over l of a term, with ``shift[i, j]`` taken off its first argument.
 
         The rows i start at ``first``, and are as many as ``shift`` has. Where k → l is forbidden
-        or l is j, y is 0. Entries that have no constraint are meaningless.
+        or l is j, y is 0. Entries that have no constraint are meaningless. Where ``rough`` holds,
+        the term is `thrice_exp2`, and a cheaper one may stand in for it.
         """
         costs, count, n = self.costs, len(shift), len(self.costs.columns)
         own = block(a, first, count, 1) * _LOG2_E - shift[None]
-        own, mirror = lax.optimization_barrier((own, block(a, first, count) * _LOG2_E))
+        own = lax.optimization_barrier(own)
         weight = jnp.expand_dims(self._weight, (0, 1, 2))
 
         def both_terms(l: Array) -> Array:
@@ -200,30 +207,34 @@ class Pass:
         def one_term(l: Array) -> Array:
             return self._halved.column(l).block(first, count).first_term()  # type: ignore[union-attr]
 
-        def slab(l: Array, read: Callable[[Array], Array] = both_terms) -> Array:
+        def slab(l: Array, read: Callable[[Array], Array], term: Term) -> Array:
             t = own + block(pick(self._own, l), first, count)[None] + pick(self._mirror, l)[:, None]
-            t, cost = t + pick(mirror, l, 2).swapaxes(0, 1)[:, :, None], read(l)
+            t, cost = (
+                t + _LOG2_E * block(pick(a, l, 2), first, count).swapaxes(0, 1)[:, :, None],
+                read(l),
+            )
             return term(t - cost, cost, pick(self._counts, l)[None, None])
 
-        def looped(read: Callable[[Array], Array]) -> Array:
-            """XLA's CPU back end vectorises this, but not a reduction."""
-
-            def step(at: Array, total: Array) -> Array:
-                return sum(
-                    (slab(_SLABS_A_STEP * at + l, read) for l in range(_SLABS_A_STEP)), total
-                )
+        def looped(read: Callable[[Array], Array], term: Term = term) -> Array:
+            def add(l: Array, total: Array) -> Array:
+                return total + slab(l, read, term)
 
             last = n if costs.symmetric is None else (costs.columns > 0).sum(dtype=jnp.int32)
-            steps = (last + np.int32(_SLABS_A_STEP - 1)) // _SLABS_A_STEP
-            body = jax.checkpoint(step) if costs.differentiable else step
-            return lax.fori_loop(np.int32(0), steps, body, jnp.zeros_like(own))
+            visit = jax.checkpoint(add) if costs.differentiable else add
+            return folded(visit, last, jnp.zeros_like(own), self._slabs)
 
-        if not (on_cpu() or costs.differentiable):
-            # One kernel for an accelerator, in place of n short ones.
-            return jax.vmap(slab)(indices(n)).sum(0)
         if costs.symmetric is None:
             return looped(both_terms)
-        return lax.cond(costs.symmetric, lambda: looped(one_term), lambda: looped(both_terms))
+
+        def roughly() -> Array:
+            return abs(looped(one_term, lambda t, *_: rough_exp2(t))) * (3 / ROUGH_FACTOR)
+
+        # A batch takes the dearest form that a member needs.
+        forms = [lambda: looped(one_term), lambda: looped(both_terms)]
+        need = (~costs.symmetric).astype(jnp.int32)
+        if rough is not None:
+            forms, need = [roughly, *forms], jnp.where(rough & costs.symmetric, 0, need + 1)
+        return lax.switch(batch_maximum(need), forms)
 
     def log_marginal(self, a: Array, first: Any, log_x: Array) -> Array:
         """``log Σ_l y`` for a block of rows, summed relative to x so that it cannot underflow."""
@@ -232,7 +243,8 @@ class Pass:
             logs = jnp.log(self.total(lambda t, *_: self.costs.exp2(t), a, first, shift))
         else:
             lowered = shift - offset(shift.dtype)
-            logs = plain_log(self.total(lambda t, *_: thrice_exp2(t), a, first, lowered) * (1 / 3))
+            sums = self.total(lambda t, *_: thrice_exp2(t), a, first, lowered, self.costs.rough)
+            logs = plain_log(sums * (1 / 3))
         return logs + shift[None] / _LOG2_E
 
 

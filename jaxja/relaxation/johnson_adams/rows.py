@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxja.problem.dense.pairs import Stored, pad_to, simple_parts
 from jaxja.projections import closed_form
 from jaxja.relaxation.johnson_adams.passes import Costs, Pass
-from jaxja.runtime.control import block, indices
+from jaxja.runtime.control import batch_maximum, block, indices
 from jaxja.runtime.placement import on_cpu
 
 # A CPU's kernel needs about this many entries to outweigh its call; more to read a stored τ in long
 # runs; and many more to repay the threads that share it.
-_ENTRIES, _STORED_ENTRIES, _SHARED_ENTRIES = 480, 10_000, 60_000
+_ENTRIES, _STORED_ENTRIES, _SHARED_ENTRIES = 480, 10_000, 25_000
 # With this many turns, the sweeps are as few as with one for each row.
 _TURNS = 12
 
@@ -41,8 +41,10 @@ def _rows_a_step(costs: Costs) -> int:
         turns = min(turns, entries // _STORED_ENTRIES)
     if costs.kernels.split:
         few = min(entries // _STORED_ENTRIES, 2)
-        turns = min(turns, max(len(parts) * entries // _SHARED_ENTRIES, few))
-    return math.ceil(m / max(turns, 1))
+        turns = min(turns, max(entries // _SHARED_ENTRIES, few))
+    count = math.ceil(m / max(turns, 1))
+    # Steps that overlap waste work.
+    return count - 1 if count > 4 and m % (count - 1) == 0 < m % count else count
 
 
 def project_rows(
@@ -101,7 +103,7 @@ def _in_turn(fixed: Pass, side: Side, near: Array, count: int) -> tuple[Side, Ar
             )
         )
 
-    real = m if costs.symmetric is None else (costs.rows > 0).sum(dtype=jnp.int32)
+    real = m if costs.symmetric is None else batch_maximum((costs.rows > 0).sum(dtype=jnp.int32))
     steps = (real + np.int32(count - 1)) // count
     side = step(np.int32(0), side) if count == m else lax.fori_loop(np.int32(0), steps, step, side)
     return side, jnp.asarray(1 + (count - 1) / max(m - 1, 1), side.r.dtype)

@@ -17,7 +17,7 @@ from jaxja.problem.dense.square import Square, to_square, to_table
 from jaxja.problem.model import Problem, check_problem, square_size
 from jaxja.problem.statistics import examined, prepare
 from jaxja.projections import gangster_entries
-from jaxja.relaxation.gradients import without_derivative
+from jaxja.relaxation.gradients import without_any_derivative
 from jaxja.relaxation.johnson_adams import annealing, certificate, passes
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams, Stage
 from jaxja.relaxation.johnson_adams.passes import Potentials
@@ -82,14 +82,12 @@ def _constant(function: Any) -> Any:
 
     @functools.wraps(function)
     def refusing(*arguments: Any) -> Any:
-        floats = [leaf for leaf in jax.tree.leaves(arguments) if leaf.dtype.kind == "f"]
-        beside = sum(leaf.sum(dtype=jnp.float32) for leaf in floats)
         # The states of a batch are all in memory anyway. Large problems fill a CPU one by one.
         lanes = 1 if on_cpu() and square_size(arguments[0]) > SMALL else _LANES
         found = with_batching_rule(
             lambda _, *given: function(*given), Width(lanes, lanes), *arguments
         )
-        return without_derivative(_NO_DERIVATIVE, found, beside)
+        return without_any_derivative(_NO_DERIVATIVE, found, arguments)
 
     return jax.jit(refusing)
 

@@ -26,7 +26,7 @@ _LAG = 3.4
 _OLDEST = 16
 _LOOSEST_RESIDUAL = 0.1
 # The dual's remaining climb must be small beside the entropy, which is of the order of n².
-_CLIMB = 0.03
+_CLIMB = 0.045
 
 # Up to this n, looking for symmetry takes longer to compile than it saves.
 _FEW_POINTS = 16
@@ -88,9 +88,11 @@ def _errors(costs: Costs, old: Side, new: Side, last: Array) -> tuple[Array, Arr
     """
     step, columns = new.a - old.a, pad_to(costs.columns, 0, new.log_x.shape[1], 0)
     x = jnp.where(costs.allowed, jnp.exp(new.log_x), 0) * costs.rows[:, None] * columns[None]
+    # A CPU takes twice as long over one sum along all three axes.
+    totals = [costs.total(part, costs.rows) for part in (abs(step), step * (new.a - last))]
     size, along = (
-        (x * costs.total(part, costs.rows)).sum((0, 1)) / costs.rows.sum(0) ** 2
-        for part in (abs(step), step * (new.a - last))
+        (x * total).sum((0, 1)) / costs.rows.sum(0) ** 2
+        for total in lax.optimization_barrier(totals)
     )
     return size, along
 
@@ -238,12 +240,9 @@ def unrolled(costs: Costs, run: Run, betas: Array) -> Run:
     return _whole(costs, lax.scan(sweep, start, betas)[0], len(run.log_x))
 
 
-def _wide_loop(costs: Costs, run: Run, goal: Goal, most: Array) -> Run:
-    return _whole(costs, _loop(*_sides(costs, run, True), goal, most), len(run.log_x))
-
-
 def _sweep_toward(costs: Costs, run: Run, goal: Goal, most: Array) -> Run:
-    return _wide_loop(costs.balanced() if len(run.log_x) > _FEW_POINTS else costs, run, goal, most)
+    costs = costs.balanced() if len(run.log_x) > _FEW_POINTS else costs
+    return _whole(costs, _loop(*_sides(costs, run, True), goal, most), len(run.log_x))
 
 
 sweep_toward = jax.custom_batching.custom_vmap(_sweep_toward)
@@ -261,8 +260,7 @@ def _sweep_toward_batch(size: int, batched: list[Any], *arguments: Any) -> tuple
     parts = simple_parts(arguments[0].pairs)
     learned = any(isinstance(part, Factored) and part.loss.parameters for part in parts)
     if learned or size < LEAST_LANES or max(arguments[0].linear.shape[-2:]) > SMALL:
-        # Looking for symmetry is left out: under vmap, both forms of the pass would run.
-        return jax.vmap(_wide_loop, axes)(*arguments), everything
+        return jax.vmap(_sweep_toward, axes)(*arguments), everything
 
     def sides(costs: Costs, run: Run, *rest: Any) -> tuple[Any, ...]:
         return *_sides(costs, run, False), *rest
