@@ -1,7 +1,6 @@
 """Hands, breaks and hollows with no options, in random poses.
 
-The teeth have random hands, and every other kind has one. No threshold was fitted to the organs or
-the otoliths.
+The teeth have random hands, and every other kind has one. No threshold was fitted to the organs.
 """
 
 import itertools
@@ -19,18 +18,33 @@ from jaxja import shapes
 from jaxja.formats.meshes.mesh_files import Mesh, read_mesh, write_ply
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.examples import broken, cut, hollowed
+from jaxja.shapes.pair.agreement import degrees
 from jaxja.shapes.pair.alignment import procrustes
-from jaxja.shapes.pair.fit import fit_alone
+from jaxja.shapes.pair.fit import fit_alone, sureness
 from jaxja.shapes.pair.subject import Subject
 from jaxja.shapes.surface.cleaning import checked
 from jaxja.shapes.surface.shape import load
 
 _CUT = 0.12
+# The organs of a kind share a pose, to within about half of this.
+_MOST_DEGREES = 60
 
 
 def _meshes(run: Run, pattern: str) -> list[Mesh]:
     paths = enumerate(sorted(run.data.glob(pattern)))
     return [datasets.turned(checked(read_mesh(p)), np.random.default_rng(at))[0] for at, p in paths]
+
+
+def _frames(run: Run, pattern: str) -> list[np.ndarray]:
+    """The rotation that took each of `_meshes` from the pose of its file."""
+    given = [
+        checked(read_mesh(path)) for path in sorted(run.data.glob(pattern)) if "organs" in pattern
+    ]
+    turned = [datasets.turned(mesh, np.random.default_rng(at)) for at, mesh in enumerate(given)]
+    return [
+        procrustes(mesh.vertices[order], new.vertices).motion.rotation
+        for mesh, (new, order) in zip(given, turned, strict=True)
+    ]
 
 
 def _teeth(run: Run) -> tuple[list[Mesh], list[bool]]:
@@ -49,16 +63,23 @@ def _teeth(run: Run) -> tuple[list[Mesh], list[bool]]:
 def _pairs(run: Run, pattern: str, settings: shapes.Settings) -> Row:
     meshes, left = _teeth(run) if pattern == "teeth" else (_meshes(run, pattern), [False] * 99)
     ready = [Subject(load(mesh, settings, id)[1]) for mesh in meshes]  # type: ignore[arg-type]
-    pairs = itertools.combinations(range(len(ready)), 2)
-    found = dict(on_cores(lambda pair: fit_alone(ready[pair[0]], ready[pair[1]], settings), pairs))
-    wrong = [one for (a, b), one in found.items() if one.fit.motion.mirrors != (left[a] != left[b])]
-    return {
-        "count": len(found),
-        "wrong": len(wrong),
-        "wrong and ok": sum(not one.either_hand for one in wrong),
-        "to check": sum(one.either_hand for one in found.values()),
-        "fragments": sum(one.fit.broken is not None for one in found.values()),
-    }
+    pairs, frames = itertools.combinations(range(len(ready)), 2), _frames(run, pattern)
+
+    def judged(pair: tuple[int, ...]) -> Row:
+        (a, b), lone = pair, fit_alone(ready[pair[0]], ready[pair[1]], settings)
+        sure, motion = sureness(lone.fit, settings), lone.fit.motion
+        wrong = motion.mirrors != (left[a] != left[b])
+        if pattern.startswith("organs"):
+            wrong |= bool(degrees(motion.rotation, frames[a] @ frames[b].T) > _MOST_DEGREES)
+        ok = not (lone.fit.broken or lone.either_hand(sure) or (sure and not sure.is_sure))
+        row = {"count": 1, "wrong": wrong, "wrong and ok": wrong and ok, "to check": not ok}
+        return row | {
+            "fragments": bool(lone.fit.broken),
+            "margin above 0": bool(sure and sure.margin > 0),
+        }
+
+    rows = [row for _, row in on_cores(judged, pairs)]
+    return {key: sum(row[key] for row in rows) for key in rows[0]}
 
 
 def _matched(meshes: list[Mesh], folder: Path, settings: shapes.Settings) -> shapes.Collection:

@@ -31,7 +31,7 @@ def _case(paths: list[Path], seed: int, settings: dict[str, Any]) -> Row:
     )
     result, seconds = timed(lambda: shapes.match(a, b, metric="geodesic", dense=True, **settings))
     ways = dijkstra(graph_of(*b), True, there)[np.arange(len(there)), result.vertex_map[here]]
-    kept = ("gap", "returned_gap", "overruled", "reflection", "symmetric")
+    kept = ("gap", "returned_gap", "overruled", "reflection", "symmetric", "margin", "verdict")
     found = {"error": ways.mean() / np.sqrt(face_areas(*b).sum()), "seconds": seconds}
     return found | {name: getattr(result, name) for name in kept}
 
@@ -46,7 +46,9 @@ def measure(run: Run) -> None:
     errors = np.array(run.column("error"))
     print(
         f"median {np.median(errors):.4f}, mean {errors.mean():.4f},",
-        f"flipped {(errors > _FLIPPED).sum()}, overruled {sum(run.column('overruled'))}",
+        f"flipped {(errors > _FLIPPED).sum()}, overruled {sum(run.column('overruled'))},",
+        f"called ok {len(ok := run.column('error', verdict='ok'))}, of which flipped",
+        sum(error > _FLIPPED for error in ok),
     )
 
 

@@ -25,7 +25,7 @@ _PEERS = ("POT, restarts", "POT", "OTT-JAX")
 
 
 @jax.jit
-def _by_ott(C1: Any, C2: Any, p: Any, q: Any, epsilon: float) -> Any:
+def by_ott(C1: Any, C2: Any, p: Any, q: Any, epsilon: float) -> Any:
     problem = QuadraticProblem(Geometry(C1 / C1.max()), Geometry(C2 / C1.max()), a=p, b=q)
     return GromovWasserstein(Sinkhorn(), epsilon=epsilon)(problem).matrix
 
@@ -37,7 +37,7 @@ def _case(spaces: tuple[Any, ...], seed: int, epsilon: float) -> Row:
     while not restarts or time.perf_counter() < end:
         start = ot.emd(p, q, rng.random((len(p), len(q))))
         restarts.append(ot.gromov.gromov_wasserstein2(*spaces, G0=start))
-    plan, ott_seconds = timed(_by_ott, *spaces, epsilon)
+    plan, ott_seconds = timed(by_ott, *spaces, epsilon)
     third = jaxja.gromov_wasserstein(*spaces, relaxation="memoli", descents=1).lower_bound
     return {
         "cost": found.cost,

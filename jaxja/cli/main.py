@@ -1,7 +1,6 @@
 """The ``jaxja`` command."""
 
 import argparse
-import contextlib
 import io
 import logging
 import os
@@ -14,6 +13,7 @@ import jax
 
 import jaxja
 from jaxja.cli import common, demo, devices, graphs, landmarks, shapes, solve
+from jaxja.runtime.placement import on_cpu
 from jaxja.runtime.workers import cores
 
 _COMMANDS = {
@@ -27,7 +27,7 @@ _COMMANDS = {
         shapes.collection,
     ),
     "landmarks": ("place landmarks from templates", landmarks.configure, landmarks.execute),
-    "devices": ("check each device against the CPU", devices.configure, devices.execute),
+    "devices": ("check and time each device", devices.configure, devices.execute),
     "classify": ("classify by nearest neighbour", shapes.configure_classify, shapes.classify),
 }
 
@@ -72,20 +72,25 @@ def main(arguments: Sequence[str] | None = None, cache: Path | None = None) -> i
 
 
 def _cache_folder() -> Path | None:
-    """Where compiled programs go. They take the place of JAX's own cache, which cannot heal."""
+    """Where compiled programs go. On a CPU they replace JAX's own cache, which cannot heal."""
     named, wanted = (
         jax.config.values[f"jax_{key}"]
         for key in ("compilation_cache_dir", "enable_compilation_cache")
     )
     if not wanted or "://" in (named or ""):
         return None
-    jax.config.update("jax_enable_compilation_cache", False)
-    if named and named.strip():
-        return Path(named)
     base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    with contextlib.suppress(RuntimeError):  # There may be no home.
-        return (base if base.is_absolute() else Path.home() / ".cache") / "jaxja"
-    return None
+    try:
+        usual = (base if base.is_absolute() else Path.home() / ".cache") / "jaxja"
+    except RuntimeError:  # There may be no home.
+        usual = None
+    folder = Path(named) if named and named.strip() else usual
+    if on_cpu():
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif folder is not None:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return folder
 
 
 def run() -> NoReturn:
@@ -94,6 +99,8 @@ def run() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")
     # XLA counts the cores of the machine, and not the share that a container has of them.
     os.environ.setdefault("PJRT_NPROC", os.environ.get("NPROC", str(cores())))
+    # Help and usage errors need no device, which can take seconds to start.
+    parser().parse_args()
     status = main(cache=_cache_folder())
     if status == common.INTERRUPTED:
         # Worker threads may be in the middle of a long computation.

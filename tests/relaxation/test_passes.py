@@ -34,6 +34,19 @@ def test_the_plain_logarithm_is_accurate(dtype):
     np.testing.assert_allclose(found, np.log(np.longdouble(values)), 4 * eps, 4 * eps)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_rough_pass_is_within_four_percent_of_the_true_marginals(dtype):
+    rng, n = np.random.default_rng(0), 9
+    p = passes.Potentials(*(rng.normal(size=s).astype(dtype) for s in [(n, n, n)] * 2 + [n] * 2))
+    a, b = (m + m.T for m in rng.uniform(size=(2, n, n)))
+    expected = expected_marginals(truth.tau_of("squared", a, b), p, 2, a >= 0)[1]
+    with jax.enable_x64(dtype == "float64"):
+        costs = passes.sweep_costs(to_square(jaxja.distortion(a, b)), rough=jnp.bool_(True))
+        beta, costs = jnp.asarray(2, dtype), costs.balanced()
+        found = passes.log_marginals(costs, costs.sides(p), beta, costs.linear)[0]
+    assert 0.004 < abs(np.asarray(found) - expected)[np.isfinite(expected)].max() < 0.04
+
+
 def lopsided(a, b):
     return a * a * b
 
@@ -52,9 +65,9 @@ def expected_marginals(tau, p, beta, allowed):
 @pytest.mark.parametrize(
     ("kind", "n"), [("product", 9), ("squared", 10), ("lawler", 9), ("own", 9)]
 )
-def test_marginals_match_numpy_whichever_matrices_are_symmetric(kind, n, accelerator, monkeypatch):
+def test_marginals_match_numpy_whichever_matrices_are_symmetric(kind, n, accelerator, request):
     if accelerator:
-        monkeypatch.setattr(passes, "on_cpu", lambda: False)
+        request.getfixturevalue("as_on_a_gpu")
     rng = np.random.default_rng(0)
     p = passes.Potentials(*(np.float32(rng.normal(size=s)) for s in [(n, n, n)] * 2 + [n] * 2))
     forbidden = np.eye(n, k=3, dtype=bool)

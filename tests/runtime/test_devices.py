@@ -9,8 +9,11 @@ import jax
 import pytest
 
 from jaxja.cli import devices
-from jaxja.cli.main import main
-from jaxja.runtime import programs, workers
+from jaxja.cli.main import _cache_folder, main
+from jaxja.cli.tight_problems import false_bounds
+from jaxja.numerics import budget
+from jaxja.relaxation.choice import RELAXATIONS
+from jaxja.runtime import placement, programs, workers
 
 WORDS = ["devices", "--size", "6", "--json", "--relaxation", "gilmore-lawler"]
 
@@ -56,6 +59,38 @@ def test_a_bound_above_the_cost_is_caught(monkeypatch, capsys, name):
     assert not record["agrees"] and record["failed"] == [
         name.split("_")[-1].replace("exact", "proof")
     ]
+
+
+@pytest.mark.parametrize("relaxation", ["johnson-adams", "gilmore-lawler"])
+def test_it_fails_when_the_margins_of_the_certificate_are_taken_out(relaxation, monkeypatch):
+    chosen = RELAXATIONS[relaxation]
+    assert false_bounds(chosen) == 0
+    jax.clear_caches()
+    monkeypatch.setattr(budget, "rounding", lambda size, accuracy: 0 * size)
+    monkeypatch.setattr(budget, "loss_error", lambda loss, a, b, accuracy: 0 * (a + b))
+    try:
+        assert false_bounds(chosen) > 0
+    finally:
+        jax.clear_caches()
+
+
+def test_a_false_tight_bound_fails_the_command_and_a_plain_run_ends_with_the_speed(
+    monkeypatch, capsys
+):
+    monkeypatch.setattr(devices, "false_bounds", lambda relaxation: 1)
+    monkeypatch.setattr(devices, "RELAXATIONS", {"gilmore-lawler": RELAXATIONS["gilmore-lawler"]})
+    monkeypatch.setattr(devices, "_POINTS", 6)
+    assert main(WORDS[:-2]) == 1
+    first, last = map(json.loads, capsys.readouterr().out.splitlines())
+    assert first["failed"] == ["tight bounds"] and last["pairs_per_second"] > 0
+
+
+def test_on_an_accelerator_commands_keep_their_programs_in_jaxs_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(placement, "platform", lambda: "gpu")
+    monkeypatch.setattr(jax.config, "update", (settings := {}).__setitem__)
+    assert str(_cache_folder()) == settings["jax_compilation_cache_dir"] == f"{tmp_path}/jaxja"
+    assert "jax_enable_compilation_cache" not in settings
 
 
 PLACED = """

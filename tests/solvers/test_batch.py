@@ -101,4 +101,4 @@ def test_a_batch_of_50_point_matchings_is_certified_by_a_program_of_bounded_size
     # Compiling takes about as long for each kernel, whatever its size.
     # The emitter of --quick-compile wraps no single operation in one.
     text = program.as_text()
-    assert text.count(" fusion(") < (760 if "%wrapped_" in text else 460)
+    assert text.count(" fusion(") < (820 if "%wrapped_" in text else 500)

@@ -1,23 +1,30 @@
 """The solvers under vmap, on several devices, exported, and as an accelerator runs them."""
 
 import os
+import re
 import subprocess
 import sys
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 from scipy.optimize import linear_sum_assignment
 
 import jaxja
+from jaxja import shapes
 from jaxja.numerics.assignment import assign
+from jaxja.numerics.sums import added_at
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
 from jaxja.runtime import placement
 from jaxja.runtime.control import INLINE
+from jaxja.shapes.examples import crown
+from jaxja.solvers import policy as policy_module
 from jaxja.solvers import rounds
 from jaxja.solvers.bounds import Variant
-from jaxja.solvers.policy import Policy
+from jaxja.solvers.policy import Policy, Start
 from tests import truth
 
 FLOWS, DISTANCES = np.random.default_rng(0).integers(0, 9, (2, 12, 5, 5)).astype(np.float32)
@@ -122,33 +129,82 @@ def test_an_accelerators_assignment_is_scipys(n, as_on_a_gpu):
         assert cost[range(n), p].sum() == cost[linear_sum_assignment(cost)].sum()
 
 
-def test_an_accelerators_host_seldom_waits(monkeypatch):
-    """It waits for each test of a loop whose length is not known when the program is lowered."""
-    waits, loop, counted = [], lax.while_loop, lax.fori_loop
+KINDS = ("ridged", "four-cusp", "three-cusp")
 
-    def wait():
-        jax.debug.callback(lambda: waits.append(1))
 
-    def while_loop(condition, update, state):
-        return wait() or loop(condition, lambda state: wait() or update(state), state)
+def test_an_accelerators_assignment_takes_ties_penalties_and_forbidden_pairs(as_on_a_gpu):
+    rng = np.random.default_rng(0)
+    costs = rng.choice([0, 0, 1, 1e9, np.inf, np.inf], (200, 7, 7)).astype(np.float32)
+    costs[0], costs[1] = np.nan, np.outer(range(7), range(7))
+    found = jax.device_get(jax.jit(jax.vmap(assign))(costs))
+    assert (np.sort(found.permutation) == np.arange(7)).all() and 0 < found.feasible.sum() < 200
+    for cost, p, feasible in zip(costs, found.permutation, found.feasible, strict=True):
+        cost = np.nan_to_num(cost.astype(float), nan=1e12, posinf=1e12)
+        best = cost[linear_sum_assignment(cost)].sum()
+        assert feasible == (best < 1e12)
+        assert not feasible or cost[range(7), p].sum() == pytest.approx(best, rel=1e-6)
 
-    def fori_loop(first, last, update, state, **options):
-        if not isinstance(last, jax.core.Tracer):
-            return counted(first, last, update, state, **options)
-        return wait() or counted(first, last, lambda *now: wait() or update(*now), state)
 
-    monkeypatch.setattr(lax, "while_loop", while_loop)
-    monkeypatch.setattr(lax, "fori_loop", fori_loop)
-    problem = jaxja.koopmans_beckmann(*np.random.default_rng(0).integers(0, 9, (2, 12, 12)))
-    arguments, counts = (problem, Policy().start(problem), Policy().options(problem)), []
-    variant = Variant(JohnsonAdams(), None, placement.ANY_JIT)
-    for name in ("cpu", "gpu"):
-        monkeypatch.setattr(placement, "platform", lambda name=name: name)
-        jax.clear_caches()
-        solve = jax.jit(lambda *given: rounds.solved(INLINE, *given, variant)[:2])
-        best, ending = jax.block_until_ready(solve(*arguments))
+def test_sums_by_index_on_an_accelerator_are_numpys_and_never_collide(as_on_a_gpu):
+    rng = np.random.default_rng(0)
+    index, terms = rng.integers(-1, 7, (4, 9)), rng.integers(0, 99, (4, 9, 3)).astype(np.float32)
+    expected, kept = np.ones((6, 3), np.float32), (index >= 0) & (index < 6)
+    np.add.at(expected, index[kept], terms[kept])
+    assert (jax.jit(added_at)(jnp.ones((6, 3)), index, terms) == expected).all()
+
+
+def test_on_an_accelerator_a_pair_of_teeth_takes_at_most_250_trips(monkeypatch, as_on_a_gpu):
+    """Each trip of a loop waits for the one before it."""
+    trips, loop, counted = [], lax.while_loop, lax.fori_loop
+
+    def counting(update):
+        return lambda *now: jax.debug.callback(lambda: trips.append(1)) or update(*now)
+
+    monkeypatch.setattr(lax, "while_loop", lambda test, body, s: loop(test, counting(body), s))
+    monkeypatch.setattr(lax, "fori_loop", lambda a, b, body, s: counted(a, b, counting(body), s))
+    rng, policy = np.random.default_rng(0), Policy(target_gap=0.01)
+    first, *others = (shapes.features(crown(kind, rng)) for kind in KINDS)
+    variant = Variant(JohnsonAdams(), None, placement.ANY_JIT, cheap_bound=False)
+    solve = jax.jit(lambda p: rounds.solved(INLINE, p, Start(), policy.options(p), variant)[1])
+    for other in others:
+        ending = jax.block_until_ready(solve(shapes.problem(first, other)))
         jax.effects_barrier()
-        counts.append((len(waits), float(jaxja.objective(problem, best)), int(ending.sweeps)))
-        waits.clear()
+        assert ending.status in (jaxja.Status.GAP_REACHED, jaxja.Status.OPTIMAL)
+        assert ending.sweeps < len(trips) <= 250 and ending.sweeps <= 16
+        trips.clear()
+
+
+def test_an_accelerators_pass_holds_no_array_of_all_four_indices(as_on_a_gpu):
+    problem = jaxja.distortion(*np.ones((2, 37, 37), np.float32))
+    text = jax.jit(jaxja.solve).lower(problem).as_text()
+    sizes = [np.prod([int(n) for n in s.split("x")]) for s in re.findall(r"<([\dx]+)x[fi]", text)]
+    assert 37**3 <= max(sizes) <= 8 * 37**3
+
+
+def test_a_tpu_gets_no_bound_from_float64_or_from_approximate_functions(monkeypatch, as_on_a_gpu):
+    monkeypatch.setattr(placement, "platform", lambda: "tpu")
+    dx, dy = np.random.default_rng(0).random((2, 3, 3))
+    cheap = jax.jit(lambda problem: jaxja.solve(problem, relaxation="gilmore-lawler"))
+    with pytest.warns(UserWarning, match="tanh"):
+        assert cheap(jaxja.distortion(dx, dy, jnp.tanh)).lower_bound == -np.inf
+    with jax.enable_x64(True), pytest.raises(ValueError, match="emulated on a TPU"):
+        cheap(jaxja.distortion(dx, dy))
+    monkeypatch.setattr(jax, "local_devices", mock.Mock(side_effect=RuntimeError))
+    cost = jaxja.objective(jaxja.distortion(dx, dy, jnp.square), [0, 1, 2])
+    assert cost == pytest.approx(np.square(dx - dy).sum())
+
+
+@pytest.mark.parametrize("cores", [4, 6])
+def test_with_more_cores_members_share_kernels_and_a_hard_one_holds_up_none(cores, monkeypatch):
+    monkeypatch.setattr(policy_module, "cores", lambda: cores)
+    clouds = np.random.default_rng(0).random((7, 2, 26, 3), np.float32)
+    clouds[1:, 1] = clouds[1:, 0] + 0.02 * clouds[1:, 1]
+    spaces = np.linalg.norm(clouds[:, :, :, None] - clouds[:, :, None], axis=-1)
+
+    def match(both):
+        return jaxja.solve(jaxja.distortion(*both), target_gap=0.01, max_sweeps=100 + cores)
+
     jax.clear_caches()
-    assert counts[1][1] == counts[0][1] and counts[1][0] < min(counts[0][0] / 3, 4 * counts[1][2])
+    found = jax.jit(jax.vmap(match))(spaces)
+    assert found.sweeps[0] > 3 * found.sweeps[1:].max() and (found.gap[1:] <= 0.01).all()
+    assert (found.permutation[1:] == np.arange(26)).all()
