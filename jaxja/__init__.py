@@ -24,6 +24,8 @@ from jaxja.relaxation.johnson_adams.stepping import (
     lp_step,
 )
 from jaxja.solvers.batch import Solutions, solve_batch
+from jaxja.solvers.certainty.margins import Margins, margins
+from jaxja.solvers.certainty.rival import Rival, rival
 from jaxja.solvers.gromov import Coupling, gromov_wasserstein
 from jaxja.solvers.lp import DNNResult, LPResult, solve_dnn, solve_lp
 from jaxja.solvers.soft import SoftMatching, soft_matching
@@ -37,8 +39,10 @@ __all__ = [
     "DNNResult",
     "LPResult",
     "LPState",
+    "Margins",
     "Problem",
     "Projection",
+    "Rival",
     "SoftMatching",
     "Solution",
     "Solutions",
@@ -56,11 +60,13 @@ __all__ = [
     "lifted_solution",
     "lp_init",
     "lp_step",
+    "margins",
     "objective",
     "olp_project",
     "pairwise_distances",
     "read_problem",
     "read_problems",
+    "rival",
     "soft_matching",
     "solve",
     "solve_batch",

@@ -21,6 +21,8 @@ from jaxja.relaxation.johnson_adams.passes import Potentials
 from jaxja.relaxation.johnson_adams.resuming import Bookmark
 from jaxja.relaxation.johnson_adams.stepping import LPState
 from jaxja.relaxation.johnson_adams.sweeps import Run
+from jaxja.solvers.certainty.margins import Margins
+from jaxja.solvers.certainty.rival import Rival
 from jaxja.solvers.gromov import Coupling
 from jaxja.solvers.lp import DNNResult, History, LPResult
 from jaxja.solvers.soft import SoftMatching
@@ -54,6 +56,8 @@ for _node in (
     Coupling,
     DNNResult,
     LPState,
+    Margins,
+    Rival,
     DenseProblem,
     SparseProblem,
     EdgeProblem,

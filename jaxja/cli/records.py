@@ -1,5 +1,6 @@
 """One solve with its progress shown, and the record of it that a command prints."""
 
+import math
 import time
 from typing import Any
 
@@ -11,6 +12,8 @@ from jaxja.problem.model import Problem
 from jaxja.solvers.pipeline import solve_on_host
 from jaxja.solvers.policy import Policy
 from jaxja.status import Status
+
+_LISTED = 10
 
 
 def timed_solve(
@@ -58,3 +61,11 @@ def print_record(record: dict[str, Any]) -> None:
             "work": f"{record['sweeps']} sweeps{nodes}, {record['seconds']:.1f} s",
         },
     )
+    if "margins" in record:
+        print("  least sure   the cost of sending a point elsewhere, and where it goes then")
+        line = "point {point}: {low:.6g} to {upper:.6g} more, at {instead}"
+        lines = [
+            line.format(low=-math.inf if one["lower"] is None else one["lower"], **one)
+            for one in record["margins"]
+        ]
+        common.listed(lines or ["no point can go elsewhere"], _LISTED)

@@ -2,7 +2,9 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxja.cli import common
@@ -12,10 +14,13 @@ from jaxja.formats.problems import qaplib
 from jaxja.formats.problems.convergence import write_convergence
 from jaxja.formats.problems.problem_files import read_problem, read_problems
 from jaxja.formats.text.files import naming, unpacked_name
+from jaxja.formats.text.numbers import plain
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.model import Problem, square_size
+from jaxja.problem.precision import high_precision
 from jaxja.relaxation import choice
 from jaxja.relaxation.dnn import steps as dnn
+from jaxja.solvers.certainty.margins import margins
 from jaxja.solvers.policy import Policy
 from jaxja.status import Status
 
@@ -57,6 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="G",
         help="stop at this gap, such as 0.01",
     )
+    add("--margins", action="store_true", help="list the points whose places are the least sure")
     add("--seed", type=int, default=0, metavar="N", help="seed of the search (default 0)")
     add("--start", type=Path, metavar="SLN", help="an .sln file to start the search from")
     add(
@@ -165,6 +171,8 @@ def _solve_one(
         vars(args), target_gap=args.gap, warm_start=guess, branch=args.exact, float64=True
     )
     result, trace, record = timed_solve(name, problem, policy)
+    asked = args.margins and record["status"] != "interrupted"
+    record |= {"margins": _least_sure(problem, result, args.cache)} if asked else {}
     (common.print_json if args.json else print_record)(record)
     plain_run = args.relaxation == "auto" and not policy.automatic and not args.json
     if plain_run and record["status"] != "interrupted" and record["gap"] > max(_WIDE_GAP, args.gap):
@@ -174,6 +182,23 @@ def _solve_one(
     if plot is not None:
         write_convergence(plot, name, trace.points)
     return result
+
+
+def _least_sure(problem: Problem, result: Solution, cache: Path | None) -> list[dict[str, Any]]:
+    """The points that could go elsewhere, with the least sure first."""
+    with high_precision():
+        wide = jax.tree.map(lambda leaf: np.asarray(leaf, float), problem)
+        found = jax.device_get(margins(wide, result.permutation, cache=cache))
+    return [
+        {
+            "point": at,
+            "lower": plain(float(found.lower[at])) if np.isfinite(found.lower[at]) else None,
+            "upper": plain(float(found.upper[at])),
+            "instead": int(found.permutations[at, at]),
+        }
+        for at in np.lexsort([found.lower, found.upper]).tolist()
+        if found.upper[at] < np.inf
+    ]
 
 
 def _advice(n: int) -> str:

@@ -56,6 +56,8 @@ def _sparse(t):
 
 # Each is a function of one number, and not a linear one.
 FUNCTIONS = {
+    "margins": lambda t: jaxja.margins(_problem(t), np.arange(len(A))).upper.max(),
+    "rival": lambda t: jaxja.rival(_problem(t), np.arange(len(A))).cost,
     "koopmans_beckmann": lambda t: _cost(jaxja.koopmans_beckmann(A * t, B * t)),
     "distortion": lambda t: _cost(jaxja.distortion(W[0] * t, W[1], jnp.cos)),
     "lawler": lambda t: _cost(jaxja.lawler(A * t, W**t)),

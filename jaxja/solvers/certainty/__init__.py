@@ -1,0 +1,1 @@
+"""How sure a matching is: how much more those cost that differ from it."""
