@@ -156,6 +156,7 @@ def match(args: argparse.Namespace) -> int:
             "cost": f"{result.cost:.6g}",
             "lower bound": "none" if result.lower_bound is None else f"{result.lower_bound:.6g}",
             "gap": "none" if result.gap is None else f"{100 * result.gap:.3g}%",
+            "margin": "none" if result.margin is None else f"{100 * result.margin:.3g}%",
             "pose": f"overruled: the pose used costs {result.returned_cost:.6g}, "
             f"a gap of {100 * (result.returned_gap or 0):.3g}%"
             if result.overruled

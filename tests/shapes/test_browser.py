@@ -5,6 +5,7 @@ import io
 import itertools
 import shutil
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
 from playwright.sync_api import sync_playwright
@@ -12,7 +13,8 @@ from playwright.sync_api import sync_playwright
 from jaxja import shapes
 from jaxja.cli.main import main
 from jaxja.shapes.collection import matcher
-from jaxja.shapes.examples import write_collection
+from jaxja.shapes.examples import crown, write_collection
+from jaxja.shapes.surface.cleaning import face_areas
 
 HOSTILE = "<img src=x onerror=alert(1)>\"'&amp;<!--<script>.ply"
 QUICK = {"method": "quick", "points": 12, "refine": 80}
@@ -194,3 +196,82 @@ def test_a_pair_that_disagreed_is_shown_in_its_own_pose(folder, opened, monkeypa
     assert "own pose" in page.locator("#chosen").text_content()
     page.locator("#right-name").dispatch_event("change")
     assert page.evaluate(place) != own
+
+
+def _scene(page, side="right"):
+    return page.evaluate(f"document.getElementById('{side}').layout.scene")
+
+
+def test_a_pair_has_a_verdict_proofs_a_scale_its_largest_difference_and_its_rival(folder, opened):
+    rng = np.random.default_rng(0)
+    vertices, faces = tooth = crown("ridged", rng)
+    bump = 0.3 * np.exp(-np.square(vertices[:, :2] - [0.6, 0.3]).sum(1) / 0.02)
+    dented = vertices - bump[:, None] * [0, 0, 1], faces
+    found = shapes.match(tooth, dented, out=folder / "dent", points=16, refine=80)
+    page = opened(folder / "dent" / "report.html")
+    assert found.verdict == "ok" and "looks sound: B lies on A" in page.inner_text("#verdict")
+    assert f"at least {found.margin:.1%} more" in (text := page.inner_text("body"))
+    assert "Not proven" in text and page.locator("#bar").is_visible()
+    notes = [
+        note for side in ("left", "right") for note in _scene(page, side).get("annotations", [])
+    ]
+    depth = float(notes[0]["text"].split("<br>")[1]) * np.sqrt(face_areas(*tooth).sum())
+    assert len(notes) == 1 and 0.15 < depth < 0.31
+    places = (
+        page.evaluate(f"document.getElementById('{s}').data[0].x[0]") for s in ("right", "rival")
+    )
+    assert abs(np.subtract(*places)) > 1e-3
+
+
+def test_a_pair_with_two_poses_is_not_called_sound(folder, opened):
+    vertices, faces = crown("ridged", np.random.default_rng(0))
+    x, y, _ = vertices.T
+    saddle = np.column_stack([x, y / (0.9 - 0.12 * x), 0.4 * x * x - 0.6 * y * y]), faces
+    found = shapes.match(
+        saddle, (saddle[0] * [1, 1, 1.1], faces), out=folder / "saddle", points=16, refine=80
+    )
+    assert "fits about as well" in found.verdict
+    assert "Check the match of B to A" in opened(folder / "saddle" / "report.html").inner_text(
+        "#verdict"
+    )
+
+
+def test_a_study_opens_close_up_on_its_most_doubtful_landmark_and_names_a_missing_one(
+    tmp_path, opened
+):
+    meshes, _ = write_collection(tmp_path, each=2)
+    words = ["landmarks", meshes, "--quick", "--points", "12", "--refine", "80"]
+    for n in (1, 2):
+        marks = shapes.read_landmarks(path := tmp_path / "marks" / f"four-cusp-{n}.mrk.json")
+        marks.points[2], marks.points[5] = marks.points[2 + (n == 2)], np.nan
+        shapes.write_landmarks(path, marks.points, marks.names)
+        words += ["--template", meshes / f"four-cusp-{n}.ply", path]
+    assert main([*map(str, words), "--out", str(tmp_path / "out")]) == 0
+    page = opened(tmp_path / "out" / "report.html")
+    rows, scene = page.locator("#landmarks tr[data-landmark]"), _scene(page)
+    cells = rows.first.locator("td").all_text_contents()
+    assert cells[0] == scene["annotations"][0]["text"] == "cusp 3" and rows.count() == 8
+    assert page.locator("#right-name option:checked").inner_text() == cells[2]
+    assert cells[2] in page.inner_text("#verdict")
+    eye, centre = (
+        np.array([scene["camera"][k][axis] for axis in "xyz"]) for k in ("eye", "center")
+    )
+    assert np.linalg.norm(eye - centre) < 0.6 and centre.any() and (eye - centre)[2] > 0
+    page.locator("#right").press("Shift+ArrowLeft")
+    page.wait_for_function("x => right.layout.scene.camera.center.x !== x", arg=centre[0])
+    rows.filter(has_text="back").click()
+    assert "back is missing" in page.inner_text("#chosen")
+
+
+def test_on_a_phone_the_view_leaves_room_and_names_stay_legible(folder, opened):
+    found = shapes.match_collection(folder / "meshes", folder / "out", **QUICK)
+    page = opened(folder / "out" / "report.html")
+    page.set_viewport_size({"width": 390, "height": 800})
+    (row := page.locator("tr[data-show]").first).focus()
+    page.evaluate("document.activeElement.scrollIntoView()")
+    view = page.locator("#viewer").bounding_box()
+    assert view["height"] < 800 / 3 and 0 <= view["y"] < row.bounding_box()["y"] - view["height"]
+    names = page.locator("svg text").filter(has_text=found.names[1])
+    assert min(name.bounding_box()["height"] for name in names.all()) >= 10
+    page.locator("#amount").fill("2")
+    assert "2 standard deviations along PC1" in page.inner_text("#mean-caption")

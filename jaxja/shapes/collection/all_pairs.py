@@ -142,6 +142,7 @@ def match_collection(
         matcher = Matcher(digests, shapes, saved, chosen, where)
         fits = matcher.measured(neighbours, digests[anchor] if anchor else None)
         matched = matcher.agreed(fits, declared_hands(table, list(digests.values())))
+        matched = matcher.with_margins(matched)
         for words in (warnings := list(cautions.cautions(matched, chosen))):
             _log.warning("%s", words)
         frames = Superimposition(

@@ -27,6 +27,7 @@ class Matched:
         disagreed: the own fit of each pair whose pose was not the one that the others agree on.
         unsure: those of the specimens whose hand is in doubt.
         parts: those of the specimens that were found to be fragments.
+        ambiguous: for each specimen that fits its nearest neighbour in two poses, that neighbour.
     """
 
     files: list[Path]
@@ -37,6 +38,7 @@ class Matched:
     disagreed: dict[tuple[str, str], Fit] = dataclasses.field(default_factory=dict)
     unsure: set[str] = dataclasses.field(default_factory=set)
     parts: set[str] = dataclasses.field(default_factory=set)
+    ambiguous: dict[int, int] = dataclasses.field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Match the pairs of a collection that are not saved yet."""
 
 import collections
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,11 +14,12 @@ from jaxja.runtime.placement import platform
 from jaxja.runtime.workers import on_cores
 from jaxja.shapes.collection import neighbours, store
 from jaxja.shapes.collection.broken import Part, parts_of
+from jaxja.shapes.collection.classification import nearest
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.collection.reconciling import Pair, poses_of, reconciled
 from jaxja.shapes.collection.sides import sides_of
 from jaxja.shapes.pair.alignment import Motion
-from jaxja.shapes.pair.fit import Fit, fit_pairs
+from jaxja.shapes.pair.fit import Fit, fit_pairs, fitted_again, sureness
 from jaxja.shapes.pair.fragments import PartPose
 from jaxja.shapes.pair.hands import is_lopsided, is_symmetric
 from jaxja.shapes.pair.subject import Subject
@@ -136,6 +138,37 @@ class Matcher:
         disagreed = {pair: fit for pair, fit in disagreed.items() if pair not in placed}
         notes = self._symmetric, disagreed, sides.unsure - set(parts), set(parts)
         return Matched(files, digests, self._shapes, fits | found | placed, *notes)
+
+    def with_margins(self, matched: Matched) -> Matched:
+        """Where no third specimen can confirm a pose, each one's nearest pair gets a margin."""
+        settings, cache = self._settings, self._execution.cache
+        confirmed = settings.rigid_cells and len(self._subjects) > 2
+        if confirmed or settings.method == "quick" or settings.energy == "distances":
+            return matched
+
+        def is_sure(pair: Pair) -> bool:
+            (a, b), fit = map(self._subjects.__getitem__, pair), matched.fits[pair]
+            if settings.rigid_cells:
+                fit = fitted_again(a, b, fit, settings, fit.motion.rotation)
+            else:
+                (fit,) = fit_pairs([(a, b)], settings, None, cache, lone=True)
+            return (found := sureness(fit, settings, cache)) is None or found.is_sure
+
+        whole = {
+            i: j
+            for i, j in nearest(matched.matrix("distance")).items()
+            if not (settings.partial or matched.broken[[i, j]].any())
+        }
+        pairs = {
+            i: neighbours.ordered([(matched.digests[i], matched.digests[j])]).pop()
+            for i, j in whole.items()
+        }
+        sure = {pair: self._saved.is_sure(pair, settings) for pair in pairs.values()}
+        for pair, found in on_cores(is_sure, [pair for pair in sure if sure[pair] is None]):
+            self._saved.save_sure(pair, found, settings)
+            sure[pair] = found
+        ambiguous = {i: j for i, j in whole.items() if not sure[pairs[i]]}
+        return dataclasses.replace(matched, ambiguous=ambiguous)
 
     def _of_parts(
         self, fits: dict[Pair, Fit], whole: dict[Pair, Fit], parts: dict[str, Part]

@@ -26,7 +26,7 @@ def record_of(
     excluded: list[str],
     labels: PathLike | None,
 ) -> dict[str, Any]:
-    gaps = [matched.fit(*pair).returned_gap or matched.fit(*pair).gap for pair in matched.pairs]
+    gaps = [matched.fit(*pair).used_gap for pair in matched.pairs]
     named = list(zip(matched.names, matched.digests, strict=True))
     return {
         "format": 1,

@@ -25,6 +25,7 @@ from jaxja.shapes.landmarks.warp import on_surface
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.matching import placed
 from jaxja.shapes.report import doubts, page, sections, viewer
+from jaxja.shapes.report.markup import paragraph
 from jaxja.shapes.report.picture import Specimen, lightened, write_picture
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cleaning import checked
@@ -89,7 +90,9 @@ def write_all(
     write_picture(out / "aligned.png", specimens[:_PICTURED])
     cards, distances = sections.cards(matched, labels), matched.matrix("distance")
     write_neighbours(out / "neighbours.csv", names, distances, labels)
-    scene = viewer.Scene(specimens, [], analysed, 0, frames.reference, cards, distances)
+    scene = viewer.Scene(
+        specimens, [], analysed, 0, frames.reference, cards, distances, frames.unit
+    )
     motions = [Motion(np.eye(3), np.zeros(3), 1 / frames.unit).after(one.motion) for one in found]
     checks = [*odd, *doubts.of_collection(matched, motions, analysed)]
     doubtful = doubts.reasons_by_specimen(checks)
@@ -102,7 +105,7 @@ def write_all(
     summary, charts, more = sections.of_collection(matched, mirrored, labels, settings, text)
     text = page.explorer(
         "Shape collection",
-        summary,
+        page.verdict_on(scene, checks) + paragraph(summary),
         scene,
         checks,
         notes.cautions,

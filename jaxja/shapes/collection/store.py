@@ -122,6 +122,16 @@ class Store:
     def save_inner_share(self, mesh: str, share: float, settings: Settings) -> None:
         self._sql("REPLACE INTO folder VALUES (?, ?)", (f"{mesh} {_for_shapes(settings)}", share))
 
+    def is_sure(self, pair: tuple[str, str], settings: Settings) -> bool | None:
+        """What a pair's margin and its rival said of its pose, if that is saved."""
+        query = "SELECT value FROM folder WHERE name = ?"
+        row = self._sql(query, (f"sure {pair} {key_of(settings)}",)).fetchone()
+        return None if row is None else row[0] == "1"
+
+    def save_sure(self, pair: tuple[str, str], sure: bool, settings: Settings) -> None:
+        name = f"sure {pair} {key_of(settings)}"
+        self._sql("REPLACE INTO folder VALUES (?, ?)", (name, int(sure)))
+
     def fits(self, settings: Settings) -> dict[tuple[str, str], Fit]:
         found = {}
         rows = self._sql("SELECT * FROM pairs WHERE settings = ?", (key_of(settings),))
@@ -146,7 +156,7 @@ class Store:
             *arrays,
             settings.energy,
             float(fit.motion.scale),
-            *fit[8:],
+            *fit[8:11],
         )
         self._sql(f"REPLACE INTO pairs VALUES ({', '.join('?' * len(row))})", row)
 

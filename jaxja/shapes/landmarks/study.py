@@ -25,7 +25,8 @@ from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.fragments import PartPose
 from jaxja.shapes.pair.matching import placed
 from jaxja.shapes.pair.subject import Subject
-from jaxja.shapes.report import doubts, page, viewer
+from jaxja.shapes.report import doubts, page, sections, viewer
+from jaxja.shapes.report.markup import paragraph
 from jaxja.shapes.report.picture import Specimen, lightened
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.cleaning import checked
@@ -229,8 +230,9 @@ def _write(
         f"{len(first.names)} landmarks on {len(files)} specimens, from {len(sources)} "
         f"template{'s' * (len(sources) > 1)}. They are shown in the pose of the first template."
     )
-    scene = viewer.Scene(specimens, first.names, analysed, first=1)
-    write_text(
-        out / "report.html", page.explorer("Landmarks", summary, scene, checks, skipped=skipped)
-    )
+    scene = viewer.Scene(specimens, first.names, analysed, first=1, unit=float(unit))
+    opening = page.verdict_on(scene, checks) + paragraph(summary)
+    listed = sections.of_landmarks(results, len(sources))
+    text = page.explorer("Landmarks", opening, scene, checks, skipped=skipped, leading=listed)
+    write_text(out / "report.html", text)
     return results, {names[at]: words for at, words in reasons.items()}

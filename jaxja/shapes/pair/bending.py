@@ -49,6 +49,14 @@ def extended(
     return correspondence.extend_along(a.shape.geodesics, b.shape.geodesics, rows, columns, count)
 
 
+def from_cells(a: Subject, b: Subject, few: np.ndarray, energy: str | None) -> np.ndarray:
+    """`extended`, from a match of an energy's points."""
+    rows = columns = np.arange(len(few))
+    if energy == "intrinsic":
+        rows, columns = (one.geodesic_cells(len(few)).members.argmax(1) for one in (a, b))
+    return extended(a, b, rows, columns[few])
+
+
 def completed(a: Subject, b: Subject, p: np.ndarray) -> np.ndarray:
     """A match of all the farthest points from one of the first."""
     return extended(a, b, np.arange(len(p)), p, len(a.shape.points))
@@ -136,6 +144,17 @@ def _judged(a: Subject, b: Subject, p: np.ndarray) -> _Judged:
     changes = [abs(x - y[p]).mean() + 1e-9 for x, y in local]
     misfit = np.sqrt(distortion * changes[0] * changes[1]) * _twist(a, b, p) ** 2
     return _Judged(misfit, changes[0])
+
+
+def lead(a: Subject, b: Subject, p: np.ndarray, other: np.ndarray) -> float:
+    """The logarithm of how much better a match of all the points fits than a rough one.
+
+    One that differs in details alone is no rival.
+    """
+    if alike(a, b, p, other := completed(a, b, other)):
+        return np.inf
+    first, second = (max(_judged(a, b, one).misfit, 1e-30) for one in (p, other))
+    return float(np.log(second / first))
 
 
 def _own_mirror(subject: Subject) -> np.ndarray | None:

@@ -38,8 +38,9 @@ def solve_all(
     settings: Settings,
     progress: Callable[..., None] | None = None,
     cache: PathLike | None = None,
+    lone: bool = False,
 ) -> Sequence[Solution | None]:
-    """The quick method has no solutions."""
+    """The quick method has no solutions. A ``lone`` pair has no others to share its programs."""
     if settings.method == "quick":
         return [None] * len(energies)
     problems = [energy.problem() for energy in energies]
@@ -54,7 +55,7 @@ def solve_all(
     def solved(some: list[Any]) -> list[Solution]:
         # Fragments come in many sizes, which share a program only in `solve`. It also compiles
         # sooner, and is a small part of a pair that bends.
-        if settings.partial or settings.metric == "geodesic":
+        if lone or settings.partial or settings.metric == "geodesic":
             return [jax.device_get(solve(problem, **options)) for problem in some]
         # Other pairs keep the other cores busy, and a pair's result must not depend on that.
         return list(batch.solve_all(some, Policy(**options), crowded=True))

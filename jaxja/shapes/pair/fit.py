@@ -14,6 +14,7 @@ from jaxja.shapes.pair import bending, certified, correspondence, fragments, han
 from jaxja.shapes.pair.alignment import Motion, Pose, procrustes, refine
 from jaxja.shapes.pair.energy import Energy, energy_of
 from jaxja.shapes.pair.subject import Subject
+from jaxja.shapes.pair.sureness import Basis, Sureness, sureness_of
 from jaxja.shapes.settings import Settings
 from jaxja.shapes.surface.shape import distances
 from jaxja.status import Status
@@ -30,6 +31,7 @@ class Fit(NamedTuple):
         overlap: the share of the whole that a fragment covers; 1 for two whole shapes.
         fragment: 1 or 2 if the first or the second is a fragment, else 0. With an overlap of 1, it
             only says that a pair looked so to release 0.4.
+        basis: what it was made from, which the pairs of a batch do not keep.
     """
 
     distance: float
@@ -43,6 +45,7 @@ class Fit(NamedTuple):
     returned_cost: float | None = None
     overlap: float = 1.0
     fragment: int = 0
+    basis: Basis | None = None
 
     def _gap(self, cost: float | None) -> float | None:
         known = cost is not None and self.lower_bound is not None
@@ -55,6 +58,11 @@ class Fit(NamedTuple):
     @property
     def returned_gap(self) -> float | None:
         return self._gap(self.returned_cost)
+
+    @property
+    def used_gap(self) -> float | None:
+        """That of the pose that is returned, as far as it is known."""
+        return self.gap if self.returned_cost is None else self.returned_gap
 
     @property
     def broken(self) -> str | None:
@@ -124,6 +132,7 @@ def fit_pairs(
     progress: Callable[..., None] | None = None,
     cache: PathLike | None = None,
     starts: Sequence[fragments.PartPose | None] = (),
+    lone: bool = False,
 ) -> list[Fit]:
     """Match each pair, with resolved settings. The result for one does not depend on the others.
 
@@ -132,8 +141,9 @@ def fit_pairs(
     given = zip(pairs, starts or [None] * len(pairs), strict=True)
     setups = [_set_up(a, b, settings, start) for (a, b), start in given]
     energies = [energy_of(setup.a, setup.b, settings, setup.reflections) for setup in setups]
-    solutions = certified.solve_all(energies, settings, progress, cache)
-    return [_finished(*parts, settings) for parts in zip(setups, energies, solutions, strict=True)]
+    solutions = certified.solve_all(energies, settings, progress, cache, lone)
+    fits = [_finished(*parts, settings) for parts in zip(setups, energies, solutions, strict=True)]
+    return fits if lone else [fit._replace(basis=None) for fit in fits]
 
 
 class _Verdict(NamedTuple):
@@ -173,12 +183,7 @@ def _rigid(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Sett
 
 def _bent(setup: _Setup, energy: Energy, few: np.ndarray | None, settings: Settings) -> _Verdict:
     a, b, reflections = setup.a, setup.b, setup.reflections
-    holder = None
-    if few is not None:
-        rows = columns = np.arange(len(few))
-        if settings.energy == "intrinsic":
-            rows, columns = (one.geodesic_cells(len(few)).members.argmax(1) for one in (a, b))
-        holder = bending.extended(a, b, rows, columns[few])
+    holder = None if few is None else bending.from_cells(a, b, few, settings.energy)
     if holder is not None and not reflections and bending.mirrors(a, b, holder):
         holder = None
     p = bending.best(a, b, holder, reflections) if holder is None or settings.check_pose else holder
@@ -240,10 +245,25 @@ def fitted_again(a: Subject, b: Subject, fit: Fit | None, settings: Settings, wa
 
 
 class Lone(NamedTuple):
-    """The fit of a pair that has no company to go by, and whether its hand is in doubt."""
+    """The fit of a pair that has no company to go by.
+
+    Attributes:
+        evidence: `hands.evidence`, if the pair could have taken either hand.
+    """
 
     fit: Fit
-    either_hand: bool = False
+    evidence: float | None = None
+
+    def either_hand(self, sureness: Sureness | None) -> bool:
+        """Whether its hand is in doubt. With no margin, the surfaces alone have to show it."""
+        if self.evidence is None:
+            return False
+        mirrors = self.fit.motion.mirrors
+        if mirrors != (self.evidence >= hands.CLEAR):
+            return True
+        if sureness is None:
+            return hands.is_weak(self.evidence)
+        return not sureness.prefers(self.evidence if mirrors else -self.evidence)
 
 
 def fit_alone(
@@ -254,15 +274,22 @@ def fit_alone(
     cache: PathLike | None = None,
 ) -> Lone:
     """A clear fragment is matched as one. Any other pair is only mirrored on clear evidence."""
-    (fit,) = fit_pairs([(a, b)], settings, progress, cache)
+    (fit,) = fit_pairs([(a, b)], settings, progress, cache, lone=True)
     if settings.finds_fragments and (start := fragments.in_pair(a, b, fit.motion, settings)):
-        return Lone(fit_pairs([(a, b)], settings.for_fragments, progress, cache, [start])[0])
+        return Lone(fit_pairs([(a, b)], settings.for_fragments, progress, cache, [start], True)[0])
     if not (hands.is_weighed(settings) and hands.may_mirror(a, b, settings)):
         return Lone(fit)
     evidence = hands.evidence(a, b, fit.motion, settings)
     if fit.motion.mirrors and evidence < hands.CLEAR:
         fit = fitted_again(a, b, fit, settings, 1)
-    return Lone(fit, hands.is_weak(evidence) or fit.motion.mirrors != (evidence >= hands.CLEAR))
+    return Lone(fit, evidence)
+
+
+def sureness(fit: Fit, settings: Settings, cache: PathLike | None = None) -> Sureness | None:
+    """That of a lone fit. The quick method proves nothing, and so has none."""
+    if fit.basis is None or fit.lower_bound is None:
+        return None
+    return sureness_of(fit.basis, settings.for_fragments if fit.fragment else settings, cache)
 
 
 def _finished(setup: _Setup, energy: Energy, solution: Solution | None, settings: Settings) -> Fit:
@@ -307,5 +334,6 @@ def _fit_of(
         returned_cost=returned_cost,
         overlap=float(overlap),
         fragment=int(overlap < (1 if setup.known else 0.9)),
+        basis=Basis(setup.a, setup.b, energy, setup.reflections, pose.motion, returned, p),
     )
     return fit.reversed() if setup.swapped else fit

@@ -15,12 +15,11 @@ from jaxja.formats.text.tables import write_csv
 from jaxja.runtime.workers import blas_threads
 from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.pair.dense import vertex_map
-from jaxja.shapes.pair.fit import fit_alone
+from jaxja.shapes.pair.fit import fit_alone, sureness
 from jaxja.shapes.pair.hands import is_symmetric
 from jaxja.shapes.pair.subject import Subject
-from jaxja.shapes.report import doubts, page
-from jaxja.shapes.report.picture import Specimen, Texture, lightened, view_of, write_picture
-from jaxja.shapes.report.viewer import Scene
+from jaxja.shapes.report import doubts
+from jaxja.shapes.report.pair import write_views
 from jaxja.shapes.settings import Energy, Method, Metric, Settings, overridden
 from jaxja.shapes.surface.shape import Shape, load, without_inner
 from jaxja.shapes.surface.visibility import hollow, inner_share
@@ -55,6 +54,8 @@ class Match:
         symmetric: a shape is its own mirror image, so neither was mirrored.
         vertex_map: with ``dense``, a vertex of the second shape for each one of the first, or -1
             where a fragment has none. Otherwise None.
+        margin: every match that moves most of the points far costs at least this share more than
+            ``returned_cost``. It proves nothing at 0 or below, and is None for the quick method.
         verdict: ``ok``, or ``check:`` and the reasons.
     """
 
@@ -75,6 +76,7 @@ class Match:
     symmetric: bool
     vertex_map: np.ndarray | None
     verdict: str
+    margin: float | None
 
 
 def match(
@@ -137,7 +139,8 @@ def match(
             for mesh, shape, empty in zip(meshes, (first, second), emptied, strict=True)
         )
         subjects = Subject(first), Subject(second)
-        fit, either_hand = fit_alone(*subjects, chosen, progress, cache)
+        lone = fit_alone(*subjects, chosen, progress, cache)
+        sure = sureness(fit := lone.fit, chosen, cache)
         partners = vertex_map(meshes, subjects, fit, chosen) if dense else None
     names = [
         Path(s).name if isinstance(s, str | Path) else default
@@ -146,8 +149,10 @@ def match(
     reasons = [f"the inner surface of {n} is left out" for n in itertools.compress(names, emptied)]
     if fit.broken and not chosen.partial:
         reasons.append(f"{names[fit.fragment - 1]} is matched as a fragment")
-    if either_hand:
+    if lone.either_hand(sure):
         reasons.append(f"{names[1]} fits about as well in the other hand")
+    elif sure and not sure.is_sure:
+        reasons.append(f"{names[1]} fits about as well in another pose")
     rows_a = np.flatnonzero(fit.permutation >= 0)
     rows_b = fit.permutation[rows_a]
     pairs = np.column_stack([first.indices[rows_a], second.indices[rows_b]])
@@ -169,6 +174,7 @@ def match(
         symmetric=any(is_symmetric(one, chosen) for one in subjects),
         vertex_map=partners,
         verdict=doubts.verdict_of(reasons),
+        margin=sure and sure.margin,
     )
     if out is not None:
         space = space_of(a) if isinstance(a, str | os.PathLike) else "LPS"
@@ -177,7 +183,9 @@ def match(
         write_ply(Path(out, "aligned.ply"), aligned, ascii_ply, space)
         _write_tables(Path(out), result, mesh_a, mesh_b)
         still = placed(mesh_a, first, Motion(np.eye(3), np.zeros(3)))
-        _write_views(Path(out), result, names, still, laid)
+        write_views(
+            Path(out), result, sure, names, (still, laid), 1 if chosen.scale else float(first.scale)
+        )
     return result
 
 
@@ -189,28 +197,6 @@ def _write_tables(out: Path, result: Match, a: Mesh, b: Mesh) -> None:
         (out / "vertex_map.txt").unlink(missing_ok=True)
     else:
         write_text(out / "vertex_map.txt", "".join(f"{at}\n" for at in result.vertex_map))
-
-
-def _write_views(out: Path, result: Match, names: list[str], a: Mesh, b: Mesh) -> None:
-    """The meshes lie on each other."""
-    specimens = [
-        Specimen(name, lightened(mesh), mesh.vertices[matched])
-        for name, mesh, matched in zip(names, (a, b), result.pairs.T, strict=True)
-    ]
-    summary = f"{names[1]}{', mirrored,' * result.reflection} on {names[0]}. "
-    summary += f"The distance between the surfaces is {result.distance:.4g}. "
-    if result.returned_gap is not None:
-        summary += f"This pose is proven within {result.returned_gap:.2%} of the least energy. "
-    if result.verdict != "ok":
-        summary += f"Please {result.verdict}. "
-    if (partners := result.vertex_map) is not None:
-        pattern = view_of(specimens)(b.vertices)
-        images = np.where(partners[:, None] < 0, np.nan, pattern[partners])
-        textures = Texture(a.vertices, images), Texture(b.vertices, pattern)
-        specimens = [one._replace(texture=t) for one, t in zip(specimens, textures, strict=True)]
-        summary += f"The map of every vertex carries the pattern of {names[1]} to {names[0]}."
-    write_picture(out / "match.png", specimens)
-    write_text(out / "report.html", page.explorer("Match", summary, Scene(specimens)))
 
 
 def placed(mesh: Mesh, shape: Shape, motion: Motion) -> Mesh:

@@ -95,6 +95,12 @@ def _mismatch(a: Shape, b: Shape, motion: Motion, count: int | None = None) -> f
     return float(a.weights @ first + b.weights @ second)
 
 
+def lead(a: Subject, b: Subject, motion: Motion, other: Motion) -> float:
+    """The logarithm of how much better the surfaces fit in one pose than in another."""
+    first, second = (max(_mismatch(a.shape, b.shape, m), 1e-6) for m in (motion, other))
+    return float(np.log(second / first))
+
+
 def best(a: Subject, b: Subject, holder: Pose | None, reflections: bool, plain: bool) -> Pose:
     """The refined pose that fits best: ``holder`` itself unless it is beaten.
 

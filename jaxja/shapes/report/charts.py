@@ -22,11 +22,11 @@ def _png_address(data: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(data).decode()
 
 
-def _svg(width: float, height: float, label: str, parts: list[str], shrinks: bool = True) -> str:
-    """One that does not shrink to the page scrolls instead."""
+def _svg(width: float, height: float, label: str, parts: list[str]) -> str:
+    """It shrinks by a tenth at most, and then scrolls, so that its names stay legible."""
     return (
-        f'<figure><div class="table"><svg viewBox="0 0 {width:.0f} {height:.0f}" '
-        f'style="{"max-" * shrinks}width:{width:.0f}px" font-family="sans-serif" role="group" '
+        f'<figure><div class="table"><svg viewBox="0 0 {width:.0f} {height:.0f}" role="group" '
+        f'style="max-width:{width:.0f}px;min-width:{0.9 * width:.0f}px" font-family="sans-serif" '
         f'aria-label="{escape(label)}">{"".join(parts)}</svg></div><figcaption>'
         '<button data-save="png">Save as PNG</button> <button data-save="svg">Save as SVG</button>'
         "</figcaption></figure>"
@@ -97,7 +97,7 @@ def heat_map(names: list[str], distances: np.ndarray, estimated: np.ndarray) -> 
         _text(left + bar + 5, side + 22, f"{limits[1]:.3g}"),
     ]
     room = 50 + 0.65 * size * max(map(len, names))
-    return _svg(left + side + room, side + 36, "Clustered distances", parts, side <= 440)
+    return _svg(left + side + room, side + 36, "Clustered distances", parts)
 
 
 def scaling(distances: np.ndarray) -> np.ndarray:
@@ -126,22 +126,22 @@ def _mark(x: float, y: float, kind: int | None, tip: str, shows: int | None = No
     )
 
 
-def _names(names: list[str], places: np.ndarray, width: float) -> list[str]:
-    """Beside their marks, toward the middle, and lower where they would cover each other."""
-    parts, taken = [], list[tuple[float, float, float]]()
-    for at in np.argsort(places[:, 1]):
-        (x, y), length = places[at], 5.5 * len(names[at])
-        start = x + 10 if x < width / 2 else x - 10 - length
-        for left, right, height in sorted(taken, key=lambda box: box[2]):
-            y = (
-                height + 10
-                if left < start + length and start < right and abs(y - height) < 10
-                else y
-            )
-        taken.append((start, start + length, y))
-        parts.append(
-            _text(x + 10, y, names[at], 9) if start > x else _text(x - 10, y, names[at], 9, "end")
-        )
+def _names(names: list[str], places: np.ndarray, size: np.ndarray) -> list[str]:
+    """Each takes the nearest free spot, and a line joins it to its mark."""
+    turns = np.exp(2j * np.pi * np.array([0, 6, 1, 11, 5, 7, 2, 10, 4, 8, 3, 9]) / 12)
+    ways = np.outer([10, 22, 36, 52, 70, 90], turns).ravel()
+    ways = np.column_stack([ways.real, ways.imag])
+    parts, centres, halves = [], list(places), [np.full(2, 7.0)] * len(places)
+    for name, place in zip(names, places, strict=True):
+        half = np.array([0.29 * _LEGIBLE * len(name), 0.55 * _LEGIBLE])
+        ends = place + ways
+        spots = ends + np.where(ways[:, :1] < -1, -half, half) * [1, 0]
+        covered = (abs(spots[:, None] - centres) < half + halves).all(2).sum(1)
+        outside = (abs(spots - size / 2) > size / 2 - half).any(1)
+        best = int(np.argmin(covered + 2 * outside))
+        centres, halves, (x, y) = [*centres, spots[best]], [*halves, half], ends[best]
+        parts.append(f'<path d="M{place[0]:.1f} {place[1]:.1f}L{x:.1f} {y:.1f}" stroke="#888"/>')
+        parts.append(_text(x, y, name, _LEGIBLE, "end" if ways[best, 0] < -1 else "start"))
     return parts
 
 
@@ -177,7 +177,7 @@ def _scatter(
                 place = (8, y, "start") if axis else (x, y - 12, "middle")
                 parts.append(_text(place[0], place[1], f"{round(tick, 12) + 0:.3g}", 10, place[2]))
     places = (places - middle) * zoom * [1, -1] + size / 2
-    parts += _names(names, places, width) if len(names) <= _NAMED_UP_TO else []
+    parts += _names(names, places, size) if len(names) <= _NAMED_UP_TO else []
     parts += [
         _mark(x, y, kinds.get(label), f"{name} {label}".strip(), at)
         for at, ((x, y), name, label) in enumerate(zip(places, names, labels, strict=True), first)

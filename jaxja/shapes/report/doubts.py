@@ -155,7 +155,7 @@ def of_collection(
             matched.own_fit(i, j) or matched.fit(i, j),
             motions[i].inverse().after(motions[j]),
         )
-        reasons, pose = _reasons(fit.overruled, fit.returned_gap or fit.gap), None
+        reasons, pose = _reasons(matched.fit(i, j).overruled, matched.fit(i, j).used_gap), None
         if poses.differ(matched.shape(j), fit.motion, shared, _OTHER_POSE):
             reasons.insert(0, "their own match has this other pose")
             pose = motions[i].after(fit.motion).after(motions[j].inverse())
@@ -172,11 +172,24 @@ def of_collection(
             found.append(
                 Doubt("Unsure hands", f"{name}: its mirror image fits about as well", (i,))
             )
+        if (other := matched.ambiguous.get(i)) is not None:
+            words = f"{name}: it fits {names[other]} about as well in another pose"
+            found.append(Doubt("Unsure poses", words, (other, i)))
         if counts[i] >= _MANY * totals[i]:
             words = f"{name}: {counts[i]} of its {totals[i]} closest pairs found another pose"
             found.append(Doubt("Unsure poses", words, (i,)))
     pairs.sort(key=lambda item: item[:2])
     return [*found, *_outliers(names, space, 0), *(item[-1] for item in pairs)]
+
+
+def spread_shares(results: Mapping[str, Any]) -> np.ndarray:
+    """Each spread over its specimen's size, whatever the units; 0 where it is missing."""
+    sizes = [
+        np.nansum(np.square(one.points - np.nanmean(one.points, 0))) ** 0.5
+        for one in results.values()
+    ]
+    spreads = np.nan_to_num([one.spread for one in results.values()])
+    return np.asarray(spreads / np.maximum(sizes, 1e-300)[:, None])
 
 
 def of_landmarks(
@@ -203,20 +216,12 @@ def of_landmarks(
                 Doubt("Unsure hands", f"{name}: its mirror image fits about as well", (0, at))
             )
         spread, labels = results[name].spread, np.array(results[name].names)
-        if np.isnan(spread).any():
-            found.append(
-                Doubt(
-                    "Missing landmarks", f"{name}: {', '.join(labels[np.isnan(spread)])}", (0, at)
-                )
+        if (lost := np.isnan(spread)).any():
+            words = (
+                f"{name}: {', '.join(labels[lost])} {'is' if lost.sum() == 1 else 'are'} missing"
             )
-    # A spread counts beside the size of its specimen, whatever the units of the scan.
-    sizes = [
-        np.nansum(np.square(one.points - np.nanmean(one.points, 0))) ** 0.5
-        for one in results.values()
-    ]
-    spreads = (
-        np.nan_to_num([one.spread for one in results.values()]) / np.maximum(sizes, 1e-300)[:, None]
-    )
+            found.append(Doubt("Missing landmarks", words, (0, at), None, int(lost.argmax())))
+    spreads = spread_shares(results)
     for i, k in np.transpose(np.unravel_index(_outlying(spreads.ravel()), spreads.shape)).tolist():
         words = f"{results[names[i]].names[k]} on {names[i]}: "
         words += f"a spread of {spreads[i, k]:.1%} of the centroid size"

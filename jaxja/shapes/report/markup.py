@@ -5,17 +5,21 @@ from html import escape
 
 
 def table(
-    header: Sequence[str], rows: Iterable[Sequence[str]], specimens: Sequence[int] = ()
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    specimens: Sequence[int] = (),
+    landmarks: Sequence[int] = (),
 ) -> str:
-    """A row that is about one of the ``specimens`` chooses it, and is marked with it."""
+    """A row that is about one of the ``specimens``, and a landmark on it, chooses those."""
 
     def line(tag: str, cells: Sequence[str], more: str = "") -> str:
         return f"<tr{more}>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    body = "".join(
-        line("td", row, f' data-show="{specimens[at]}" tabindex="0"' if specimens else "")
-        for at, row in enumerate(rows)
-    )
+    def choice(at: int) -> str:
+        landmark = f' data-landmark="{landmarks[at]}"' if landmarks else ""
+        return f' data-show="{specimens[at]}"{landmark} tabindex="0"' if specimens else ""
+
+    body = "".join(line("td", row, choice(at)) for at, row in enumerate(rows))
     return f'<div class="table"><table>{line("th", header)}{body}</table></div>'
 
 

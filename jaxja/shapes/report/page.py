@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from html import escape
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jaxja.shapes.report import charts, picture, viewer
 from jaxja.shapes.report.doubts import REMEDIES, Doubt, reasons_by_specimen
 from jaxja.shapes.report.markup import folded, links, paragraph, table
 
-_OPEN, _LISTED = 12, 200
+_OPEN, _LISTED, _NAMED = 12, 200, 8
 # Plotly compiles its shaders with eval.
 _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; "
@@ -22,42 +23,54 @@ _PANE = (
     '<div><select id="{0}-name" aria-label="Specimen on the {0}" autocomplete="off"></select>'
     '<div id="{0}" class="pane" tabindex="0" aria-label="3D view on the {0}"></div></div>'
 )
+_RIVAL = (
+    '<div><span class="title">The best other pose</span>'
+    '<div id="rival" class="pane" tabindex="0" aria-label="3D view of the other pose"></div></div>'
+)
 _TOOLS = (
     '<p id="tools"><select id="colours" aria-label="Colours" autocomplete="off">'
     '<option value="places">Colour matched places alike</option>'
     '<option value="distance">Colour by distance to the other surface</option></select> '
-    '<button id="reset">Reset the view</button> <span id="chosen" aria-live="polite"></span></p>'
+    '<button id="reset">Reset the view</button> <span id="scale" hidden>0 <span id="bar"></span> '
+    '<span id="scale-top"></span> <button id="largest">Face the largest difference</button></span>'
+    '<span id="chosen" aria-live="polite"></span></p>'
 )
 _HELP = (
-    "Drag a specimen, or press the arrow keys on it, to turn both. Zoom with Ctrl and the wheel, a "
-    "pinch, or + and -. To judge a match, colour by distance: blue is near the other surface, and "
-    "red is a tenth of the root of its area away."
+    "Drag a specimen, or press the arrow keys on it, to turn them all. Hold Shift, or use two "
+    "fingers, to move them. Zoom with Ctrl and the wheel, a pinch, or + and -."
 )
 
 
-def _verdict(doubts: Sequence[Doubt], count: int) -> str:
-    doubtful = len(reasons_by_specimen(doubts))
-    if not doubtful:
+def verdict(words: str, doubtful: bool) -> str:
+    return f'<p id="verdict" class="{"doubtful" * doubtful}">{escape(words)}</p>'
+
+
+def verdict_on(scene: viewer.Scene, doubts: Sequence[Doubt]) -> str:
+    """That on many specimens. It names those to check."""
+    names = [scene.specimens[at].name for at in reasons_by_specimen(doubts)]
+    count, more = len(scene.specimens) - scene.first, len(names) - _NAMED
+    if not names:
         words = f"The matching looks sound: none of the {count} specimens needs a check."
-    elif 3 * doubtful <= count:
-        verb = "needs" if doubtful == 1 else "need"
-        words = f"Most of the matching looks sound, but {doubtful} of {count} {verb} a check."
-    else:
-        words = (
-            f"Do not rely on this matching yet: {doubtful} of the {count} specimens need a check."
-        )
-    return f'<p id="verdict" class="{"doubtful" * bool(doubtful)}">{words}</p>'
+        return verdict(words, False)
+    need = f"{len(names)} of the {count} specimens {'needs' if len(names) == 1 else 'need'} a check"
+    few = 3 * len(names) <= count
+    start = (
+        "Most of the matching looks sound, but"
+        if few
+        else "Do not rely on this matching yet, since"
+    )
+    listed = ", ".join(names[:_NAMED]) + f" and {more} more" * (more > 0)
+    return verdict(f"{start} {need}: {listed}.", True)
 
 
 def _doubts(doubts: Sequence[Doubt], view: picture.View) -> str:
     def item(doubt: Doubt) -> str:
-        data = {
+        data: dict[str, Any] = {
             "show": doubt.shown,
             "landmark": None if doubt.landmark is None else [doubt.landmark],
         }
         if doubt.pose is not None:
-            corners = view(doubt.pose(np.vstack([np.zeros(3), view.axes]) + view.centre))
-            data["pose"] = np.append(corners[0], corners[1:] - corners[0]).round(5).tolist()
+            data["pose"] = viewer.in_view(doubt.pose, view)
         fields = "".join(f' data-{k}="{" ".join(map(str, v))}"' for k, v in data.items() if v)
         return f"<li><button{fields}>{escape(doubt.words)}</button></li>"
 
@@ -84,7 +97,7 @@ def _components(scene: viewer.Scene, labels: Labels | None) -> dict[str, str]:
         f"{options}</select>"
         '<input id="amount" type="range" min="-3" max="3" step="0.1" value="0" '
         'autocomplete="off" '
-        'aria-label="Standard deviations"><span><output id="amount-shown">0</output> SD</span></p>'
+        'aria-label="Standard deviations"></p><p id="mean-caption" aria-live="polite"></p>'
         '<div id="mean" class="pane" tabindex="0" aria-label="The mean shape"></div>'
     )
     return {
@@ -105,7 +118,7 @@ def _sections(sections: Mapping[str, str]) -> str:
 
 def explorer(
     title: str,
-    summary: str,
+    opening: str,
     scene: viewer.Scene,
     doubts: Sequence[Doubt] | None = None,
     cautions: Sequence[str] = (),
@@ -113,26 +126,27 @@ def explorer(
     labels: Labels | None = None,
     clickable: Mapping[str, str] | None = None,
     others: Mapping[str, str] | None = None,
+    leading: Mapping[str, str] | None = None,
 ) -> str:
-    """A whole page. The 3D view stays in sight beside the sections that steer it."""
+    """A whole page, whose ``opening`` is HTML. The 3D view stays in sight beside the sections that steer it."""
     before = {
         "Warnings": "".join(paragraph(f"{words[0].upper()}{words[1:]}.") for words in cautions),
         "Skipped files": table(["file", "cause"], skipped.items()) if skipped else "",
     }
-    view, count = picture.view_of(scene.specimens), len(scene.specimens) - scene.first
-    verdict = "" if doubts is None else _verdict(doubts, count)
+    view = picture.view_of(scene.specimens)
     steering = {} if doubts is None else {"What to check": _doubts(doubts, view)}
-    steering |= _components(scene, labels) | dict(clickable or {})
+    steering = dict(leading or {}) | steering | _components(scene, labels) | dict(clickable or {})
     style = resources.files(__package__).joinpath("page.css").read_text("utf-8")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f'<link rel="icon" href="data:,"><title>jaxja report</title><style>{style}</style></head>\n'
-        f"<body><h1>{escape(title)}</h1>{verdict}{paragraph(summary)}\n{_sections(before)}"
+        f"<body><h1>{escape(title)}</h1>{opening}\n{_sections(before)}"
         + paragraph(_HELP)
         + f'<main class="{"steered" * bool(steering)}">'
-        f'<div id="viewer">{_PANE.format("left")}{_PANE.format("right")}{_TOOLS}</div>\n'
+        f'<div id="viewer">{_PANE.format("left")}{_PANE.format("right")}'
+        f"{_RIVAL * bool(scene.rival)}{_TOOLS}</div>\n"
         f"<div>{_sections(steering)}</div></main>\n{_sections(others or {})}"
         f"{viewer.scripts(scene, view)}</body></html>\n"
     )

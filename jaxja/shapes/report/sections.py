@@ -1,4 +1,7 @@
-"""What a collection's report says of its pairs."""
+"""What a report says of a collection's pairs, and of a study's landmarks."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -6,6 +9,7 @@ from jaxja.formats.labels import Labels
 from jaxja.shapes.collection.classification import judged, nearest, score, scored
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.report import charts
+from jaxja.shapes.report.doubts import spread_shares
 from jaxja.shapes.report.markup import folded, links, paragraph, table
 from jaxja.shapes.settings import Settings
 
@@ -22,7 +26,7 @@ def of_collection(
     """A summary; the sections that can be clicked; and the others."""
     names, count, distances = matched.names, len(mirrored), matched.matrix("distance")
     fits = (matched.fit(*pair) for pair in matched.pairs)
-    gaps = [(fit.gap, fit.overruled) for fit in fits if fit.gap is not None]
+    gaps = [(fit.used_gap, fit.overruled) for fit in fits if fit.used_gap is not None]
     hands = [
         "symmetric" if digest in matched.symmetric else "mirrored" if flipped else "as scanned"
         for digest, flipped in zip(matched.digests, mirrored, strict=True)
@@ -38,12 +42,12 @@ def of_collection(
         + links("distances.csv", "procrustes.csv"),
         "Map": paragraph("Specimens whose surfaces are near each other lie close together.")
         + charts.scatters(names, charts.scaling(matched.estimated), labels),
+        "Nearest neighbours": _neighbours(names, distances) + links("neighbours.csv"),
+        "Handedness": _handedness(names, hands) + links("specimens.csv"),
     }
     others = {
         "Classification": _classification(names, distances, matched.matrix("procrustes"), labels),
         "Proofs": _gaps(gaps, settings) + links("pairs.csv"),
-        "Handedness": _handedness(names, hands) + links("specimens.csv"),
-        "Nearest neighbours": _neighbours(names, distances) + links("neighbours.csv"),
         "Methods": "".join(map(paragraph, methods.split("\n\n"))) + links("methods.json"),
     }
     units = "of unit area" if settings.scale else "in the files' own units"
@@ -63,14 +67,17 @@ def _classification(
     rows = (
         [
             both[0].level,
-            *(f"{s.correct} of {s.total} ({s.correct / max(s.total, 1):.1%})" for s in both),
-            str(both[0].with_relative),
+            str(both[0].total),
+            *(f"{s.correct} of {s.with_relative}" for s in both),
         ]
         for both in zip(score(distances, labels), score(procrustes, labels), strict=True)
     )
     parts = [
-        paragraph("How often a labelled specimen has the label of the nearest other labelled one."),
-        table(["label", "by surface distance", "by Procrustes distance", "had a relative"], rows),
+        paragraph(
+            "How often a specimen has the label of the nearest other labelled one. Only those can "
+            "be right that share their label with another, so the counts are out of those."
+        ),
+        table(["label", "labelled", "by surface distance", "by Procrustes distance"], rows),
     ]
     for level, column in scored(labels).items():
         wrong = [
@@ -112,11 +119,10 @@ def _gaps(gaps: list[tuple[float, bool]], settings: Settings) -> str:
     return paragraph(
         f"A gap of 1% proves that no match of the {settings.points} points "
         "has an energy more than 1% "
-        f"lower. A larger gap means a weaker proof, and not always a worse match. "
-        f"{sum(gap <= 0.01 for gap, _ in gaps)} of {len(gaps)} pairs are within 1%. "
-        f"In {sum(overruled for _, overruled in gaps)} pairs, another pose was used than "
-        "that of the certified match; pairs.csv marks them as overruled, and gives the "
-        "gap of the pose used."
+        f"lower. A larger gap means a weaker proof, and not always a worse match. In the poses "
+        f"that were used, {sum(gap <= 0.01 for gap, _ in gaps)} of {len(gaps)} pairs are within "
+        f"1%. For {sum(overruled for _, overruled in gaps)} pairs, that is another pose than the "
+        "one of least energy. pairs.csv marks them as overruled, and has the gaps as returned_gap."
     ) + charts.gap_bars([gap for gap, _ in gaps])
 
 
@@ -133,6 +139,30 @@ def _neighbours(names: list[str], distances: np.ndarray) -> str:
     return table(
         ["specimen", "nearest", "second", "third"][: max(map(len, rows))], rows, range(len(rows))
     )
+
+
+def of_landmarks(results: Mapping[str, Any], templates: int) -> dict[str, str]:
+    """The landmarks by their largest spread. The template is specimen 0."""
+    names, labels = list(results), next(iter(results.values())).names
+    spreads, shares = np.array([one.spread for one in results.values()]), spread_shares(results)
+    worst, missing = shares.argmax(0), np.isnan(spreads).sum(0)
+    order = np.argsort(-shares.max(0), kind="stable").tolist()
+
+    def row(k: int) -> list[str]:
+        known = shares[~np.isnan(spreads[:, k]), k]
+        sizes = [f"{size(known):.1%}" if len(known) else "" for size in (np.max, np.median)]
+        return [labels[k], sizes[0], names[worst[k]], sizes[1], str(missing[k] or "")]
+
+    words = (
+        "A spread is how far apart the templates place a landmark, as a share of the specimen's "
+        "centroid size. Choose a row to see that landmark where its spread is largest."
+        if templates > 1
+        else "One template gives no spread. Choose a row to see that landmark."
+    )
+    header = ["landmark", "largest spread", "on", "median", "missing on"]
+    listed = table(header, map(row, order), (1 + worst[order]).tolist(), order)
+    body = f'{paragraph(words)}<div id="landmarks">{listed}</div>{links("landmarks.csv")}'
+    return {"Landmarks by spread": body}
 
 
 def cards(matched: Matched, labels: Labels | None) -> list[str]:

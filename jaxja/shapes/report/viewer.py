@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxja.shapes.landmarks.mean_shapes import bending, can_bend
 from jaxja.shapes.landmarks.space import ShapeSpace
+from jaxja.shapes.pair.alignment import Motion
 from jaxja.shapes.report import picture
 from jaxja.shapes.report.picture import Specimen
 
@@ -26,6 +27,9 @@ class Scene(NamedTuple):
         space: that of the specimens from ``first`` on: of their landmarks, or else of their points.
         reference: the specimen that others are shown beside, and whose mesh the mean shape has.
         cards: what to say of each specimen when it is chosen.
+        unit: the length, in the results, of 1 in this frame.
+        rival: moves the second specimen into another pose, to be shown beside the two.
+        by_distance: the colours are distances at first.
     """
 
     specimens: Sequence[Specimen]
@@ -35,6 +39,9 @@ class Scene(NamedTuple):
     reference: int = 0
     cards: Sequence[str] = ()
     distances: np.ndarray | None = None
+    unit: float = 1.0
+    rival: Motion | None = None
+    by_distance: bool = False
 
 
 def vertices_each(count: int) -> int:
@@ -83,6 +90,12 @@ def _mean_shape(scene: Scene, view: picture.View) -> dict[str, Any] | None:
     }
 
 
+def in_view(pose: Motion, view: picture.View) -> list[float]:
+    """A motion as the scripts take it: where the origin goes, and then each axis."""
+    corners = view(pose(np.vstack([np.zeros(3), view.axes]) + view.centre))
+    return list(np.append(corners[0], corners[1:] - corners[0]).round(5).tolist())
+
+
 def scripts(scene: Scene, view: picture.View) -> str:
     """All that draws the view, to go at the end of the page."""
     specimens = [
@@ -102,12 +115,15 @@ def scripts(scene: Scene, view: picture.View) -> str:
         "cards": list(scene.cards),
         "distances": None if scene.distances is None else _packed(scene.distances, "<f4"),
         "reach": view.reach.tolist(),
+        "unit": float(scene.unit),
+        "rival": scene.rival and in_view(scene.rival, view),
+        "byDistance": scene.by_distance,
         "mean": _mean_shape(scene, view),
     }
     # With these escaped, no name can end the script or open a comment.
     text = json.dumps(data, allow_nan=False).replace("<", "\\u003c").replace(">", "\\u003e")
     library = resources.files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8")
-    files = ("panes.js", "figures.js", "viewer.js")
+    files = ("panes.js", "surfaces.js", "figures.js", "viewer.js")
     own = "".join(resources.files(__package__).joinpath(name).read_text("utf-8") for name in files)
     return (
         f'<script type="application/json" id="scene">{text}</script>\n'
