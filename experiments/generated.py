@@ -85,6 +85,11 @@ def write(folder: Path) -> Path:
     for name in "abc":
         write_ply(folder / "bones" / f"rod_{name}_R.ply", bone(0, rng, 400))
     _write_graphs(folder)
+    cells = np.random.default_rng(1).random((5, 6, 2))
+    np.savez(
+        folder / "neurons.npz",
+        distances=np.linalg.norm(cells[:, :, None] - cells[:, None], axis=-1),
+    )
     keypoints = rng.random((5, 2)) + 0.02 * rng.random((4, 5, 2))
     spots = (["kite", image, at, *keypoints[image, at]] for image, at in np.ndindex(4, 5))
     write_csv(folder / "willow.csv", [["class", "image", "keypoint", "x", "y"], *spots])

@@ -26,17 +26,19 @@ from jaxja.relaxation.johnson_adams.stepping import (
 from jaxja.solvers.batch import Solutions, solve_batch
 from jaxja.solvers.certainty.margins import Margins, margins
 from jaxja.solvers.certainty.rival import Rival, rival
-from jaxja.solvers.gromov import Coupling, gromov_wasserstein
+from jaxja.solvers.couplings.distances import GromovDistances, gromov_distances
+from jaxja.solvers.couplings.gromov import Coupling, gromov_wasserstein
 from jaxja.solvers.lp import DNNResult, LPResult, solve_dnn, solve_lp
 from jaxja.solvers.soft import SoftMatching, soft_matching
 from jaxja.solvers.solve import solve, solve_exact
 from jaxja.status import Status
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Coupling",
     "DNNResult",
+    "GromovDistances",
     "LPResult",
     "LPState",
     "Margins",
@@ -52,6 +54,7 @@ __all__ = [
     "compat",
     "distortion",
     "edge_matching",
+    "gromov_distances",
     "gromov_wasserstein",
     "jap_project",
     "koopmans_beckmann",

@@ -23,7 +23,7 @@ from jaxja.relaxation.johnson_adams.stepping import LPState
 from jaxja.relaxation.johnson_adams.sweeps import Run
 from jaxja.solvers.certainty.margins import Margins
 from jaxja.solvers.certainty.rival import Rival
-from jaxja.solvers.gromov import Coupling
+from jaxja.solvers.couplings.gromov import Coupling
 from jaxja.solvers.lp import DNNResult, History, LPResult
 from jaxja.solvers.soft import SoftMatching
 

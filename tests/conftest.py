@@ -23,6 +23,9 @@ settings.load_profile("seeded")
 # The problems here are tiny, so compiling is nearly all of the time. These flags quarter it.
 QUICK_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 
+# The profiler of Dask's workers reads the frames of other threads, which can crash Python 3.11.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+
 
 def pytest_addoption(parser):
     parser.addoption("--quick-compile", action="store_true", help="do not optimise machine code")

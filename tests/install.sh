@@ -18,6 +18,8 @@ pip wheel --quiet --no-deps "$root"
 wheel=$(echo jaxja-*.whl)
 pip install --quiet "$wheel"
 jaxja demo
+printf 'a,1,2,2\nb,1,2,3\nc,4,4,7\n' > spaces.csv
+jaxja gromov spaces.csv --top 1 --out near
 needs graphs graphs match a.txt a.txt
 needs shapes match a.ply b.ply
 needs shapes landmarks b.ply --template a.ply a.fcsv --out marked

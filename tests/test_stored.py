@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxja import graphs, shapes
+from jaxja import graphs, gromov_distances, shapes
 from jaxja.formats.meshes.mesh_files import read_mesh
 from jaxja.shapes.landmarks.study import run_study
 
@@ -119,6 +119,21 @@ def commands_of_0_4(folder):
 def test_the_databases_of_a_release_open_with_nothing_computed(release, commands, tmp_path):
     shutil.copytree(FROZEN.parent / release, tmp_path / "out")
     assert set(commands(tmp_path)) == {0}
+
+
+def commands_of_0_5(out):
+    """It wrote ``stored/0.5.0``."""
+    line = np.abs(np.subtract.outer(range(4), range(4)))
+    return gromov_distances([line, line**2, 2 * line, np.minimum(line, 2)], k=1, out=out)
+
+
+def test_stored_gromov_distances_open_with_nothing_computed(tmp_path, monkeypatch):
+    frozen = FROZEN.parent / "0.5.0"
+    shutil.copy(frozen / "gromov.sqlite", tmp_path)
+    for name in ("look", "solve"):
+        monkeypatch.setattr(f"jaxja.solvers.couplings.pairs.{name}", lambda *_, **__: 1 / 0)
+    commands_of_0_5(tmp_path)
+    assert (tmp_path / "neighbours.csv").read_text() == (frozen / "neighbours.csv").read_text()
 
 
 def test_the_record_of_methods_keeps_its_keys(tmp_path):

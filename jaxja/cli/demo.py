@@ -3,17 +3,19 @@
 import argparse
 import sys
 import tempfile
+import time
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from jaxja.cli import common, records, shapes
-from jaxja.problem.dense.constructors import koopmans_beckmann
-from jaxja.problem.model import Problem
+from jaxja.cli import shapes
+from jaxja.presolve.verdict import Solution
+from jaxja.problem.dense.constructors import distortion
 from jaxja.runtime.workers import ticking
-from jaxja.solvers.policy import Policy
-from jaxja.status import Status
+from jaxja.solvers.solve import solve
 
+_PAIRS, _POINTS = 16, 50
 _SECONDS_A_SIGN = 7
 
 
@@ -26,13 +28,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _layout(n: int) -> Problem:
-    """Rooms at random places, and departments whose traffic roughly fits one hidden layout."""
+def _bones() -> np.ndarray:
+    """The distances within pairs of bent rods. The second is the first, reversed and with noise."""
     rng = np.random.default_rng(0)
-    rooms, order = rng.integers(0, 30, (n, 2)), rng.permutation(n)
-    distance = np.abs(rooms[:, None] - rooms[None]).sum(2)
-    flow = np.maximum(25 - distance, 0)[np.ix_(order, order)] + rng.integers(0, 3, (n, n))
-    return koopmans_beckmann(flow, distance)
+    along, around = rng.random((2, _PAIRS, _POINTS))
+    across = (0.1 + 0.3 * along**4) * np.exp(2j * np.pi * around)
+    rods = np.stack([along, across.real + 0.3 * along**2, 0.6 * across.imag], -1)
+    both = np.stack([rods, rods[:, ::-1] + rng.normal(0, 0.005, rods.shape)])
+    return np.linalg.norm(both[:, :, :, None] - both[:, :, None], axis=-1).astype(np.float32)
+
+
+def _match(first: jax.Array, second: jax.Array) -> Solution:
+    return solve(distortion(first, second), target_gap=0.01)
+
+
+def _batch() -> None:
+    print(f"Matching {_PAIRS} pairs of {_POINTS}-point bones under jit and vmap.", flush=True)
+    bones, began = _bones(), time.monotonic()
+    program, compiled = jax.jit(jax.vmap(_match)).lower(*bones).compile(), time.monotonic()
+    found = jax.device_get(program(*bones))
+    print(
+        f"  {(found.gap <= 0.01).sum()} are proven within 1% of the best. Each took "
+        f"{1e3 * (time.monotonic() - compiled) / _PAIRS:.0f} ms, after {compiled - began:.0f} s "
+        "of compiling."
+    )
 
 
 def _sign_of_life(seconds: float) -> None:
@@ -48,16 +67,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    print(
-        "Placing 20 departments in 20 rooms. The first run compiles for a few seconds.\n",
-        flush=True,
-    )
-    result, _, record = records.timed_solve(
-        "layout", _layout(20), Policy(cache=args.cache, float64=True)
-    )
-    records.print_record(record)
-    if int(result.status) == Status.INTERRUPTED:
-        return common.INTERRUPTED
+    _batch()
     try:
         from jaxja.shapes.examples import write_collection
     except ModuleNotFoundError as error:

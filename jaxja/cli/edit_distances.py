@@ -69,11 +69,14 @@ def distance(args: argparse.Namespace) -> int:
     from jaxja.graphs.all_pairs import all_distances, check_count
     from jaxja.graphs.distance import as_threshold
 
-    names, graphs, status = _read(args.files, args.directed, check_count)
+    names, graphs, status = _read(args.files, args.directed, *[check_count] * (args.top is None))
     if len(graphs) < 2:
         return status or common.complain(ValueError("a distance needs two or more graph files"))
     if args.plot is not None and len(graphs) > 2:
         raise ValueError("--plot draws two graphs, and there are more")
+    if args.top is not None:
+        _list_hits(args, names, graphs, range(len(graphs)), len(graphs))
+        return status
     metric, threshold = _metric(args, graphs), as_threshold(args.threshold)
     where = Execution("editing", len(graphs) > 2, args.scheduler, args.cache)
 
@@ -158,26 +161,39 @@ def _queries(args: argparse.Namespace) -> tuple[list[str], list[Any], int]:
 
 
 def search(args: argparse.Namespace) -> int:
-    from jaxja.graphs.all_pairs import Pairs
-    from jaxja.graphs.searching import check_limits, hits_of
-
     queries, asked, first = _queries(args)
     names, graphs, second = _read(args.files, args.directed) if asked else ([], [], 0)
     if not graphs:
         return first or second or common.complain(ValueError("a search needs a query and graphs"))
-    where = Execution("searching", True, args.scheduler, args.cache)
-    metric = _metric(args, graphs + asked)
-    pairs = Pairs(graphs + asked, names + queries, metric, args.time_limit, args.out, where)
-    threshold, rows = check_limits(args.threshold, args.top), list[Any]()
-    for at, query in enumerate(queries, len(graphs)):
-        hits = hits_of(pairs, at, names, threshold, args.top)
-        for name, *entry in map(dataclasses.astuple, hits):
-            _print_pair(args, {"query": query, "name": name}, *entry)
-            rows.append([query, name, *entry[:2], str(entry[2]).lower()])
-        if not (hits or args.json):
-            print(f"{query}: none of the {len(graphs)} is within {threshold:g}")
-    if args.out is not None:
-        write_csv(
-            args.out / "hits.csv", [["query", "name", "distance", "lower_bound", "optimal"], *rows]
-        )
+    count = len(graphs)
+    _list_hits(args, names + queries, graphs + asked, range(count, count + len(asked)), count)
     return first or second
+
+
+def _list_hits(
+    args: argparse.Namespace, names: list[str], graphs: list[Any], queries: range, count: int
+) -> None:
+    """Search the first ``count`` graphs. The queries are those same ones, or follow them."""
+    from jaxja.graphs.all_pairs import Pairs
+    from jaxja.graphs.searching import check_limits, hits_of
+
+    where, among = Execution("searching", True, args.scheduler, args.cache), queries.start == 0
+    pairs = Pairs(graphs, names, _metric(args, graphs), args.time_limit, args.out, where)
+    threshold, rows = check_limits(args.threshold, args.top), list[Any]()
+    keys, shown = ("a", "b") if among else ("query", "name"), args.json or not (among and args.out)
+    for at, hits in zip(
+        queries, hits_of(pairs, queries, names[:count], threshold, args.top), strict=True
+    ):
+        for name, *entry in map(dataclasses.astuple, hits):
+            rows.append([names[at], name, *entry[:2], str(entry[2]).lower()])
+            if shown:
+                _print_pair(args, dict(zip(keys, (names[at], name), strict=True)), *entry)
+        if shown and not (hits or args.json):
+            print(f"{names[at]}: none of the {count - among} is within {threshold:g}")
+    if args.out is not None:
+        path = args.out / ("neighbours.csv" if among else "hits.csv")
+        header = ["name", "neighbour"] if among else keys
+        write_csv(path, [[*header, "distance", "lower_bound", "optimal"], *rows])
+        if not shown:
+            proven = sum(row[-1] == "true" for row in rows)
+            print(f"{proven} of {len(rows)} distances to neighbours are proven; see {path}")

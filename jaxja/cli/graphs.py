@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="stop once a pair is farther",
     )
+    add("--top", type=common.bounded(int, 1), metavar="K", help="find only the K nearest of each")
     third = commands.add_parser("search", help="find the graphs that are near a query")
     third.set_defaults(action=edit_distances.search, plot=None)
     add = third.add_argument

@@ -12,14 +12,15 @@ from typing import NoReturn
 import jax
 
 import jaxja
-from jaxja.cli import common, demo, devices, graphs, landmarks, shapes, solve
+from jaxja.cli import common, demo, devices, graphs, gromov, landmarks, shapes, solve
 from jaxja.runtime.placement import on_cpu
 from jaxja.runtime.workers import cores
 
 _COMMANDS = {
-    "demo": ("solve a generated problem and match generated shapes", demo.configure, demo.execute),
+    "demo": ("match generated bones and teeth", demo.configure, demo.execute),
     "solve": ("solve quadratic assignment problems", solve.configure, solve.execute),
     "graphs": ("match graphs, or measure edit distances", graphs.configure, graphs.execute),
+    "gromov": ("find the nearest of many metric spaces", gromov.configure, gromov.execute),
     "match": ("match two shapes", shapes.configure_match, shapes.match),
     "collection": (
         "match all pairs of a folder of shapes",

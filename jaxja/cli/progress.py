@@ -34,12 +34,15 @@ class Trace:
     def __exit__(self, *_: object) -> None:
         self.line.close()
 
-    def __call__(self, best: Solution, open_nodes: int, left: float = math.nan) -> None:
+    def __call__(
+        self, best: Solution, open_nodes: int, left: float = math.nan, workers: int | None = None
+    ) -> None:
         seconds, cost = time.monotonic() - self.began, float(best.cost)
         if len(self.points) > 10_000:
             del self.points[1::2]
         self.points.append((seconds, cost, bound := float(best.lower_bound)))
         work = f"{int(best.sweeps)} sweeps" if best.nodes == 1 else f"{open_nodes} open"
+        work += "" if workers is None else f", {workers} worker{'s' * (workers != 1)}"
         self.line.desc = (
             f"{self.name}: cost {cost:.10g}, bound {bound:.10g}, gap {100 * float(best.gap):.3g}%, "
             f"{seconds:.0f} s, {work}{self._forecast(seconds, int(best.nodes), left)}"

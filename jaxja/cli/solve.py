@@ -63,6 +63,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="stop at this gap, such as 0.01",
     )
     add("--margins", action="store_true", help="list the points whose places are the least sure")
+    add("--scheduler", metavar="ADDRESS", help="run --exact on a Dask cluster")
     add("--seed", type=int, default=0, metavar="N", help="seed of the search (default 0)")
     add("--start", type=Path, metavar="SLN", help="an .sln file to start the search from")
     add(
@@ -82,9 +83,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     sources, status = _sources(args), 0
-    for flag, value in {"--node-limit": args.node_limit, "--checkpoint": args.checkpoint}.items():
-        if value is not None and not args.exact:
-            raise ValueError(f"{flag} needs --exact")
+    for name in ("node_limit", "checkpoint", "scheduler"):
+        if getattr(args, name) is not None and not args.exact:
+            raise ValueError(f"--{name.replace('_', '-')} needs --exact")
     if args.checkpoint is not None:
         if len(sources) > 1:
             raise ValueError("--checkpoint holds the proof of one problem, and there are several")

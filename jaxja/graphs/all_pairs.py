@@ -58,19 +58,40 @@ class Pairs:
         check_option("time_limit", time_limit)
         self._graphs, self._names, self._metric = graphs, names, metric
         self._classes = functools.cache(lambda at: metric.classes(graphs[at]))
-        self._items = functools.cache(lambda at: metric.items(graphs[at]))
         self._time_limit, self._out, self._where = time_limit, out, where
 
     def costs(self, pair: Pair) -> EditCosts:
         return self._metric.costs(*map(self._classes, pair))
 
-    def size_bound(self, pair: Pair) -> float:
-        """What the difference in the numbers of nodes and of edges costs at least."""
-        rules, (left, right) = (self._metric.nodes, self._metric.edges), map(self._items, pair)
-        return (1 - 1e-9) * sum(r.surplus(*s) for r, *s in zip(rules, left, right, strict=True))
+    @functools.cached_property
+    def _least_sums(self) -> list[tuple[np.ndarray, ...]]:
+        """For nodes and for edges: each graph's count, where its sums start, and all sums."""
+        rules, found = (self._metric.nodes, self._metric.edges), []
+        for rule, each in zip(
+            rules, zip(*map(self._metric.items, self._graphs), strict=True), strict=True
+        ):
+            counts = np.array(list(map(len, each)))
+            sums = [
+                np.concatenate([rule.least_sums(one, way) for one in each]) for way in (False, True)
+            ]
+            found.append((counts, np.cumsum(counts + 1) - (counts + 1), *sums))
+        return found
 
-    def fits(self, pair: Pair) -> bool:
-        return all(len(self._graphs[at]) <= MAX_SIZE for at in pair)
+    def size_bounds(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """What the differences in the numbers of nodes and of edges cost at least."""
+        total = np.zeros((len(rows), len(columns)))
+        for counts, starts, deleted, inserted in self._least_sums:
+            more = counts[rows, None] - counts[columns]
+            total += deleted[starts[rows, None] + np.maximum(more, 0)]
+            total += inserted[starts[columns] + np.maximum(-more, 0)]
+        return (1 - 1e-9) * total
+
+    def fits(self, at: int) -> bool:
+        return len(self._graphs[at]) <= MAX_SIZE
+
+    def in_order(self, pair: Pair) -> Pair:
+        """Where both ways cost the same, they are one pair."""
+        return (max(pair), min(pair)) if self._metric.is_symmetric else pair
 
     def check_sizes(self, graphs: Iterable[int]) -> None:
         for at in graphs:
@@ -109,7 +130,7 @@ def check_count(rows: int, columns: int | None = None) -> None:
     if count > MAX_PAIRS:
         raise ValueError(
             f"{count:,} pairs of graphs are past the limit of {MAX_PAIRS:,}: "
-            "take fewer at a time, or search for the near ones"
+            "take fewer at a time, or ask only for the nearest, as --top does"
         )
 
 

@@ -28,9 +28,8 @@ from jaxja.runtime.jobs import Method
 from jaxja.runtime.programs import Programs
 from jaxja.solvers.batch import solve_batch
 from jaxja.solvers.branching import forest
+from jaxja.solvers.nearest import Pair
 from jaxja.status import Status
-
-Pair = tuple[int, int]
 
 # A batch has programs of its own, which only many small pairs repay.
 _FOREST_SIZES, _LEAST_FOREST = (12, 16, 24, 32), 16

@@ -77,12 +77,11 @@ class Rule:
     def is_symmetric(self) -> bool:
         return self.is_plain and self.numbers[1] == self.numbers[2]
 
-    def surplus(self, left: list[Attributes], right: list[Attributes]) -> float:
-        """The least that it costs to go from some items to others, by their numbers alone."""
-        fewer = len(left) < len(right)
-        price, items = (self.insert, right) if fewer else (self.delete, left)
-        count = abs(len(left) - len(right))
-        return sum(sorted(map(price, items))[:count]) if price else count * self.numbers[1 + fewer]
+    def least_sums(self, items: list[Attributes], inserted: bool) -> np.ndarray:
+        """For each count from 0, the least that it costs to delete, or to insert, so many items."""
+        price = self.insert if inserted else self.delete
+        prices = sorted(map(price, items)) if price else [self.numbers[1 + inserted]] * len(items)
+        return np.cumsum([0.0, *prices])
 
     def classes(self, items: list[Attributes]) -> tuple[np.ndarray, list[Attributes]]:
         """The class of each item, and one item of each class. A class is priced only once."""

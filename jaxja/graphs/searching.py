@@ -2,8 +2,10 @@
 
 import dataclasses
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from jaxja.formats.graphs.graph_sets import read_graphs
 from jaxja.formats.text.files import PathLike
@@ -14,8 +16,12 @@ from jaxja.graphs.edits import Cost
 from jaxja.graphs.formulation import degree_bound
 from jaxja.graphs.saved import Entry
 from jaxja.runtime.jobs import Execution
+from jaxja.solvers import nearest
+from jaxja.solvers.nearest import Pair
 
 _FIRST_ROUND = 32
+# Queries go in blocks that have at most so many pairs.
+_ENTRIES = 2_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,31 +43,67 @@ def check_limits(threshold: float | None, k: int | None) -> float:
 
 
 def hits_of(
-    pairs: Pairs, query: int, names: list[str], threshold: float, k: int | None
-) -> list[Hit]:
-    """The database comes first among the graphs. For the k nearest, the likeliest go first."""
-    found: dict[tuple[int, int], Entry] = {}
-    pairs.check_sizes([query])
-    quick = {(query, at): pairs.size_bound((query, at)) for at in range(len(names))}
-    for pair in filter(pairs.fits, quick):
-        if quick[pair] <= threshold:
-            quick[pair] = degree_bound(pairs.costs(pair))[0]
-    waiting = [pair for pair in quick if quick[pair] <= threshold]
-    # One that is too large to solve comes last, when the hits may have ruled it out.
-    waiting.sort(key=lambda pair: (not pairs.fits(pair), quick[pair]))
-    count = len(waiting) if k is None else max(k, _FIRST_ROUND)
-    while waiting:
-        if k is not None:
-            count = min(count, sum(map(pairs.fits, waiting)) or count)
-        found |= pairs.solved(waiting[:count], threshold)[0]
-        if k is not None and len(found) >= k:
-            threshold = min(threshold, as_threshold(sorted(found.values())[k - 1][0]))
-        waiting, count = [pair for pair in waiting[count:] if quick[pair] <= threshold], 4 * count
-    hits = [
-        Hit(names[at], distance, lower, bool(optimal))
-        for (_, at), (distance, lower, optimal) in sorted(found.items())
-        if (distance if optimal else lower) <= threshold
-    ]
+    pairs: Pairs, queries: Sequence[int], names: list[str], threshold: float, k: int | None
+) -> Iterator[list[Hit]]:
+    """For each query in turn. The database comes first among the graphs, and none hits itself."""
+    pairs.check_sizes(queries)
+    known: dict[Pair, Entry] = {}
+    for first in range(0, len(queries), step := max(_ENTRIES // max(len(names), 1), 1)):
+        rows = np.array(queries[first : first + step])
+        for row, found in zip(
+            rows, _settled(pairs, rows, len(names), threshold, k, known), strict=True
+        ):
+            entries = (
+                (names[at], known[pairs.in_order((row, at))])
+                for at in np.flatnonzero(found).tolist()
+            )
+            yield _listed(
+                [Hit(name, *entry[:2], bool(entry[2])) for name, entry in entries], threshold, k
+            )
+
+
+def _settled(
+    pairs: Pairs,
+    rows: np.ndarray,
+    count: int,
+    threshold: float,
+    k: int | None,
+    known: dict[Pair, Entry],
+) -> np.ndarray:
+    """Which of the first graphs had to be solved for each row. Their entries are then ``known``."""
+    lower, large = (
+        pairs.size_bounds(rows, np.arange(count)),
+        ~np.array([*map(pairs.fits, range(count))], bool),
+    )
+    lower[rows[:, None] == np.arange(count)] = np.inf
+
+    def limits(cost: np.ndarray) -> np.ndarray:
+        return np.minimum([*map(as_threshold, nearest.limits_of(cost, k, threshold))], threshold)
+
+    def screen(pair: Pair) -> float:
+        return 0.0 if large[pair[1]] else degree_bound(pairs.costs((rows[pair[0]], pair[1])))[0]
+
+    def solve(wanted: list[Pair], limit: np.ndarray) -> dict[Pair, tuple[float, float]]:
+        keys = {(i, j): pairs.in_order((int(rows[i]), j)) for i, j in wanted}
+        settles = {
+            key: known[key][2] or known[key][1] > limit[i]
+            for (i, _), key in keys.items()
+            if key in known
+        }
+        missing = [pair for pair in wanted if not settles.get(keys[pair])]
+        if missing:
+            most = max(limit[i] for i, _ in missing)
+            known.update(pairs.solved(sorted({keys[pair] for pair in missing}), float(most))[0])
+        return {pair: known[key][:2] for pair, key in keys.items()}
+
+    first = count if k is None else max(k, _FIRST_ROUND // len(rows))
+    # A graph that is too large to solve comes last, when the hits may have ruled it out.
+    return nearest.settle(np.full_like(lower, np.inf), lower, limits, solve, first, screen, large)
+
+
+def _listed(found: list[Hit], threshold: float, k: int | None) -> list[Hit]:
+    """The k nearest within the threshold, and any other that no bound rules out."""
+    hits = [hit for hit in found if (hit.distance if hit.optimal else hit.lower_bound) <= threshold]
     hits.sort(key=operator.attrgetter("distance"))
     last = len(hits) if k is None else k
     farthest = min(threshold, hits[last - 1].distance) if hits[last:] else threshold
@@ -119,4 +161,4 @@ def search(
     every = list(map(inputs.as_graph, inputs.loaded([*given, query])))
     where = Execution("searching", progress, scheduler, cache)
     pairs = Pairs(every, [*names, "query"], metric_of(arguments, every), time_limit, out, where)
-    return hits_of(pairs, len(names), names, limit, k)
+    return next(hits_of(pairs, [len(names)], names, limit, k))

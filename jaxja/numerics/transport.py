@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxja.numerics.assignment import assign
 from jaxja.runtime.control import block, first_minimum, indices, pick
 
 _PRICED = 16_384
@@ -119,3 +120,16 @@ def transport(cost: Array, start: Vertex) -> tuple[Vertex, Array]:
     )[0]
     duals = potentials(found, _jumps(found.parent))[m:-1]
     return found, offsets + size * (duals.mean() - duals)
+
+
+def best_plan(cost: Array, start: Vertex | None) -> tuple[Array, Array, Vertex | None]:
+    """The plan, the duals and the vertex of `transport`.
+
+    No ``start`` stands for equal sizes and even weights, for which an assignment is much quicker.
+    """
+    if start is None:
+        found = assign(cost)
+        chosen = found.permutation[:, None] == indices(len(cost))[None]
+        return chosen.astype(cost.dtype) / len(cost), found.column_duals, None
+    vertex, duals = transport(cost, start)
+    return vertex.plan(len(cost)), duals, vertex

@@ -48,23 +48,24 @@ class Spaces(NamedTuple):
         return cost + (1 - self.alpha) * (jnp.where(plan == 0, 0, self.M) * plan).sum()
 
 
+def checked_side(name: str, matrix: Any, label: str, weights: Any) -> tuple[AnyArray, AnyArray]:
+    """One space's matrix and weights, which have these names in a message."""
+    matrix = checks.as_array(name, matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}")
+    if (n := len(matrix)) > MAX_POINTS:
+        raise ValueError(f"{name} has {n} points, which is past the limit of {MAX_POINTS}")
+    matrix = checks.as_numbers(name, matrix)
+    weights = checks.as_numbers(label, np.full(n, 1 / n) if weights is None else weights)
+    checks.check_shape(label, weights, (n,))
+    if not traced(weights) and (values := np.asarray(weights)).min() < 0:
+        raise ValueError(f"{label}[{values.argmin()}] is negative")
+    return matrix, weights
+
+
 def checked(C1: Any, C2: Any, p: Any, q: Any, M: Any, alpha: Any) -> Spaces:
     """What is known now is refused if it is wrong. Traced values get a status later."""
-
-    def side(name: str, matrix: Any, label: str, weights: Any) -> tuple[AnyArray, AnyArray]:
-        matrix = checks.as_array(name, matrix)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}")
-        if (n := len(matrix)) > MAX_POINTS:
-            raise ValueError(f"{name} has {n} points, which is past the limit of {MAX_POINTS}")
-        matrix = checks.as_numbers(name, matrix)
-        weights = checks.as_numbers(label, np.full(n, 1 / n) if weights is None else weights)
-        checks.check_shape(label, weights, (n,))
-        if not traced(weights) and (values := np.asarray(weights)).min() < 0:
-            raise ValueError(f"{label}[{values.argmin()}] is negative")
-        return matrix, weights
-
-    (C1, p), (C2, q) = side("C1", C1, "p", p), side("C2", C2, "q", q)
+    (C1, p), (C2, q) = checked_side("C1", C1, "p", p), checked_side("C2", C2, "q", q)
     if not traced(p, q):
         first, second = (np.asarray(weights, float).sum() for weights in (p, q))
         if not first > 0 or abs(first - second) > SAME_SUM * first:

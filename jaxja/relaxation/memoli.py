@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxja.numerics import budget
 from jaxja.numerics.sums import added_at
-from jaxja.numerics.transport import no_plan, transport
+from jaxja.numerics.transport import Vertex, best_plan
 from jaxja.problem.couplings import Couplings
 from jaxja.runtime.control import indices
 
 _BINS_A_POINT, _LEAST_BINS = 3, 512
 
 
-def _quantiles(matrix: Array, weights: Array, bins: int) -> Array:
+def quantiles(matrix: Array, weights: Array, bins: int) -> Array:
     """For each row, the mean of its quantile function over each bin."""
     values, order = jnp.sort(matrix, 1), jnp.argsort(matrix, 1)
     places = jnp.minimum(bins * weights[order].cumsum(1)[:, :-1], bins)
@@ -29,20 +29,26 @@ def _quantiles(matrix: Array, weights: Array, bins: int) -> Array:
     return values[:, :1] + steps[:, :bins].cumsum(1)
 
 
-def certify(form: Couplings) -> tuple[Array, Array]:
-    """The bound, and the coupling that attains it."""
+def certify(
+    form: Couplings, start: Vertex | None, known: tuple[Array, Array] | None = None
+) -> tuple[Array, Array, Vertex | None]:
+    """The bound, and the coupling that attains it with its vertex, as from `best_plan`.
+
+    The `quantiles` of the two matrices may be ``known``, for weights that add up to 1.
+    """
     (m, n), entries = form.linear.shape, form.entries
-    bins = max(m, n) * max(_BINS_A_POINT, _LEAST_BINS // max(m, n))
-    middle, width = (entries.max() + entries.min()) / 2, jnp.ptp(entries)
-    left, right = (
-        _quantiles(matrix - middle, weights, bins)
-        for matrix, weights in ((form.left, form.p), (form.right, form.q))
-    )
+    if known is None:
+        bins = max(m, n) * max(_BINS_A_POINT, _LEAST_BINS // max(m, n))
+        middle, width = (entries.max() + entries.min()) / 2, jnp.ptp(entries)
+        sides = (form.left, form.p), (form.right, form.q)
+        left, right = (quantiles(matrix - middle, weights, bins) for matrix, weights in sides)
+    else:
+        (left, right), bins, width = known, known[0].shape[1], 2 * abs(entries).max()
     products = jnp.matmul(left, right.T, precision="highest")
     squares = jnp.square(left).sum(1)[:, None] + jnp.square(right).sum(1)[None] - 2 * products
     # The places of the jumps and their sums each cost 2 (m + n) ε, and the products the rest.
     shift = 2 * budget.input_error(abs(entries).max(), form.accuracy)
     error = budget.weighted_error(width**2, 4 * (m + n + 8) + bins) + shift * (2 * width + shift)
     pairs = jnp.maximum(squares / bins - error, 0)
-    vertex, duals = transport(form.weight * pairs + form.linear, no_plan(form.p, form.q))
-    return form.bound(pairs, lambda _: duals), vertex.plan(m)
+    plan, duals, vertex = best_plan(form.weight * pairs + form.linear, start)
+    return form.bound(pairs, lambda _: duals), plan, vertex

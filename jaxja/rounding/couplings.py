@@ -1,12 +1,12 @@
 """Good couplings, by Frank-Wolfe from perturbed copies of a soft one and of the best so far."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxja.numerics.transport import Vertex, no_plan, transport
+from jaxja.numerics.transport import Vertex, best_plan, no_plan
 from jaxja.problem.couplings import Couplings, Standard, dust_of
 from jaxja.runtime.control import choose
 
@@ -31,13 +31,14 @@ def first_plans(p: Array, q: Array) -> Plans:
     return Plans(jnp.outer(p, q), jnp.asarray(jnp.inf, p.dtype), no_plan(p, q), jnp.int32(0))
 
 
-def _descent(form: Standard, direction: Array, vertex: Vertex) -> tuple[Array, Array, Vertex]:
+def descent(
+    form: Standard, direction: Array, vertex: Any, most: Any = _MAX_STEPS
+) -> tuple[Array, Array, Any]:
     """A local optimum, its cost and the last vertex. Each step goes as far as it gains."""
 
-    def step(state: tuple[Array, Array, Vertex, Array]) -> tuple[Array, Array, Vertex, Array]:
+    def step(state: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
         plan, gradient, vertex, steps = state
-        vertex = transport(gradient + form.linear, vertex)[0]
-        goal = vertex.plan(len(plan))
+        goal, _, vertex = best_plan(gradient + form.linear, vertex)
         way, there = goal - plan, form.gradient(goal)
         slope, curve = (way * (gradient + form.linear)).sum(), (way * (there - gradient)).sum()
         share = jnp.where((steps > 0) & (curve > 0), jnp.clip(-slope / curve, 0, 1), 1)
@@ -46,10 +47,10 @@ def _descent(form: Standard, direction: Array, vertex: Vertex) -> tuple[Array, A
         plan, gradient = (
             (1 - share) * old + share * new for old, new in ((plan, goal), (gradient, there))
         )
-        return plan, gradient, vertex, jnp.where(gains, steps + 1, _MAX_STEPS)
+        return plan, gradient, vertex, jnp.where(gains, steps + 1, most)
 
     start = jnp.zeros_like(direction), direction, vertex, jnp.int32(0)
-    plan, gradient, vertex, _ = lax.while_loop(lambda state: state[3] < _MAX_STEPS, step, start)
+    plan, gradient, vertex, _ = lax.while_loop(lambda state: state[3] < most, step, start)
     return plan, (plan * (gradient / 2 + form.linear)).sum(), vertex
 
 
@@ -62,7 +63,7 @@ def improve(form: Standard, plans: Plans, x: Array, key: Array, count: Array) ->
         noise = jnp.exp(noise * jnp.where(at == 0, 0, 1 + at % 3).astype(x.dtype) / 2)
         start = jnp.where((at > _FROM_X) & (at % 4 > 0), recent, x)
         start *= jnp.outer(noise[: len(x)], noise[len(x) :])
-        plan, cost, vertex = _descent(form, form.gradient(start / start.sum()), plans.vertex)
+        plan, cost, vertex = descent(form, form.gradient(start / start.sum()), plans.vertex)
         best, lowest = choose(cost < plans.cost, (plan, cost), plans[:2])
         recent = jnp.where(cost < lowest + _GOOD, plan, recent)
         return Plans(best, lowest, vertex, plans.made + 1), recent

@@ -26,12 +26,18 @@ def cores() -> int:
     return int(cpu_count())
 
 
-def blas_threads(count: int) -> contextlib.AbstractContextManager[Any]:
-    """Within this block LAPACK takes no more cores. Its idle threads spin, and slow ours."""
+@functools.cache
+def _libraries() -> Any:
+    """Finding them reads all of the process's memory map."""
     import scipy.linalg  # noqa: F401  JAX calls this LAPACK, which must be loaded to be limited.
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
-    return threadpool_limits(max(count, 1), "blas")
+    return ThreadpoolController()
+
+
+def blas_threads(count: int) -> Any:
+    """Within this block LAPACK takes no more cores. Its idle threads spin, and slow ours."""
+    return _libraries().limit(limits=max(count, 1), user_api="blas")
 
 
 @contextlib.contextmanager
@@ -67,23 +73,6 @@ def progress_bar(shown: bool, title: str, unit: str, total: int | None, done: in
     )
 
 
-def as_they_finish(
-    submit: Callable[[T], Any],
-    wait_for_one: Callable[[list[Any]], Any],
-    items: Iterable[T],
-    ahead: Callable[[], int],
-) -> Iterator[tuple[T, Any]]:
-    """Each item with the result of its future. At most ``ahead()`` are under way at a time."""
-    waiting, pending = iter(items), dict[Any, T]()
-    while True:
-        room = max(ahead() - len(pending), 0)
-        pending.update((submit(item), item) for item in itertools.islice(waiting, room))
-        if not pending:
-            return
-        for future in wait_for_one(list(pending)).done:
-            yield pending.pop(future), future.result()
-
-
 def in_threads(
     function: Callable[[T], R], items: Iterable[T], threads: int
 ) -> Iterator[tuple[T, R]]:
@@ -94,14 +83,16 @@ def in_threads(
     context, abandoned = contextvars.copy_context(), threading.Event()
     context.run(cancelled.set, abandoned)
     call = inheriting_settings(lambda item: context.copy().run(function, item))
-    pool, first = futures.ThreadPoolExecutor(threads), futures.FIRST_COMPLETED
+    pool, waiting = futures.ThreadPoolExecutor(threads), iter(items)
+    pending: dict[futures.Future[R], T] = {}
     try:
-        yield from as_they_finish(
-            lambda item: pool.submit(call, item),
-            lambda some: futures.wait(some, return_when=first),
-            items,
-            lambda: 2 * threads,
-        )
+        while True:
+            room = itertools.islice(waiting, 2 * threads - len(pending))
+            pending.update((pool.submit(call, item), item) for item in room)
+            if not pending:
+                return
+            for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
+                yield pending.pop(future), future.result()
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)

@@ -186,8 +186,9 @@ def _solve_chunk(
     """Each device takes an equal share, and never waits for another."""
 
     def one(run: Runner, member: Any, options: Any) -> Any:
-        problem, tol = member
-        return rounds.solved(run, problem, Start(), options._replace(tol=tol), variant)[:2]
+        problem, tol, cutoff = member
+        options = options._replace(tol=tol, cutoff=cutoff)
+        return rounds.solved(run, problem, Start(), options, variant)[:2]
 
     solve: Any = functools.partial(map_members, one, width)
     if mesh is not None:
@@ -212,7 +213,8 @@ def _solve_all(
         problems = [_padded(members.get(at, first), chunk.mixed) for at in places]
         stack, options = first.cast(stacking.stack(problems)), policy.options(problems[0])
         # An invalid tolerance ends a member that only fills up before its first round.
-        stacked = stack, np.where(places < 0, np.float32(-1), options.tol)
+        cutoffs = np.array([members.get(at, first).reduced_cutoff(policy.cutoff) for at in places])
+        stacked = stack, np.where(places < 0, np.float32(-1), options.tol), cutoffs
         with first.precision.enabled():
             runner = programs.but(size=first.n, one_core=busy or first.n <= TINY)
             cheap = bool(rounds.needs_cheap_bound(options))

@@ -14,6 +14,7 @@ from jaxja.relaxation import choice
 from jaxja.relaxation.dnn.steps import MAX_SIZE, DoublyNonnegative
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
 from jaxja.runtime.clock import running_clock
+from jaxja.runtime.jobs import connected
 from jaxja.runtime.workers import blas_threads, cores
 from jaxja.solvers import proof
 from jaxja.solvers.diving import dive
@@ -44,10 +45,13 @@ def solve_on_host(
     with (
         running_clock(policy.time_limit, policy.patient or watcher is not None) as clock,
         contextlib.closing(Searcher()) as searcher,
+        connected(policy.scheduler) if policy.scheduler else contextlib.nullcontext() as cluster,
     ):
         presolved = presolved_for(problem, policy, relaxation, start.duals)._replace(known=known)
         with presolved.precision.enabled():
-            root = begin(Job(policy, clock, searcher, watcher), presolved, relaxation, start)
+            root = begin(
+                Job(policy, clock, searcher, watcher, cluster), presolved, relaxation, start
+            )
         for step in _PROOF if policy.branch else _SOLVE:
             if root.status == RUNNING or root.is_open:
                 with root.presolved.precision.enabled():

@@ -59,6 +59,7 @@ class Policy:
     memory: float = MEMORY
     checkpoint: PathLike | None = None
     cache: PathLike | None = None
+    scheduler: str | None = None
     branch: bool = False
     tighten: bool = True
     float64: bool = False

@@ -1,6 +1,7 @@
 """Branch and bound from a root, with its limits and its checkpoints."""
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -9,8 +10,10 @@ import numpy as np
 
 from jaxja.formats.problems.checkpoints import write_checkpoint
 from jaxja.presolve.verdict import Answer
-from jaxja.runtime.workers import blas_threads
+from jaxja.runtime.workers import blas_threads, cores
 from jaxja.solvers.branching import growth, saving
+from jaxja.solvers.branching.growth import Wave
+from jaxja.solvers.branching.subtrees import Lender
 from jaxja.solvers.branching.tree import Tree
 from jaxja.solvers.root import Root
 from jaxja.status import RUNNING, Status
@@ -42,13 +45,17 @@ def branch(root: Root, patience: float = math.inf, can_leave: Callable[[], bool]
     After ``patience`` nominal seconds of sweeps, give it up if much more looks left and the solve
     ``can_leave`` it for something better. The root then has what it found.
     """
-    (policy, clock, searcher, watcher), reduction = root.job, root.presolved.last
+    (policy, clock, searcher, watcher, cluster), reduction = root.job, root.presolved.last
     if (tree := growth.plant(root)) is None:
         return root.but(status=Status.TIME_LIMIT)
     # Nodes that were discarded at a wider gap may hold a better permutation.
     if root.saved is not None and root.saved.target_gap <= tree.target_gap:
         saving.restore(tree, root.saved)
-    root.search_beside()
+    if cluster is None:
+        root.search_beside()
+        grow: Callable[[float], Wave] = functools.partial(growth.grow, tree, clock, threads=cores())
+    else:
+        grow = Lender(tree, root.presolved.precision, cluster, clock).grow
     digest = "" if policy.checkpoint is None else saving.digest(reduction)
     nodes, sweeps, spent, left = root.nodes, 0, 0.0, math.nan
     before, next_save, next_forecast = root.answer.sweeps, -math.inf, -math.inf
@@ -66,7 +73,8 @@ def branch(root: Root, patience: float = math.inf, can_leave: Callable[[], bool]
             if watcher is not None:
                 if now > next_forecast:
                     left, next_forecast = tree.nodes_left(), now + _SECONDS_PER_FORECAST
-                watcher(root.presolved.postsolve(answer), len(tree.frontier), left)
+                workers = None if cluster is None else cluster.threads
+                watcher(root.presolved.postsolve(answer), len(tree.frontier), left, workers)
             if status != RUNNING:
                 return root.but(final=answer)
             if spent > patience:
@@ -76,8 +84,8 @@ def branch(root: Root, patience: float = math.inf, can_leave: Callable[[], bool]
                     )
                     return root.offered(tree.best, answer.bound)
                 patience *= 1.5
-            wave = growth.grow(tree, clock, root.last_node - nodes)
-            nodes, sweeps, spent = nodes + wave[0], sweeps + wave[1], spent + wave[2]
+            wave = grow(root.last_node - nodes)
+            nodes, sweeps, spent = nodes + wave.nodes, sweeps + wave.sweeps, spent + wave.seconds
 
 
 def _status(tree: Tree, root: Root, nodes: int) -> int:

@@ -25,6 +25,7 @@ from jaxja.relaxation.progress import Certificate
 from jaxja.relaxation.protocol import Relaxation
 from jaxja.relaxation.stopping import SWEEPS_PER_CHECK, Options
 from jaxja.runtime.clock import Clock
+from jaxja.runtime.jobs import Cluster
 from jaxja.runtime.programs import Programs
 from jaxja.solvers import forms, rounds
 from jaxja.solvers.bounds import Variant, first_iterate
@@ -35,8 +36,8 @@ from jaxja.solvers.rounds import State
 from jaxja.solvers.searcher import Searcher
 from jaxja.status import RUNNING, Status
 
-Watcher = Callable[[Solution, int, float], None]
-"""Gets the best so far, the open nodes, and an estimate of the nodes left, which may be NaN."""
+Watcher = Callable[[Solution, int, float, int | None], None]
+"""Gets the best so far, the open nodes, an estimate of those left or NaN, and any workers."""
 
 # With fewer sweeps than this, a relaxation seldom beats the Gilmore-Lawler bound.
 _USEFUL_SWEEPS = 40
@@ -55,6 +56,7 @@ class Job(NamedTuple):
     clock: Clock
     searcher: Searcher
     watcher: Watcher | None = None
+    cluster: Cluster | None = None
 
     def has_time_for(self, relaxation: Relaxation, n: int, extra: float = 0.0) -> bool:
         sweeps = _USEFUL_EXPENSIVE_SWEEPS if relaxation.expensive else _USEFUL_SWEEPS
@@ -263,7 +265,7 @@ def switched(root: Root, relaxation: Relaxation) -> Root:
 
 def advance(root: Root) -> Root:
     """Run rounds until the end or until the clock says stop. The first one always runs."""
-    (_, clock, searcher, watcher), before = root.job, float(root.state.schedule.bound)
+    (_, clock, searcher, watcher, _), before = root.job, float(root.state.schedule.bound)
     pace = Pace(clock, root.relaxation.seconds(root.n), root.presolved.last.problem._extent.search)
     for count in itertools.count():
         if (p := searcher.news()) is not None:
@@ -275,7 +277,7 @@ def advance(root: Root) -> Root:
             clock.grant(root.grace)
         root = root.but(state=state, status=status, grace=0.0)
         if watcher is not None:
-            watcher(root.solution, 1, math.nan)
+            watcher(root.solution, 1, math.nan, None)
         # Even a finished solve reports a Ctrl-C, so that the caller can stop too.
         if status >= Status.INFEASIBLE or (status != RUNNING and not clock.interrupted):
             break

@@ -116,6 +116,7 @@ def solve_exact(
     relaxation: str = "auto",
     cache: PathLike | None = None,
     checkpoint: PathLike | None = None,
+    scheduler: str | None = None,
 ) -> Solution:
     """Prove a permutation optimal, or stop early with a bound that holds for the whole problem.
 
@@ -134,6 +135,8 @@ def solve_exact(
             sparse relaxation. Any other name keeps to that one.
         checkpoint: a file that saves the open nodes about every ten seconds. If it exists, the
             proof goes on from it. The limits count from each call.
+        scheduler: the address of a Dask scheduler, whose workers grow the tree. The root is solved
+            here.
 
     The other arguments are those of `solve`, which handles the root.
 
@@ -149,5 +152,5 @@ def solve_exact(
     if not on_host(problem):
         raise ValueError("solve_exact does not work under jit, vmap or grad: use solve there")
     policy = Policy.of(locals(), max_sweeps=DEFAULT_MAX_SWEEPS, branch=True, float64=True)
-    watcher: Any = None if progress is None else lambda best, nodes, _: progress(best, nodes)
+    watcher: Any = None if progress is None else lambda best, nodes, *_: progress(best, nodes)
     return solve_on_host(problem, policy, watcher)[0]

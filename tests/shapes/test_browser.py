@@ -173,6 +173,7 @@ def test_landmarks_are_shown_and_a_doubtful_one_is_named_and_turned_into_view(fo
     shown = page.evaluate("() => document.getElementById('right').data[1]")
     assert len(shown["x"]) == 8 and "cusp 1" in shown["text"]
     scene = "document.getElementById('right').layout.scene"
+    page.locator("tr[data-landmark]").last.dispatch_event("click")
     before = page.evaluate(f"{scene}.camera.eye")
     page.locator("button[data-landmark]").first.dispatch_event("click")
     after = page.evaluate(f"({{eye: {scene}.camera.eye, note: {scene}.annotations[0].text}})")
@@ -227,9 +228,8 @@ def test_a_pair_with_two_poses_is_not_called_sound(folder, opened):
     vertices, faces = crown("ridged", np.random.default_rng(0))
     x, y, _ = vertices.T
     saddle = np.column_stack([x, y / (0.9 - 0.12 * x), 0.4 * x * x - 0.6 * y * y]), faces
-    found = shapes.match(
-        saddle, (saddle[0] * [1, 1, 1.1], faces), out=folder / "saddle", points=16, refine=80
-    )
+    taller = saddle[0] * [1, 1, 1.1], faces
+    found = shapes.match(saddle, taller, out=folder / "saddle", points=16, refine=80, partial=False)
     assert "fits about as well" in found.verdict
     assert "Check the match of B to A" in opened(folder / "saddle" / "report.html").inner_text(
         "#verdict"

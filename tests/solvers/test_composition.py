@@ -56,6 +56,7 @@ def _sparse(t):
 
 # Each is a function of one number, and not a linear one.
 FUNCTIONS = {
+    "gromov_distances": lambda t: jaxja.gromov_distances([A * t, B]).cost[0, 1],
     "margins": lambda t: jaxja.margins(_problem(t), np.arange(len(A))).upper.max(),
     "rival": lambda t: jaxja.rival(_problem(t), np.arange(len(A))).cost,
     "koopmans_beckmann": lambda t: _cost(jaxja.koopmans_beckmann(A * t, B * t)),

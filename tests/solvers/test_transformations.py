@@ -187,7 +187,7 @@ def test_a_tpu_gets_no_bound_from_float64_or_from_approximate_functions(monkeypa
     cheap = jax.jit(lambda problem: jaxja.solve(problem, relaxation="gilmore-lawler"))
     with pytest.warns(UserWarning, match="tanh"):
         assert cheap(jaxja.distortion(dx, dy, jnp.tanh)).lower_bound == -np.inf
-    with jax.enable_x64(True), pytest.raises(ValueError, match="emulated on a TPU"):
+    with jax.enable_x64(True), pytest.raises(ValueError, match="only emulated"):
         cheap(jaxja.distortion(dx, dy))
     monkeypatch.setattr(jax, "local_devices", mock.Mock(side_effect=RuntimeError))
     cost = jaxja.objective(jaxja.distortion(dx, dy, jnp.square), [0, 1, 2])

@@ -31,7 +31,7 @@ _FORMS: tuple[tuple[Callable[..., Problem], set[str], set[str]], ...] = (
 
 
 @contextlib.contextmanager
-def _as_damage(kind: str) -> Iterator[None]:
+def as_damage(kind: str) -> Iterator[None]:
     """NumPy and zipfile have no one class of error for a damaged file."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -44,7 +44,7 @@ def _as_damage(kind: str) -> Iterator[None]:
 def _shape(file: IO[bytes]) -> tuple[int, ...]:
     """The shape that a header claims, read before any of the numbers."""
     npy = np.lib.format
-    with _as_damage("in NumPy's format"):
+    with as_damage("in NumPy's format"):
         head = io.BytesIO(file.read(_HEADER_BYTES))
         old = npy.read_magic(head) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(head)
@@ -54,7 +54,7 @@ def _shape(file: IO[bytes]) -> tuple[int, ...]:
 
 
 def _array(file: IO[bytes]) -> np.ndarray:
-    with _as_damage("in NumPy's format"):
+    with as_damage("in NumPy's format"):
         file.seek(0)
         array = np.lib.format.read_array(file, allow_pickle=False)
     # Wider types stay as they are, since float64 could round them.
@@ -81,7 +81,7 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
 def parse_npz(source: Any) -> Problem:
     """A problem from arrays named like the arguments of a constructor. Others are ignored."""
     with contextlib.ExitStack() as stack:
-        with _as_damage("an .npz archive"):
+        with as_damage("an .npz archive"):
             archive = stack.enter_context(zipfile.ZipFile(source))
         members = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
         forms = [form for form in _FORMS if form[1] <= members.keys()]
@@ -92,7 +92,7 @@ def parse_npz(source: Any) -> Problem:
             )
         constructor, needed, optional = forms[0]
         keys = sorted((needed | optional | _CONSTRAINTS) & members.keys())
-        with _as_damage("an .npz archive"):
+        with as_damage("an .npz archive"):
             files = {key: stack.enter_context(archive.open(members[key])) for key in keys}
         _check_shapes({key: _shape(file) for key, file in files.items()})
         return constructor(**{key: _array(file) for key, file in files.items()})

@@ -29,5 +29,10 @@ def twins(distances: np.ndarray) -> dict[int, int]:
         limit = max(limit, _OF_NEAREST * np.median(others.min(1)[known.any(1)]))
     else:
         limit = 0
-    same = np.tril(others <= limit)
-    return {at: int(same[at].argmax()) for at in np.flatnonzero(same.any(1)).tolist()}
+    found = {}
+    for at, first in reversed(np.argwhere(np.tril(others <= limit)).tolist()):
+        # In a table of squared distances, items that are merely close differ in their other ones.
+        both = known[at] & known[first]
+        if not both.any() or np.median(abs(others[at, both] - others[first, both])) <= limit:
+            found[at] = first
+    return dict(reversed(found.items()))

@@ -79,13 +79,14 @@ def sureness_of(basis: Basis, settings: Settings, cache: PathLike | None) -> Sur
     # A fragment's pose is decided by a search of its own.
     if (q < 0).any() or settings.partial:
         return Sureness(margin)
-    other = refine(a, b, energy.motion(q, basis.reflections))
+    other = refine(a, b, motion := energy.motion(q, basis.reflections))
+    lead, distance = np.inf, None
     if settings.metric == "geodesic":
         lead = bending.lead(a, b, basis.points, bending.from_cells(a, b, q, settings.energy))
     elif poses.differ(b.shape, other.motion, basis.motion, _APART):
         lead = poses.lead(a, b, basis.motion, other.motion)
-    else:
-        # The surfaces slide from there back to where they were.
-        return Sureness(margin)
-    rotation, shift, _ = other.motion.after(basis.motion.inverse())
-    return Sureness(margin, lead, Motion(rotation, shift / a.size), other.distance / a.size)
+    # Otherwise the surfaces slide from there back to where they were, and the cells' pose is kept.
+    if lead < np.inf:
+        motion, distance = other.motion, other.distance / a.size
+    rotation, shift, _ = motion.after(basis.motion.inverse())
+    return Sureness(margin, lead, Motion(rotation, shift / a.size), distance)

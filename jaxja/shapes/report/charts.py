@@ -100,15 +100,6 @@ def heat_map(names: list[str], distances: np.ndarray, estimated: np.ndarray) -> 
     return _svg(left + side + room, side + 36, "Clustered distances", parts)
 
 
-def scaling(distances: np.ndarray) -> np.ndarray:
-    """Two coordinates for each specimen, by classical multidimensional scaling."""
-    squares = np.square(distances)
-    values, vectors = np.linalg.eigh(
-        (squares.mean(0) + squares.mean(1)[:, None] - squares - squares.mean()) / 2
-    )
-    return np.asarray(vectors[:, :-3:-1] * np.sqrt(np.maximum(values[:-3:-1], 0)))
-
-
 def _mark(x: float, y: float, kind: int | None, tip: str, shows: int | None = None) -> str:
     """Ten colours in three shapes; a specimen without a label is a grey ring."""
     title, link = (

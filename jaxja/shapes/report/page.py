@@ -128,7 +128,10 @@ def explorer(
     others: Mapping[str, str] | None = None,
     leading: Mapping[str, str] | None = None,
 ) -> str:
-    """A whole page, whose ``opening`` is HTML. The 3D view stays in sight beside the sections that steer it."""
+    """A whole page. The 3D view stays in sight beside the sections that steer it.
+
+    ``opening`` is HTML, and the ``leading`` sections come before the doubts.
+    """
     before = {
         "Warnings": "".join(paragraph(f"{words[0].upper()}{words[1:]}.") for words in cautions),
         "Skipped files": table(["file", "cause"], skipped.items()) if skipped else "",

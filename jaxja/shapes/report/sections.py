@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxja.formats.labels import Labels
+from jaxja.formats.maps import scaling
 from jaxja.shapes.collection.classification import judged, nearest, score, scored
 from jaxja.shapes.collection.matched import Matched
 from jaxja.shapes.report import charts
@@ -41,7 +42,7 @@ def of_collection(
         + charts.heat_map(names, distances, matched.estimated)
         + links("distances.csv", "procrustes.csv"),
         "Map": paragraph("Specimens whose surfaces are near each other lie close together.")
-        + charts.scatters(names, charts.scaling(matched.estimated), labels),
+        + charts.scatters(names, scaling(matched.estimated), labels),
         "Nearest neighbours": _neighbours(names, distances) + links("neighbours.csv"),
         "Handedness": _handedness(names, hands) + links("specimens.csv"),
     }

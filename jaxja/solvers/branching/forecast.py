@@ -23,6 +23,9 @@ class Forecast:
         if 0 < gap < math.inf:
             self._seen.append((gap, min(gain, gap), children))
 
+    def join(self, other: "Forecast") -> None:
+        self._seen.extend(other._seen)
+
     def nodes(self, gaps: np.ndarray) -> float:
         """The nodes in the subtrees of open nodes with these gaps."""
         gaps = gaps[gaps > 0]

@@ -55,20 +55,30 @@ class Frontier:
     """Nodes wait in one heap for each subproblem size, since only equal sizes share a batch.
 
     Once ``full``, new nodes go on a stack, which is emptied first. It holds at most one batch
-    of families for each depth.
+    of families for each depth. Nodes that are ``lent`` to a job are still open.
     """
 
-    def __init__(self, memory: float, sizes: list[int]) -> None:
+    def __init__(self, memory: float, sizes: list[int], depth_first: bool = False) -> None:
+        self.depth_first, self.lent = depth_first, dict[int, Node]()
         self.memory, self.used, self.sizes = memory, 0, sizes
         self.heaps: dict[int, list[Node]] = collections.defaultdict(list)
         self.stack: list[Node] = []
         self.tickets = itertools.count()
 
     def __len__(self) -> int:
-        return len(self.stack) + sum(map(len, self.heaps.values()))
+        return self.waiting + len(self.lent)
 
     def __iter__(self) -> Iterator[Node]:
-        return itertools.chain(self.stack, *self.heaps.values())
+        return itertools.chain(self.stack, *self.heaps.values(), self.lent.values())
+
+    @property
+    def waiting(self) -> int:
+        return len(self.stack) + sum(map(len, self.heaps.values()))
+
+    @property
+    def diving(self) -> bool:
+        """Whether new nodes go on the stack."""
+        return self.depth_first or self.full or bool(self.stack)
 
     @property
     def full(self) -> bool:
@@ -80,11 +90,12 @@ class Frontier:
     def bound(self) -> float:
         """The least bound of any open node."""
         heads = (heap[0] for heap in self.heaps.values() if heap)
-        return min((node.bound for node in itertools.chain(heads, self.stack)), default=math.inf)
+        nodes = itertools.chain(heads, self.stack, self.lent.values())
+        return min((node.bound for node in nodes), default=math.inf)
 
     def add(self, family: Family, children: list[Child], free: int) -> None:
         """Open the children of a family that has ``free`` undecided rows."""
-        diving = self.full or bool(self.stack)
+        diving = self.diving
         for child in sorted(children, reverse=True):
             left = free - (len(child.partners) == 1)
             self.push(Node(child.bound, -next(self.tickets), family, child, left), diving)

@@ -1,5 +1,6 @@
 """Plant a tree on the root that a solve has reached, and evaluate its nodes in waves."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 from jaxja.problem.dense.square import Square
 from jaxja.problem.statistics import Model
 from jaxja.runtime.clock import Clock
-from jaxja.runtime.workers import cores
 from jaxja.solvers.branching import kernel
 from jaxja.solvers.branching.frontier import Frontier, Node
 from jaxja.solvers.branching.kernel import Evaluation
@@ -27,6 +27,20 @@ _EXPENSIVE_NODES = 6
 _NODE_SWEEPS = 300
 # Choosing a branch begins with a few passes over all pair costs.
 _SECONDS_PER_ENTRY = 1e-8
+
+
+@dataclasses.dataclass(frozen=True)
+class Wave:
+    """Some work on a tree. Its seconds are nominal, and so the same on every run."""
+
+    nodes: int
+    sweeps: int
+    seconds: float
+
+    def __add__(self, other: "Wave") -> "Wave":
+        return Wave(
+            self.nodes + other.nodes, self.sweeps + other.sweeps, self.seconds + other.seconds
+        )
 
 
 def plant(root: Root) -> Tree | None:
@@ -71,19 +85,20 @@ def _planted(kind: type[Tree], root: Root, sizes: list[int]) -> Tree:
     return tree
 
 
-def grow(tree: Tree, clock: Clock, most: float) -> tuple[int, int, float]:
-    """Evaluate one wave of at most so many nodes. Returns its nodes, sweeps and nominal seconds."""
+def grow(tree: Tree, clock: Clock, most: float, threads: int) -> Wave:
+    """Evaluate one wave of at most so many nodes."""
     frontier, expensive, size = tree.frontier, tree.relaxation.expensive, tree.frontier.next_size()
-    lanes = _EXPENSIVE_NODES if expensive else _LANES if size <= _BATCHED_UP_TO else 1
+    lanes = _LANES if size <= _BATCHED_UP_TO else 1
+    lanes = (_EXPENSIVE_NODES if threads > 1 else 1) if expensive else lanes
     wave: list[Node] = []
-    while len(wave) < min(lanes * cores(), most) and (node := frontier.pop(size)):
+    while len(wave) < min(lanes * threads, most) and (node := frontier.pop(size)):
         wave += [] if tree.prunes(node.bound) else [node]
     seconds = tree.relaxation.seconds(size)
     sweeps_each = _NODE_SWEEPS if expensive else affordable_sweeps(seconds, clock, _NODE_SWEEPS)
     tasks = [tree.task(node, size, sweeps_each) for node in wave]
     outcomes: list[Any]
     if expensive:
-        outcomes = kernel.evaluate_expensive(tree.run, tree.model, tasks, clock.stop)
+        outcomes = kernel.evaluate_expensive(tree.run, tree.model, tasks, clock.stop, threads)
     else:
         batch = [task for _, task in tasks]
         outcomes = kernel.evaluate(tree.run, tree.relaxation, tree.model, batch, lanes, tree.folds)
@@ -94,4 +109,4 @@ def grow(tree: Tree, clock: Clock, most: float) -> tuple[int, int, float]:
         else:
             tree.absorb(task.rows, task.columns, task.folded, outcome, node.bound)
     sweeps = [int(outcome.sweeps) for outcome in outcomes if outcome is not None]
-    return len(sweeps), sum(sweeps), sum(sweeps) * seconds
+    return Wave(len(sweeps), sum(sweeps), sum(sweeps) * seconds)

@@ -21,7 +21,7 @@ from jaxja.relaxation.stopping import Options
 from jaxja.rounding.frank_wolfe import frank_wolfe
 from jaxja.runtime.control import INLINE, Runner, indices, pick, when
 from jaxja.runtime.programs import Programs
-from jaxja.runtime.workers import cores, in_threads
+from jaxja.runtime.workers import in_threads
 from jaxja.solvers.bounds import Variant, raise_bound
 
 _SWEEPS_PER_CHECK = 16
@@ -208,6 +208,7 @@ def evaluate_expensive(
     model: Model,
     tasks: list[tuple[Relaxation, Subproblem]],
     stop: Callable[[], Any],
+    threads: int,
 ) -> list[Evaluation | None]:
     """Evaluate nodes step by step, one to a core. Those that a ``stop`` cuts short give None."""
 
@@ -224,5 +225,5 @@ def evaluate_expensive(
         outcome = jax.device_get(found)
         return None if stop() and outcome.bound < task.cutoff else outcome
 
-    found = dict(in_threads(run, range(len(tasks)), min(cores(), len(tasks))))
+    found = dict(in_threads(run, range(len(tasks)), min(threads, len(tasks))))
     return [found[at] for at in range(len(tasks))]

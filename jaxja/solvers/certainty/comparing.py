@@ -38,23 +38,26 @@ _SEARCHED = 24
 
 
 class Given(NamedTuple):
-    """The given matching on the square problem. ``entries`` are those of its real left points."""
+    """The given matching on the square problem. ``entries`` are those of its left points."""
 
     p: Array
     entries: Array
+    points: Array
     cost: Array
     error: Array
     valid: Array
 
 
-def prepared(problem: Problem, matching: Array, variant: Variant) -> tuple[Model, Given]:
+def prepared(problem: Problem, given: tuple[Array, Array], variant: Variant) -> tuple[Model, Given]:
+    """``given`` is the matching, and how many of its points are not padding."""
+    matching, count = given
     model = prepare(problem, variant.dtype, variant.relaxation.lifted, variant.kernels)
     square, entries = model.square, model.square.indicator(matching)
+    entries &= (indices(len(entries)) < count)[:, None]
     p = square.assign((~entries).astype(square.linear.dtype)).permutation
     cost, error = square.bounded_cost(p)
     valid = (to_matching(problem, p) == matching).all() & jnp.isfinite(cost)
-    entries &= (indices(len(entries)) < true_sizes(problem)[0])[:, None]
-    return model, Given(p, entries, cost, error, valid & (model.stats.status == RUNNING))
+    return model, Given(p, entries, count, cost, error, valid & (model.stats.status == RUNNING))
 
 
 def first_state(model: Model, iterate: Iterate | None, options: Options, variant: Variant) -> State:
@@ -86,14 +89,15 @@ def run_on(
     *more: Any,
     nested: bool = False,
 ) -> T:
-    """Call ``function(runner, problem, matching, options, *more, variant, each)``.
+    """Call ``function(runner, problem, given, options, *more, variant, each)``.
 
     A ``nested`` one runs a batch of its own, by ``each(function, members, shared)``. On the host
     the problem is padded as in `solve`, whose programs then serve.
     """
     matching = as_matching(problem.shape, "permutation", permutation)
+    count = true_sizes(problem)[0]
     if not on_host(problem, matching, options, more):
-        return _traced(function, nested, problem, matching, options, *more)
+        return _traced(function, nested, problem, (matching, count), options, *more)
     if not np.isfinite(objective(problem, matching)):
         raise ValueError("the problem does not allow this permutation, or its cost overflows")
     dtype, padded = precision.own_dtype(problem), problem._padded(square_size(problem))
@@ -106,7 +110,13 @@ def run_on(
     )
     variant = Variant(relaxation.for_problem(problem), dtype.name, run.kernels)
     found = function(
-        run, padded, matching, options, *more, variant, functools.partial(_in_turn, run)
+        run,
+        padded,
+        (matching, np.int32(count)),
+        options,
+        *more,
+        variant,
+        functools.partial(_in_turn, run),
     )
     return precision.to_device(found)
 
@@ -116,7 +126,7 @@ def _traced(function: Callable[..., T], nested: bool, problem: Problem, *argumen
     width = width_of(problem, relaxation := choice.chosen("auto", problem))
 
     def each(function: Any, members: Any, shared: Any) -> Any:
-        return map_members(function, width, members, shared)
+        return map_members(function, width, jnp.asarray(members), shared)
 
     def one(run: Runner, *arguments: Any) -> T:
         return function(run, *arguments, Variant(relaxation, None, run.kernels), each)

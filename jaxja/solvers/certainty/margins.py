@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxja.numerics import budget
 from jaxja.problem.dense.square import to_matching
-from jaxja.problem.model import Problem, true_sizes
+from jaxja.problem.model import Problem
 from jaxja.problem.statistics import Model, with_allowed
 from jaxja.relaxation.protocol import Iterate
 from jaxja.relaxation.stopping import Options
@@ -107,7 +107,7 @@ def _margins_of(
         )
         return value - given.cost + sign * error
 
-    real = indices(problem.n) < true_sizes(problem)[0]
+    real = indices(problem.n) < given.points
     lower = less_given(jnp.where(real, bounds, jnp.inf), jnp.zeros_like(bounds), -1)
     upper = less_given(cost, jnp.where(cost < jnp.inf, errors[best], 0), 1)
     return Margins(
@@ -118,7 +118,7 @@ def _margins_of(
 
 
 def _margins(
-    run: Runner, problem: Problem, matching: Array, options: Options, variant: Variant, each: Any
+    run: Runner, problem: Problem, matching: Any, options: Options, variant: Variant, each: Any
 ) -> Margins:
     model, given = run.setup(prepared, problem, matching, variant=variant)
     longer = options._replace(max_sweeps=_ROOT * options.max_sweeps)

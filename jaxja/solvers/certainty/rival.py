@@ -16,7 +16,7 @@ from jaxja.numerics import budget
 from jaxja.numerics.tracing import traced
 from jaxja.problem import checks
 from jaxja.problem.dense.square import to_matching
-from jaxja.problem.model import Problem, true_sizes
+from jaxja.problem.model import Problem
 from jaxja.problem.objective import objective, traced_cost
 from jaxja.problem.statistics import Model, model_of
 from jaxja.relaxation.stopping import Options
@@ -63,9 +63,9 @@ class _Far(NamedTuple):
     bound: Array
 
 
-def _first_far(problem: Problem, model: Model, given: Given, near: Any, share: Array) -> _Far:
+def _first_far(model: Model, given: Given, near: Any, share: Array) -> _Far:
     entries = given.entries if near is None else model.square.placed(near)
-    count, (low, high) = jnp.asarray(true_sizes(problem)[0], given.cost.dtype), _CHARGES
+    count, (low, high) = jnp.asarray(given.points, given.cost.dtype), _CHARGES
     charge = jnp.clip(
         _CHARGE * abs(given.cost), low * model.stats.spread, high * model.stats.spread
     )
@@ -128,7 +128,7 @@ def _rival_of(problem: Problem, model: Model, given: Given, far: _Far, x: Array)
 def _rival(
     run: Runner,
     problem: Problem,
-    matching: Array,
+    matching: Any,
     options: Options,
     near: Any,
     share: Array,
@@ -142,7 +142,7 @@ def _rival(
         state = rounds.finished(run, variant.relaxation, charged, state, options)
         return run.setup(_judged, model, given, turn[0], state), state.iterate.x
 
-    first = run.setup(_first_far, problem, model, given, near, share), model.fast.linear
+    first = run.setup(_first_far, model, given, near, share), model.fast.linear
     far, x = run.loop(lambda turn: turn[0].turn < _TURNS, take, first)
     return run.setup(_rival_of, problem, model, given, far, x)
 

@@ -23,9 +23,9 @@ from jaxja.relaxation.stopping import Options, first_status, slack_for
 from jaxja.runtime.batching import Width, with_batching_rule
 from jaxja.runtime.control import INLINE, Runner, choose, when
 from jaxja.runtime.placement import on_cpu, on_input_device, working_memory
-from jaxja.runtime.programs import Programs
-from jaxja.solvers import coupled
-from jaxja.solvers.coupled import KINDS, Attempt
+from jaxja.runtime.programs import TINY, Programs
+from jaxja.solvers.couplings import routes
+from jaxja.solvers.couplings.routes import KINDS, Attempt
 from jaxja.solvers.policy import key_data
 from jaxja.solvers.solve import solve, solve_exact
 from jaxja.status import Status
@@ -77,7 +77,7 @@ class Coupling:
         return np.array(KINDS)[np.asarray(self.kind)].tolist()
 
 
-class _Route(NamedTuple):
+class Route(NamedTuple):
     """What a program is compiled for.
 
     Attributes:
@@ -138,6 +138,32 @@ def gromov_wasserstein(
     2011; Vayer, Chapel, Flamary, Tavenard and Courty, ICML 2019, for the fused cost.
     """
     given = couplings.checked(C1, C2, p, q, M, alpha)
+    single = all(array.dtype == np.float32 for array in jax.tree.leaves(given[:3]))
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+    effort = tol, target_gap, max_sweeps, descents, seed, relaxation
+    options, alike, route = planned(given, dtype, *effort)
+    if on_host(given, options):
+        found = on_the_host(given, options, alike, route, dtype, Programs(), _solved_and_branched)
+        return precision.to_device(found)
+    # An accelerator would else round the factors of a matrix product.
+    with jax.default_matmul_precision("highest"):
+        spaces, origin = couplings.cast(given, dtype)
+        problem = _permutations(given) if traced(alike) or alike else None
+        found = _traced(spaces, origin, options, problem, alike, route)
+    return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))
+
+
+def planned(
+    given: Spaces,
+    dtype: np.dtype[Any],
+    tol: Any = 1e-3,
+    target_gap: Any = 0.0,
+    max_sweeps: Any = None,
+    descents: Any = None,
+    seed: Any = 0,
+    relaxation: str = "auto",
+) -> tuple[Options, Any, Route]:
+    """The options; whether a permutation can keep the weights; and the route."""
     m, n = len(given.p), len(given.q)
     if relaxation not in ("auto", *KINDS[1:]):
         raise ValueError(f'relaxation must be "auto", "couplings" or "memoli", not {relaxation!r}')
@@ -148,8 +174,6 @@ def gromov_wasserstein(
         )
     small = m * n <= LIFTED_PAIRS and max(m, n) <= checks.MAX_SIZE
     lifted = relaxation == "couplings" or (relaxation == "auto" and small)
-    single = all(array.dtype == np.float32 for array in jax.tree.leaves(given[:3]))
-    dtype = jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
     sweeps = np.clip(_SWEPT / (m * n) ** 2, *_SWEEPS) if max_sweeps is None else max_sweeps
     descents = np.clip(_SEARCHED / (m + n) ** 2, *_DESCENTS) if descents is None else descents
     checks.check_option("tol", tol)
@@ -168,15 +192,7 @@ def gromov_wasserstein(
         alike = (xp.sort(xp.asarray(given.p)) == xp.sort(xp.asarray(given.q))).all()
     fine = not traced(tol) and tol < precision.FINEST_FLOAT32_TOL
     tolerance = 2 * precision.Precision(dtype.name, "float32").tolerance
-    route = _Route(lifted, relaxation == "auto", fine, max_sweeps is None, tolerance)
-    # An accelerator would else round the factors of a matrix product.
-    with jax.default_matmul_precision("highest"):
-        if on_host(given, options):
-            return _on_host(given, options, alike, route, dtype)
-        spaces, origin = couplings.cast(given, dtype)
-        problem = _permutations(given) if traced(alike) or alike else None
-        found = _traced(spaces, origin, options, problem, alike, route)
-    return _with_gradient(found, jax.tree.map(jnp.asarray, spaces))
+    return options, alike, Route(lifted, relaxation == "auto", fine, max_sweeps is None, tolerance)
 
 
 def _permutations(given: Spaces, linear: Any = None) -> Problem:
@@ -187,7 +203,7 @@ def _permutations(given: Spaces, linear: Any = None) -> Problem:
     return distortion(given.C1, given.C2, linear=linear, forbidden=forbidden)
 
 
-def _solved(problem: Problem, options: Options, route: _Route, concave: Any) -> Any:
+def _solved(problem: Problem, options: Options, route: Route, concave: Any) -> Any:
     """Unless it is ``concave``, its permutation alone is of use."""
     xp, most = namespace(options, concave), options.max_sweeps
     return solve(
@@ -203,21 +219,21 @@ def _solved(problem: Problem, options: Options, route: _Route, concave: Any) -> 
 
 
 def _general(
-    run: Runner, spaces: Spaces, form: Couplings, options: Options, route: _Route
+    run: Runner, spaces: Spaces, form: Couplings, options: Options, route: Route
 ) -> Attempt:
     if route.lifted:
         dtype = form.p.dtype.name if route.fine else "float32"
-        return coupled.over_couplings(run, form, options, route.tolerance, dtype)
-    attempt = run.brief(coupled.by_memoli, form, options)
+        return routes.over_couplings(run, form, options, route.tolerance, dtype)
+    attempt = run.brief(routes.by_memoli, form, options)
     if len(form.p) != len(form.q):
         return attempt
-    return run.setup(coupled.with_permutation, spaces, form, attempt, np.arange(len(form.p)))
+    return run.setup(routes.with_permutation, spaces, form, attempt, np.arange(len(form.p)))
 
 
-def _branched(problem: Problem, root: Any, options: Options) -> Any:
+def _solved_and_branched(problem: Problem, options: Options, route: Route, concave: bool) -> Any:
     """Where the relaxation is not tight, a few nodes of a tree usually close most of the gap."""
-    gap = max(float(options.target_gap), _WIDE_GAP)
-    if not root.gap > gap:
+    root, gap = _solved(problem, options, route, concave), max(float(options.target_gap), _WIDE_GAP)
+    if not (concave and route.free and root.gap > gap):
         return root
     rough: dict[str, Any] = {"tol": 1e-2, "search_rounds": 0, "relaxation": "johnson-adams"}
     found = solve_exact(problem, node_limit=_NODES, target_gap=gap, warm_start=root, **rough)
@@ -226,44 +242,57 @@ def _branched(problem: Problem, root: Any, options: Options) -> Any:
     return found._replace(status=root.status) if found.gap < root.gap else root
 
 
-def _on_host(given: Spaces, options: Options, alike: bool, route: _Route, dtype: Any) -> Coupling:
-    """Only the route that is taken is compiled, and bounds are in float64 where there is any."""
-    run = Programs().for_size(max(len(given.p), len(given.q)))
-    with precision.high_precision():
+def on_the_host(
+    given: Spaces,
+    options: Options,
+    alike: bool,
+    route: Route,
+    dtype: Any,
+    run: Programs,
+    permuted: Any,
+) -> Coupling:
+    """Only the route that is taken is compiled, and bounds are in float64 where there is any.
+
+    ``permuted`` solves the problem over permutations, with the arguments of `_solved`.
+    """
+    size = max(len(given.p), len(given.q))
+    run = run.but(size=size, one_core=run.one_core or size <= TINY)
+    with precision.high_precision(), jax.default_matmul_precision("highest"):
         spaces, origin = couplings.cast(given, jnp.result_type(float))
         form = run.setup(couplings.couplings_of, spaces, origin)
         if not form.valid:
             if spaces.M is not None and np.isposinf(form.linear).any():
                 raise ValueError("every plan needs a pair that M bans with inf: allow more pairs")
             raise ValueError("the costs or the weights are too large or too small: rescale them")
-        concave = alike and route.automatic and bool(run.setup(coupled.is_concave, form))
+        concave = alike and route.automatic and bool(run.setup(routes.is_concave, form))
         attempt = None if concave else _general(run, spaces, form, options, route)
         if concave or (
-            alike and form.weight > 0 and run.setup(coupled.may_be_copies, spaces, attempt)
+            alike and form.weight > 0 and run.setup(routes.may_be_copies, spaces, attempt)
         ):
-            linear = None if given.M is None else np.asarray(run.setup(coupled.linear_costs, form))
+            linear = None if given.M is None else np.asarray(run.setup(routes.linear_costs, form))
             problem = _permutations(given, linear)
-            solution = _solved(problem, options, route, concave)
+            cutoff: Any = np.inf
+            if concave and options.cutoff < np.inf:
+                cutoff = run.setup(routes.cutoff_over_permutations, form, options.cutoff)
+            solution = permuted(problem, options._replace(cutoff=cutoff), route, concave)
             if concave:
-                solution = _branched(problem, solution, options) if route.free else solution
-                attempt = run.setup(coupled.over_permutations, form, solution)
+                attempt = run.setup(routes.over_permutations, form, solution)
             else:
                 p = solution.permutation
-                attempt = run.setup(coupled.with_permutation, spaces, form, attempt, p)
-        judge = functools.partial(run.setup, _verdict, spaces, form, options, attempt, route=route)
+                attempt = run.setup(routes.with_permutation, spaces, form, attempt, p)
+        judge = functools.partial(run.setup, judged, spaces, form, options, attempt, route=route)
         found = jax.device_get(judge(dtype=dtype))
         if (wide := precision.result_dtype(dtype, found.cost)) != dtype:
             found = jax.device_get(judge(dtype=wide))
     cost = budget.nearest(found.cost, wide)
     bound = np.fmin(budget.rounded_down(float(found.lower_bound), wide), cost)
     gap = relative_gap(cost, cost if found.gap == 0 else bound)
-    found = dataclasses.replace(found, cost=cost, lower_bound=bound, gap=gap)
-    return precision.to_device(found)
+    return dataclasses.replace(found, cost=cost, lower_bound=bound, gap=gap)
 
 
 @functools.partial(jax.jit, static_argnums=5)
 def _traced(
-    spaces: Spaces, origin: Origin, options: Options, problem: Any, alike: Any, route: _Route
+    spaces: Spaces, origin: Origin, options: Options, problem: Any, alike: Any, route: Route
 ) -> Coupling:
     def one(
         _: Runner, spaces: Spaces, origin: Origin, options: Options, problem: Any, alike: Any
@@ -271,22 +300,20 @@ def _traced(
         form = couplings.couplings_of(spaces, origin)
         if problem is None:
             attempt = _general(INLINE, spaces, form, options, route)
-            return _verdict(spaces, form, options, attempt, route, form.p.dtype)
+            return judged(spaces, form, options, attempt, route, form.p.dtype)
         if spaces.M is not None:
-            problem = problem._plus_linear(coupled.linear_costs(form))
-        concave = alike & (coupled.is_concave(form) if route.automatic else False)
+            problem = problem._plus_linear(routes.linear_costs(form))
+        concave = alike & (routes.is_concave(form) if route.automatic else False)
 
         def permuted(attempt: Attempt) -> Attempt:
             found = _solved(problem, options, route, concave)
-            other = coupled.with_permutation(spaces, form, attempt, found.permutation)
-            return choose(concave, coupled.over_permutations(form, found), other)
+            other = routes.with_permutation(spaces, form, attempt, found.permutation)
+            return choose(concave, routes.over_permutations(form, found), other)
 
         attempt = Attempt(form.linear, form.weight, jnp.int32(0), jnp.int32(0))
         attempt = when(~concave, lambda _: _general(INLINE, spaces, form, options, route), attempt)
-        attempt = when(
-            concave | (alike & coupled.may_be_copies(spaces, attempt)), permuted, attempt
-        )
-        return _verdict(spaces, form, options, attempt, route, form.p.dtype)
+        attempt = when(concave | (alike & routes.may_be_copies(spaces, attempt)), permuted, attempt)
+        return judged(spaces, form, options, attempt, route, form.p.dtype)
 
     lifted = route.lifted
     size = 160 * len(spaces.p) * len(spaces.q) * (len(spaces.p) + len(spaces.q) if lifted else 1)
@@ -294,8 +321,8 @@ def _traced(
     return with_batching_rule(one, width, spaces, origin, options, problem, alike)
 
 
-def _verdict(
-    spaces: Spaces, form: Couplings, options: Options, attempt: Attempt, route: _Route, dtype: Any
+def judged(
+    spaces: Spaces, form: Couplings, options: Options, attempt: Attempt, route: Route, dtype: Any
 ) -> Coupling:
     """The cost is that of the plan as it is returned, in ``dtype``."""
     mass, other = spaces.p.sum(), spaces.q.sum()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxja.numerics import budget
+from jaxja.numerics.transport import no_plan
 from jaxja.presolve.concavity import shortfall
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.couplings import Couplings, Spaces, Standard, standard_of
@@ -57,6 +58,11 @@ def is_concave(form: Couplings) -> Array:
 def linear_costs(form: Couplings) -> Array:
     """Those of the problem over permutations, whose other costs are plain squares."""
     return form.linear / form.weight * len(form.p)
+
+
+def cutoff_over_permutations(form: Couplings, cutoff: Array) -> Array:
+    """A bound of that problem which `over_permutations` takes to at least a given one."""
+    return (cutoff * (1 + 1e-9) / form.weight + 2 * shortfall(form)) * len(form.p) ** 2
 
 
 def over_permutations(form: Couplings, found: Solution) -> Attempt:
@@ -145,7 +151,10 @@ def over_couplings(
 
 
 def by_memoli(form: Couplings, options: Options) -> Attempt:
-    (bound, x), key = memoli.certify(form), jax.random.wrap_key_data(options.key)
+    (bound, x, _), key = (
+        memoli.certify(form, no_plan(form.p, form.q)),
+        jax.random.wrap_key_data(options.key),
+    )
     count = jnp.where(form.valid, options.search_rounds, 0)
     plans = improve(standard_of(form), first_plans(form.p, form.q), x, key, count)
     return _attempt(on_marginals(plans.best, form), bound, Status.CONVERGED, "memoli")
