@@ -40,7 +40,6 @@ nav:
       - landmarks.md
       - reference.md
       - glossary.md
-      - upgrading.md
   - Background:
       - method.md
       - results.md

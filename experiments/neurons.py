@@ -46,8 +46,10 @@ def _beside_all_pairs(spaces: np.ndarray, k: int) -> Row:
 
 
 def _generated(count: int, points: int, k: int) -> Row:
-    rng = np.random.default_rng(0)
-    clouds = rng.normal(size=(count, points, 3)) * rng.uniform(0.3, 2, (count, 1, 3))
+    """In families of ten noisy copies of one cloud."""
+    rng, families = np.random.default_rng(0), count // 10
+    clouds = rng.normal(size=(families, points, 3)) * rng.uniform(0.3, 2, (families, 1, 3))
+    clouds = clouds.repeat(10, 0) + rng.normal(0, 0.1, (count, points, 3))
     return _search(np.linalg.norm(clouds[:, :, None] - clouds[:, None], axis=-1), k)[1]
 
 

@@ -33,6 +33,7 @@ def folder(tmp_path, monkeypatch):
     write_landmarks("a.mrk.json", mesh.vertices[list(landmarks_of(mesh).values())])
     for name, graph in (("a", nx.cycle_graph(5)), ("b", nx.wheel_graph(5))):
         nx.write_graphml(graph, f"{name}.graphml")
+    Path("cells.csv").write_text("a,1,2,2\nb,1,2,3\nc,4,4,7\n")
     Path("labels.csv").write_text("file,kind\na,ridged\nb,ridged\n")
     flow, distance = rng.integers(0, 20, (2, 6, 6))
     np.savetxt("problem.dat", np.vstack([flow, distance]), "%d", header="6", comments="")

@@ -12,6 +12,7 @@ import numpy as np
 from jaxja.cli import shapes
 from jaxja.presolve.verdict import Solution
 from jaxja.problem.dense.constructors import distortion
+from jaxja.runtime.programs import Programs
 from jaxja.runtime.workers import ticking
 from jaxja.solvers.solve import solve
 
@@ -38,19 +39,18 @@ def _bones() -> np.ndarray:
     return np.linalg.norm(both[:, :, :, None] - both[:, :, None], axis=-1).astype(np.float32)
 
 
-def _match(first: jax.Array, second: jax.Array) -> Solution:
-    return solve(distortion(first, second), target_gap=0.01)
+def _matched(firsts: jax.Array, seconds: jax.Array) -> Solution:
+    return jax.vmap(lambda *both: solve(distortion(*both), target_gap=0.01))(firsts, seconds)
 
 
-def _batch() -> None:
+def _batch(cache: Path | None) -> None:
     print(f"Matching {_PAIRS} pairs of {_POINTS}-point bones under jit and vmap.", flush=True)
-    bones, began = _bones(), time.monotonic()
-    program, compiled = jax.jit(jax.vmap(_match)).lower(*bones).compile(), time.monotonic()
-    found = jax.device_get(program(*bones))
+    bones, kept = _bones(), Programs(cache, _POINTS)
+    jax.block_until_ready(kept(_matched, *bones))
+    began, found = time.monotonic(), jax.device_get(kept(_matched, *bones))
     print(
-        f"  {(found.gap <= 0.01).sum()} are proven within 1% of the best. Each took "
-        f"{1e3 * (time.monotonic() - compiled) / _PAIRS:.0f} ms, after {compiled - began:.0f} s "
-        "of compiling."
+        f"  {(found.gap <= 0.01).sum()} are proven within 1% of the best. Once compiled, each "
+        f"takes {1e3 * (time.monotonic() - began) / _PAIRS:.0f} ms."
     )
 
 
@@ -67,7 +67,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    _batch()
+    _batch(args.cache)
     try:
         from jaxja.shapes.examples import write_collection
     except ModuleNotFoundError as error:

@@ -153,6 +153,12 @@ def test_bad_arguments_get_one_line(arguments, capsys):
     assert stop.value.code == 2 and len(capsys.readouterr().err.splitlines()) == 1
 
 
+def test_the_demo_opens_with_a_proven_batch(monkeypatch, capsys):
+    monkeypatch.setattr(demo, "_POINTS", 8)
+    monkeypatch.setitem(sys.modules, "jaxja.shapes.examples", None)
+    assert main(["demo"]) == 0 and "16 are proven within 1%" in capsys.readouterr().out
+
+
 def test_the_demo_shows_a_sign_of_life_while_it_waits(monkeypatch, capsys):
     said = []
 
