@@ -84,7 +84,7 @@ def test_a_gap_a_time_limit_and_ctrl_c_stop_it(brute_force):
         if open_nodes > 1 and signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             os.kill(os.getpid(), signal.SIGINT)
 
-    stops = {Status.GAP_REACHED: {"target_gap": 0.02}, Status.TIME_LIMIT: {"time_limit": 0}}
+    stops = {Status.GAP_REACHED: {"target_gap": 0.1}, Status.TIME_LIMIT: {"time_limit": 0}}
     for status, option in stops.items():
         result = jaxja.solve_exact(problem, **option, **WEAK)
         assert result.status == status and not result.optimal

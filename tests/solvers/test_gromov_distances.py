@@ -88,13 +88,16 @@ def test_a_stopped_run_goes_on_on_a_cluster_to_the_same_tables(tmp_path, monkeyp
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("heading", ["", "cell_id,0,1,2\n", "My cells\n\n"])
+@pytest.mark.parametrize("heading", ["", "x,0,1,2\n", "Cell_ID,0.0,1.0,2.0\n", "My cells\n\n"])
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
 def test_cajals_table_reads_as_it_is_saved(tmp_path, heading, separator):
     text = f"{heading}a,1,2.5,3\n\nb,4,5,6\n".replace(",", separator)
     (path := tmp_path / "cells.csv").write_text(text)
     spaces, _ = read_spaces(path, bool)
     assert list(spaces) == ["a", "b"] and (spaces["a"] == squareform([1, 2.5, 3])).all()
+    path.write_text(text + "Total,5,7.5,9\n".replace(",", separator))
+    with pytest.raises(ValueError, match="holds totals"):
+        read_spaces(path, bool)
 
 
 def test_the_command_writes_tables_that_classify_and_a_map(tmp_path, capsys):

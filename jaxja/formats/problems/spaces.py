@@ -14,6 +14,7 @@ from jaxja.formats.text import numbers, tables
 from jaxja.formats.text.files import PathLike, as_text, naming, read_bytes
 
 _MAX_BYTES = 2**30
+_TITLES = ("cell_id", "cell id", "id", "name")
 _ABSENT = ("", "na", "n/a", "(n/a)")
 
 
@@ -65,11 +66,17 @@ def _from_table(text: str) -> dict[str, Any]:
 
     def is_heading(cells: list[str]) -> bool:
         numbered = len(cells) > 2 and tables.counts(cells[1:])
-        return numbered or not any(map(numbers.is_numeral, cells[1:]))
+        return (
+            numbered
+            or tables.folded(cells[0]) in _TITLES
+            or not any(map(numbers.is_numeral, cells[1:]))
+        )
 
     rows = table.rows
     while rows and is_heading(rows[0][1]) and len(table.rows) - len(rows) < tables.TOP_ROWS:
         rows = rows[1:]
+    if rows and tables.is_total(rows[-1][1][0]):
+        raise ValueError(f"line {rows[-1][0]} holds totals: remove it")
     plain = numbers.in_plain_notation(
         [(at, cells[1:]) for at, cells in rows], table.separator, measured=True
     )
