@@ -6,7 +6,6 @@ charges every job the overheads that the recording measured.
 
 import heapq
 import itertools
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -61,8 +60,10 @@ def _on_workers(problem: jaxja.Problem, config: Row, limit: float, note: Callabl
         mock.patch.object(subtrees.Lender, "take_in", watched),
     ):
         row = _proof(problem, config, limit, scheduler=cluster.scheduler_address)
-    nodes, seconds = np.sum(done or [(math.nan,) * 2], 0)
-    return row | {"hours_left": sum(tree.nodes_left() for tree in trees) * seconds / nodes / 3600}
+    if row["optimal"] or not done:
+        return row
+    nodes, seconds = np.sum(done, 0)
+    return row | {"hours_left": trees.pop().nodes_left() * seconds / nodes / 3600}
 
 
 def _proof(problem: jaxja.Problem, config: Row, limit: float, **options: Any) -> Row:
@@ -79,6 +80,8 @@ def _recorded(problem: jaxja.Problem, config: Row, limit: float, counts: list[in
 
     with mock.patch.object(subtrees, "JOB_SECONDS", 0):
         row = _on_workers(problem, config, limit, note)
+    if len(clocks) <= cores():
+        return row
     # The first jobs compile.
     work, (apart, serial) = [seconds for seconds, _ in tree.values()], np.diff(clocks, axis=0).T
     tree |= {t: (float(np.median(work)), tree[t][1]) for t in itertools.islice(tree, cores())}

@@ -25,7 +25,9 @@ def batch_maximum(value: Array) -> Array:
     return value
 
 
-batch_maximum.def_vmap(lambda size, batched, values: (batch_maximum(values.max(0, initial=0)), False))
+batch_maximum.def_vmap(
+    lambda size, batched, values: (batch_maximum(values.max(0, initial=0)), False)
+)
 
 
 def terms_a_step(n: int, on_a_cpu: int = 1) -> int:

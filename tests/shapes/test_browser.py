@@ -225,11 +225,13 @@ def test_a_pair_has_a_verdict_proofs_a_scale_its_largest_difference_and_its_riva
 
 
 def test_a_pair_with_two_poses_is_not_called_sound(folder, opened):
-    vertices, faces = crown("ridged", np.random.default_rng(0))
-    x, y, _ = vertices.T
-    saddle = np.column_stack([x, y / (0.9 - 0.12 * x), 0.4 * x * x - 0.6 * y * y]), faces
-    taller = saddle[0] * [1, 1, 1.1], faces
-    found = shapes.match(saddle, taller, out=folder / "saddle", points=16, refine=80, partial=False)
+    def saddle(seed):
+        vertices, faces = crown("ridged", np.random.default_rng(seed))
+        x, y = vertices[:, 0], vertices[:, 1] / (0.9 - 0.12 * vertices[:, 0])
+        return np.column_stack([x, y, (1 + seed / 20) * (0.4 * x * x - 0.6 * y * y)]), faces
+
+    options = {"points": 16, "refine": 80, "partial": False}
+    found = shapes.match(saddle(0), saddle(2), out=folder / "saddle", **options)
     assert "fits about as well" in found.verdict
     assert "Check the match of B to A" in opened(folder / "saddle" / "report.html").inner_text(
         "#verdict"

@@ -83,9 +83,15 @@ def sureness_of(basis: Basis, settings: Settings, cache: PathLike | None) -> Sur
     lead, distance = np.inf, None
     if settings.metric == "geodesic":
         lead = bending.lead(a, b, basis.points, bending.from_cells(a, b, q, settings.energy))
-    elif poses.differ(b.shape, other.motion, basis.motion, _APART):
-        lead = poses.lead(a, b, basis.motion, other.motion)
-    # Otherwise the surfaces slide from there back to where they were, and the cells' pose is kept.
+    else:
+        # The cells of a symmetric shape are not symmetric, so the surfaces may know a closer rival.
+        hand = -1 if basis.motion.mirrors else 1
+        rough = poses.distinct(b.shape, [basis.motion, *poses.rough_poses(a, b, (hand,))], 2)
+        for pose in (other, *(refine(a, b, start) for start in rough[1:])):
+            apart = poses.differ(b.shape, pose.motion, basis.motion, _APART)
+            if apart and (own := poses.lead(a, b, basis.motion, pose.motion)) < lead:
+                lead, other = own, pose
+    # If the surfaces slide back to where they were, the pose of the rival's cells is shown.
     if lead < np.inf:
         motion, distance = other.motion, other.distance / a.size
     rotation, shift, _ = motion.after(basis.motion.inverse())
