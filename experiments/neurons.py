@@ -31,7 +31,7 @@ def _beside_pot(spaces: np.ndarray, k: int) -> Row:
     (found, row), (theirs, times) = _search(spaces, k), metered(_by_pot, spaces)
     nearest = (theirs + np.diag(np.full(len(spaces), np.inf))).argmin(1)
     return row | {
-        "times_pot": row["cpu_seconds"] / times["cpu_seconds"],
+        "times_pot": row["cpu_seconds"] / max(times["cpu_seconds"], 0.01),
         "dearer_than_pot": (found.solved & (found.cost > theirs * (1 + 1e-6))).sum() // 2,
         "pot_differs": (nearest != found.neighbours[:, 0]).sum(),
     }
