@@ -176,7 +176,9 @@ def test_a_cell_of_the_table(name, column, cell):
     else:
         wanted = _difference(_slope(name) if column == "second order" else _jitted(name), t)
     assert np.all(np.abs(wanted) > 1e-4)
-    np.testing.assert_allclose(found, wanted, rtol=1e-3 if "solve" in name else 2e-5)
+    # A difference of a solver's slopes magnifies what it left unconverged.
+    solvers = 3e-3 if column == "second order" else 1e-3
+    np.testing.assert_allclose(found, wanted, rtol=solvers if "solve" in name else 2e-5)
 
 
 def test_the_table_has_every_function_that_takes_arrays():

@@ -46,6 +46,7 @@ def test_sizes_values_seeds_constraints_and_warm_starts_share_programs(
 ):
     problem = jaxja.koopmans_beckmann(*matrices(7))
     first, relaxed = jaxja.solve(problem), jaxja.solve_lp(problem)
+    jaxja.solve(problem, max_sweeps=1)  # The search compiles when it is first needed.
     jaxja.compat.quadratic_assignment(*matrices(7))
     key = jax.random.key(3)
     jax.random.key_data(key)
