@@ -14,13 +14,11 @@ from jax import lax
 from scipy.optimize import linear_sum_assignment
 
 import jaxja
-from jaxja import shapes
 from jaxja.numerics.assignment import assign
 from jaxja.numerics.sums import added_at
 from jaxja.relaxation.johnson_adams.annealing import JohnsonAdams
 from jaxja.runtime import placement
 from jaxja.runtime.control import INLINE
-from jaxja.shapes.examples import crown
 from jaxja.solvers import policy as policy_module
 from jaxja.solvers import rounds
 from jaxja.solvers.bounds import Variant
@@ -155,6 +153,8 @@ def test_sums_by_index_on_an_accelerator_are_numpys_and_never_collide(as_on_a_gp
 
 def test_on_an_accelerator_a_pair_of_teeth_takes_at_most_250_trips(monkeypatch, as_on_a_gpu):
     """Each trip of a loop waits for the one before it."""
+    shapes = pytest.importorskip("jaxja.shapes", reason="needs the shapes extra")
+    crown = pytest.importorskip("jaxja.shapes.examples").crown
     trips, loop, counted = [], lax.while_loop, lax.fori_loop
 
     def counting(update):
